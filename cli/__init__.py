@@ -1,0 +1,1 @@
+"""The `gpasql` command, built on the public API of the library."""

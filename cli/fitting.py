@@ -1,0 +1,176 @@
+"""The commands that make models and sketches."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import gpasql
+from gpasql import GpaError
+
+from . import flags, terminal
+
+
+def fit(
+    sources: flags.Sources,
+    x: flags.X = None,
+    y: flags.Y = None,
+    x_sql: flags.XSql = None,
+    y_sql: flags.YSql = None,
+    by: flags.By = None,
+    by_sql: flags.BySql = None,
+    weights: flags.Weights = None,
+    where: flags.Where = None,
+    scheduler: flags.Scheduler = None,
+    bandwidth: flags.Bandwidth = None,
+    kernel: flags.Kernel = None,
+    degree: flags.Degree = None,
+    order: flags.Order = None,
+    grid: flags.Grid = None,
+    bounds: flags.Bounds = None,
+    outside: flags.Outside = None,
+    pilot_size: flags.PilotSize = None,
+    seed: flags.Seed = None,
+    output: Annotated[Path | None, flags.output("Save the model here.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Also save a plot.")] = None,
+    show_sql: flags.ShowSql = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Fit a curve to data files, or to a sketch.
+
+    Example: gpasql fit data/flights --x dep_hour --y arr_delay -o delay.parquet
+    """
+    for path in filter(None, (output, plot)):
+        gpasql.check_output(path, sources)
+    if output and plot and output.resolve() == plot.resolve():
+        raise GpaError("--plot and -o name the same file. Give each its own.")
+    method = flags.given(
+        bandwidth=flags.bandwidth(bandwidth),
+        kernel=kernel,
+        degree=degree,
+        order=flags.order(order),
+        grid=grid,
+        bounds=flags.bounds(bounds),
+        outside=outside,
+    )
+    data = _data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler)
+    data |= flags.given(pilot_size=pilot_size, seed=seed)
+    with terminal.working(show_sql, as_json):
+        if not _is_sketch(sources[0], expected=not data):
+            model = gpasql.fit(sources, **_complete(data), **method)
+        elif data:
+            flag = {"client": "scheduler"}.get(name := next(iter(data)), name).replace("_", "-")
+            raise GpaError(f"{sources[0]} is a sketch, whose rows are fixed. Leave out --{flag}.")
+        else:
+            model = _merged(list(map(Path, sources))).fit(**method)
+    if output:
+        model.save(output)
+    terminal.show(model, as_json)
+    if plot:
+        model.plot(plot)
+
+
+def sketch(
+    sources: flags.Sources,
+    output: Annotated[Path, flags.output("Save the sketch here.")],
+    x: flags.X = None,
+    y: flags.Y = None,
+    x_sql: flags.XSql = None,
+    y_sql: flags.YSql = None,
+    by: flags.By = None,
+    by_sql: flags.BySql = None,
+    weights: flags.Weights = None,
+    where: flags.Where = None,
+    scheduler: flags.Scheduler = None,
+    kernel: flags.Kernel = None,
+    degree: flags.Degree = None,
+    order: flags.Order = None,
+    bounds: flags.Bounds = None,
+    show_sql: flags.ShowSql = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Summarise data files, to merge and fit later.
+
+    Example: gpasql sketch data/flights/month=01 --x dep_hour --y arr_delay -o january.parquet
+    """
+    gpasql.check_output(output, sources)
+    data = _complete(_data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler))
+    method = flags.given(
+        kernel=kernel, degree=degree, order=flags.order(order), bounds=flags.bounds(bounds)
+    )
+    with terminal.working(show_sql, as_json):
+        made = gpasql.sketch(sources, **data, **method)
+    made.save(output)
+    terminal.show(made, as_json)
+
+
+def merge(
+    sketches: Annotated[list[Path], Argument(metavar="SKETCH...", help="Saved sketches.")],
+    output: Annotated[Path, flags.output("Save their sum here.")],
+    as_json: flags.Json = False,
+) -> None:
+    """Add sketches together.
+
+    Example: gpasql merge january.parquet february.parquet -o winter.parquet
+    """
+    gpasql.check_output(output, sketches)
+    total = _merged(sketches)
+    total.save(output)
+    terminal.show(total, as_json)
+
+
+def _data(
+    x: list[str] | None,
+    x_sql: list[str] | None,
+    y: str | None,
+    y_sql: str | None,
+    by: list[str] | None,
+    by_sql: list[str] | None,
+    weights: str | None,
+    where: str | None,
+    scheduler: str | None,
+) -> dict[str, Any]:
+    return flags.given(
+        x=flags.terms(x, x_sql),
+        y=flags.response(y, y_sql),
+        by=flags.terms(by, by_sql),
+        weights=weights,
+        where=where,
+        client=scheduler,
+    )
+
+
+def _complete(data: dict[str, Any]) -> dict[str, Any]:
+    if missing := [f"--{name} COL" for name in ("x", "y") if name not in data]:
+        raise GpaError(f"Name the columns to fit: add {' and '.join(missing)}.")
+    return data
+
+
+def _is_sketch(source: str, expected: bool) -> bool:
+    """Whether a source is a saved sketch. If one is `expected`, say why a file is not."""
+    try:
+        return isinstance(gpasql.load(source), gpasql.Sketch)
+    except GpaError as error:
+        if expected and Path(source).is_file():
+            raise GpaError(f"{error} To fit rows, add --x COL and --y COL.") from None
+        return False
+
+
+def _merged(paths: list[Path]) -> gpasql.Sketch:
+    total = _sketch(paths[0])
+    for path in paths[1:]:
+        addition = _sketch(path)
+        try:
+            total += addition
+        except GpaError as error:
+            raise GpaError(f"Cannot add {path}. {error}") from None
+    return total
+
+
+def _sketch(path: Path) -> gpasql.Sketch:
+    loaded = gpasql.load(path)
+    if not isinstance(loaded, gpasql.Sketch):
+        raise GpaError(
+            f"{path} is a model, and only sketches merge. Make one with `gpasql sketch`."
+        )
+    return loaded

@@ -1,0 +1,120 @@
+"""The flags that commands share, and how their text becomes the library's arguments."""
+
+import csv
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import gpasql
+from gpasql import SQL, GpaError
+
+
+def _data(name: str, metavar: str, help: str) -> Any:
+    return Option(name, metavar=metavar, help=help, rich_help_panel="Data", show_default=False)
+
+
+def _method(name: str, metavar: str, help: str) -> Any:
+    return Option(name, metavar=metavar, help=help, rich_help_panel="Method", show_default=False)
+
+
+def output(help: str) -> Any:
+    return Option("--output", "-o", metavar="FILE", help=help, show_default=False)
+
+
+_SOURCES = "Parquet or CSV files, folders or globs."
+Sources = Annotated[list[str], Argument(metavar="SOURCE...", help=_SOURCES)]
+OptionalSources = Annotated[list[str] | None, Argument(metavar="[SOURCE]...", help=_SOURCES)]
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model saved by `gpasql fit -o`.")]
+
+X = Annotated[list[str] | None, _data("--x", "COL", "A covariate. Repeat it for up to four.")]
+XSql = Annotated[list[str] | None, _data("--x-sql", "SQL", "A covariate as SQL, after any --x.")]
+Y = Annotated[str | None, _data("--y", "COL", "The response.")]
+YSql = Annotated[str | None, _data("--y-sql", "SQL", "The response as SQL.")]
+By = Annotated[list[str] | None, _data("--by", "COL", "A column whose groups each have a curve.")]
+BySql = Annotated[list[str] | None, _data("--by-sql", "SQL", "A group as SQL, after any --by.")]
+Weights = Annotated[str | None, _data("--weights", "COL", "A column of non-negative weights.")]
+Where = Annotated[str | None, _data("--where", "SQL", "A condition that rows must meet.")]
+Scheduler = Annotated[
+    str | None, _data("--scheduler", "ADDRESS", "A Dask scheduler whose workers read the files.")
+]
+
+Bandwidth = Annotated[
+    list[str] | None,
+    _method(
+        "--bandwidth",
+        "H",
+        "cv (default), adaptive, pilot or oneshot; a number; a duration such as 7d; or H1,H2.",
+    ),
+]
+Kernel = Annotated[
+    str | None,
+    _method(
+        "--kernel", "NAME", "epanechnikov (default), uniform, biweight, triweight or gaussian."
+    ),
+]
+Degree = Annotated[
+    int | None, _method("--degree", "0|1", "0 local constant (default), 1 local linear.")
+]
+Order = Annotated[
+    str | None, _method("--order", "1..4", "Order of interpolation (default 1), or auto.")
+]
+Grid = Annotated[int | None, _method("--grid", "J", "Intervals along each covariate.")]
+Bounds = Annotated[
+    list[str] | None, _method("--bounds", "LOW,HIGH", "The grid's ends. Repeat for each covariate.")
+]
+Outside = Annotated[
+    str | None,
+    _method("--outside", "RULE", "Off the grid: null (default), nearest, zero or error."),
+]
+PilotSize = Annotated[
+    int | None, _method("--pilot-size", "N", "Rows in the pilot (default 10,000).")
+]
+Seed = Annotated[int | None, _method("--seed", "N", "Fixes the pilot and the held-out rows.")]
+
+Json = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
+ShowSql = Annotated[bool, Option("--show-sql", help="Print each SQL statement as it runs.")]
+Name = Annotated[str, Option("--name", metavar="NAME", help="The SQL function's name.")]
+
+
+def terms(columns: list[str] | None, expressions: list[str] | None) -> list[str | SQL] | None:
+    return [*(columns or []), *map(SQL, expressions or [])] or None
+
+
+def response(column: str | None, expression: str | None) -> str | SQL | None:
+    if column is not None and expression is not None:
+        raise GpaError("Both --y and --y-sql are given. Keep one.")
+    return column if expression is None else SQL(expression)
+
+
+def bandwidth(texts: list[str] | None) -> str | list[str] | None:
+    items = [item.strip() for text in texts or [] for item in text.split(",")]
+    return items[0] if len(items) == 1 else items or None
+
+
+def order(text: str | None) -> int | str | None:
+    return int(text) if text is not None and text.isdecimal() else text
+
+
+def bounds(texts: list[str] | None) -> list[str] | list[list[str]] | None:
+    pairs = [[end.strip() for end in text.split(",")] for text in texts or []]
+    if any(len(pair) != 2 for pair in pairs):
+        raise GpaError("--bounds takes two values, as in --bounds 0,24.")
+    return pairs[0] if len(pairs) == 1 else pairs or None
+
+
+def cells(text: str) -> list[str]:
+    """Comma-separated values, which may be quoted as in CSV."""
+    return next(csv.reader([text]), None) or [""]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults stay the only ones."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def model(path: Path) -> gpasql.Model:
+    loaded = gpasql.load(path)
+    if not isinstance(loaded, gpasql.Model):
+        raise GpaError(f"{path} is a sketch, not a model. Run: gpasql fit {path} -o model.parquet")
+    return loaded

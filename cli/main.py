@@ -1,0 +1,71 @@
+"""Puts the commands together."""
+
+import signal
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+import gpasql
+
+from . import fitting, querying, terminal, using
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        with terminal.friendly():
+            return super().invoke(ctx)
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Take `--bounds 0 24` as `--bounds 0,24`; an option cannot repeat and take two values."""
+        joined: list[str] = []
+        for arg in args:
+            half = joined[-2:-1] == ["--bounds"] and "," not in joined[-1] and arg[:2] != "--"
+            joined.append(f"{joined.pop()},{arg}" if half else arg)
+        return super().parse_args(ctx, joined)
+
+
+app = typer.Typer(
+    cls=_Commands,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    fitting.fit,
+    using.predict,
+    using.info,
+    using.evaluate,
+    using.plot,
+    querying.sql,
+    querying.export,
+    querying.script,
+    fitting.sketch,
+    fitting.merge,
+):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"gpasql {gpasql.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Kernel regression inside DuckDB, for Parquet data too large for memory.
+
+    Start with: gpasql fit DATA --x COL --y COL -o model.parquet
+    """
+
+
+def main() -> None:
+    # Ending as on Ctrl-C lets a half-written temporary file be removed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app(prog_name="gpasql")

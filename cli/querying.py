@@ -1,0 +1,86 @@
+"""The commands that put a model into DuckDB."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import duckdb
+import polars as pl
+import typer
+from typer import Argument, Option
+
+import gpasql
+from gpasql import GpaError
+
+from . import flags
+
+
+def sql(
+    path: flags.ModelPath,
+    query: Annotated[str, Argument(metavar="QUERY", help="DuckDB SQL that may call the model.")],
+    name: flags.Name = "gpa_predict",
+) -> None:
+    """Run SQL in which gpa_predict(x) and gpa_predict_se(x) exist. Prints CSV into a pipe.
+
+    Example: gpasql sql delay.parquet "SELECT gpa_predict(17.5)"
+    """
+    model = flags.model(path)
+    with _database(":memory:", "The query failed", "Check the SQL.") as connection:
+        model.register(connection, name, kind="macro")
+        result = connection.sql(query)
+        if not query.strip() or result is None:
+            return
+        if sys.stdout.isatty():
+            result.show()
+            return
+        with result.to_arrow_reader(100_000) as batches:
+            _write(pl.DataFrame(batches.schema.empty_table()), header=True)
+            for batch in batches:
+                _write(pl.DataFrame(batch), header=False)
+
+
+def export(
+    path: flags.ModelPath,
+    into: Annotated[
+        Path | None, Option(metavar="DB", help="Store the macros in this DuckDB database file.")
+    ] = None,
+    name: flags.Name = "gpa_predict",
+) -> None:
+    """Print a model as SQL macros that need no Python, or store them in a database.
+
+    Example: gpasql export delay.parquet > delay.sql
+    """
+    text = flags.model(path).to_sql(name)
+    if into is None:
+        sys.stdout.buffer.write(text.encode())
+        return
+    gpasql.check_output(into, path)
+    remedy = "Name a DuckDB database that no other program has open."
+    with _database(f"duckdb:{into.absolute()}", f"Cannot export into {into}", remedy) as connection:
+        connection.execute(f"BEGIN;\n{text}\nCOMMIT;")
+    typer.echo(f"Stored {name} and {name}_se in {into}.", err=True)
+
+
+def script() -> None:
+    """Print gpa.sql, which fits and predicts in the duckdb shell with no Python.
+
+    Example: gpasql script > gpa.sql
+    """
+    typer.echo(gpasql.sql_script(), nl=False)
+
+
+@contextmanager
+def _database(path: str, failure: str, remedy: str) -> Iterator[duckdb.DuckDBPyConnection]:
+    try:
+        with duckdb.connect(path) as connection:
+            yield connection
+    except BrokenPipeError:
+        raise
+    except (duckdb.Error, OSError, pl.exceptions.PolarsError) as error:
+        raise GpaError(f"{failure}. {remedy}\n{error}") from None
+
+
+def _write(rows: pl.DataFrame, header: bool) -> None:
+    sys.stdout.buffer.write(rows.write_csv(include_header=header).encode())

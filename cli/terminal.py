@@ -1,0 +1,134 @@
+"""What the user sees besides results: errors, warnings, progress and the SQL that ran."""
+
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
+
+import gpasql
+
+_INTERRUPTED = 130
+
+
+@contextmanager
+def friendly() -> Iterator[None]:
+    """Turn whatever a user can cause into one line on stderr and an exit status."""
+    seen: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            typer.echo(f"Warning: {message}", err=True)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", gpasql.GpaWarning)
+            warnings.showwarning = show_warning
+            yield
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        _discard_stdout()
+        raise typer.Exit(0) from None
+    except KeyboardInterrupt:
+        _fail("Interrupted. Any earlier output file is unchanged.", _INTERRUPTED)
+    except gpasql.GpaError as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("Out of memory. Use a smaller grid, or fewer groups or covariates.")
+    except OSError as error:
+        _discard_stdout()
+        _fail(f"{error}. Check the path, its permissions and the free space.")
+
+
+def _fail(message: str, status: int = 1) -> None:
+    typer.echo(f"Error: {message}", err=True)
+    raise typer.Exit(status)
+
+
+def _discard_stdout() -> None:
+    """Python flushes stdout as it exits, and would fail a second time."""
+    with suppress(OSError):
+        target = sys.stdout.fileno()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), target)
+
+
+@contextmanager
+def _listening(name: str, handler: logging.Handler) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+
+
+class _Bar(logging.Handler):
+    def __init__(self, display: Progress) -> None:
+        super().__init__()
+        self._display = display
+        self._shown: tuple[str, float | None] | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        step, total = record.getMessage(), record.__dict__["total"]
+        if self._shown != (step, total):
+            self._shown = step, total
+            for task in self._display.task_ids:
+                self._display.remove_task(task)
+            self._display.add_task(step, total=total)
+        self._display.update(self._display.task_ids[0], completed=record.__dict__["done"])
+
+
+@contextmanager
+def progress(wanted: bool = True) -> Iterator[None]:
+    """A progress bar on stderr while the block runs, if that is a terminal."""
+    if not (wanted and sys.stderr.isatty()):
+        yield
+        return
+    columns = (
+        SpinnerColumn(),
+        "{task.description}",
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    display = Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    )
+    with display, _listening("gpasql.progress", _Bar(display)):
+        yield
+
+
+@contextmanager
+def working(show_sql: bool, as_json: bool) -> Iterator[None]:
+    """Progress or, if asked for, each statement as it runs. JSON keeps stdout to itself."""
+    if not show_sql:
+        with progress():
+            yield
+        return
+    handler = logging.StreamHandler(sys.stderr if as_json else sys.stdout)
+    handler.terminator = "\n\n"
+    with _listening("gpasql.sql", handler):
+        yield
+
+
+def show(result: gpasql.Model | gpasql.Sketch, as_json: bool) -> None:
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        # A terminal with no Braille still gets the facts.
+        encoding = sys.stdout.encoding or "utf-8"
+        typer.echo(result.summary().encode(encoding, "replace").decode(encoding))
+
+
+def show_json(data: dict[str, Any]) -> None:
+    typer.echo(json.dumps(data, indent=2))

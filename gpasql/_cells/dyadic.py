@@ -1,0 +1,176 @@
+"""Cells that merge with no agreed range: each is 2 ** level wide and anchored at zero.
+
+Of two such cells, the finer lies wholly inside or wholly outside the coarser. So any collection of
+them can be brought to one level exactly, and no row ever has to be left out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from gpasql import _limits
+from gpasql._arrays import Bools, Box, Floats, Ints
+from gpasql._cells import moments, plan
+from gpasql._cells.lattice import marginal, renumbered
+from gpasql._cells.moments import PLACES, Basis, cell, piece
+from gpasql._cells.plan import Extent
+from gpasql._curve import Keys, take_keys
+
+# Cells this far around the bulk, as a share of its range, are never widened to save space.
+NEAR = 1 / 8
+# A curve may hold this many times the cells that its bulk needs before its tails are widened.
+_SLACK = 1.5
+_HARSHEST = 12
+
+
+def level(axis: int) -> str:
+    """The name of the column that holds each cell's level along an axis."""
+    return f"level_{PLACES[axis]}"
+
+
+@dataclass(frozen=True)
+class Dyadic:
+    """`table` has `curve`, a level and a cell number for each covariate, and the moments."""
+
+    table: pl.DataFrame
+    keys: Keys
+    centre: Floats
+    basis: Basis
+    #: Whether rows on a cell's edge are kept apart, in a `piece` column for each covariate.
+    closed: bool
+
+    @classmethod
+    def empty(cls, keys: Keys, basis: Basis, closed: bool) -> Self:
+        store = cls(pl.DataFrame(), keys, np.empty(0), basis, closed)
+        names = [*store.address, *basis.names]
+        whole = ("curve", "level", "piece", "n")
+        schema = {name: pl.Int64 if name.startswith(whole) else pl.Float64 for name in names}
+        return replace(store, table=pl.DataFrame(schema=schema))
+
+    @property
+    def _axes(self) -> range:
+        return range(self.basis.dims)
+
+    @cached_property
+    def address(self) -> list[str]:
+        names = (level, cell, piece) if self.closed else (level, cell)
+        return ["curve", *(name(axis) for axis in self._axes for name in names)]
+
+    @cached_property
+    def curve(self) -> Ints:
+        return self.table["curve"].to_numpy()
+
+    @cached_property
+    def levels(self) -> Ints:
+        return np.asarray(self.table.select(map(level, self._axes)).to_numpy(), dtype=np.int64)
+
+    @cached_property
+    def numbers(self) -> Floats:
+        return self.table.select(map(cell, self._axes)).to_numpy()
+
+    @cached_property
+    def rows(self) -> Ints:
+        counts = np.bincount(self.curve, self.table["n"].to_numpy(), len(self.centre))
+        return counts.astype(np.int64)
+
+    def take(self, curves: Bools) -> Self:
+        table, keys = renumbered(self.table, curves), take_keys(self.keys, curves)
+        return replace(self, table=table, keys=keys, centre=self.centre[curves])
+
+    def extent(self, box: Box | None) -> Extent:
+        """The range of each curve's rows, and its bulk or the given box. Every curve needs rows."""
+        ends = []
+        for axis in self._axes:
+            number, width = pl.col(cell(axis)), pl.lit(2.0) ** pl.col(level(axis))
+            # Rounding must not carry a mean over its cell's upper edge.
+            place = pl.min_horizontal(self.basis.position(axis), 1 - 1e-9 - number.abs() * 2.0**-51)
+            histogram = marginal(self.table, number * width, (number + place.clip(0)) * width)
+            ends.append([*histogram.levelled().bulk(), *histogram.extent()])
+        extent = Extent(*np.array(ends).transpose(1, 2, 0))
+        return extent.covering(*box) if box else extent
+
+    def distance(self, extent: Extent) -> Floats:
+        """How far each cell lies outside its curve's extent, in ranges of that extent."""
+        low, high, width = extent.low[self.curve], extent.high[self.curve], np.exp2(self.levels)
+        gap = np.maximum(low - (self.numbers + 1) * width, self.numbers * width - high)
+        with np.errstate(over="ignore"):
+            return np.maximum(gap, 0) / np.maximum(high - low, 2.0**plan.FINEST_LEVEL)
+
+    def widened(self, levels: Ints) -> Self:
+        """The same rows, with each cell widened to at least a given level along each axis."""
+        table = self.table
+        for axis, wanted in enumerate(np.maximum(levels, self.levels).T):
+            scale = np.exp2(self.levels[:, axis] - wanted)
+            if (scale == 1).all():
+                continue
+            scaled = self.numbers[:, axis] * scale
+            number = np.floor(scaled)
+            offset = scaled - number
+            changed = {level(axis): wanted, cell(axis): number + 0.0}
+            if self.closed:
+                pieces = table[piece(axis)].to_numpy()
+                changed[piece(axis)] = moments.joined_piece(
+                    pieces, offset == 0, offset + scale == 1
+                )
+            table = table.with_columns(**changed, offset=offset, scale=scale).with_columns(
+                moments.widened(self.basis, axis, pl.col("offset"), pl.col("scale"))
+            )
+        return self.holding(table)
+
+    def holding(self, table: pl.DataFrame) -> Self:
+        """These curves with another table, in which cells may repeat."""
+        summed = table.group_by(self.address).agg(pl.col(self.basis.names).sum())
+        return replace(self, table=summed.sort(self.address))
+
+    def merged(self, other: Self) -> Self:
+        """The cells of both, with each group's y measured from one centre."""
+        sizes = len(self.centre), len(other.centre)
+        keys: Keys = ()
+        curve = np.zeros(sum(sizes), dtype=np.int64)
+        if self.keys:
+            both = pl.DataFrame(
+                {
+                    f"{i}": pl.concat(pair)
+                    for i, pair in enumerate(zip(self.keys, other.keys, strict=True))
+                }
+            )
+            union = both.unique().sort(both.columns, nulls_last=True)
+            _limits.check(union.height, _limits.GROUPS, "groups", "Merge fewer sketches.")
+            numbered = union.with_row_index("curve")
+            found = both.join(numbered, on=both.columns, nulls_equal=True, maintain_order="left")
+            keys, curve = tuple(union), found["curve"].to_numpy().astype(np.int64)
+        own = np.concatenate([self.centre, other.centre])
+        # The larger part has the more typical centre.
+        order = np.argsort(np.concatenate([self.rows, other.rows]), kind="stable")
+        centre = np.zeros(len(keys[0]) if keys else min(1, len(own)))
+        centre[curve[order]] = own[order]
+        index = np.concatenate([self.curve, other.curve + sizes[0]])
+        table = pl.concat([self.table, other.table], how="vertical_relaxed").with_columns(
+            curve=curve[index], shift=(own - centre[curve])[index]
+        )
+        table = table.with_columns(moments.recentred(self.basis, pl.col("shift")))
+        return replace(self, keys=keys, centre=centre).holding(table)
+
+    def compacted(self, box: Box | None, cells: int) -> Self:
+        """Few enough cells to save. The bulk keeps `cells` along each axis; tails get fewer."""
+        room = _SLACK * cells**self.basis.dims
+
+        def crowded(store: Self) -> Bools:
+            return np.asarray(np.bincount(store.curve, minlength=len(self.centre)) > room)
+
+        if not crowded(self).any():
+            return self
+        extent = self.extent(box)
+        base = plan.level_for(extent.low, extent.high, cells)
+        store = self
+        for harshness in range(_HARSHEST):
+            distance = np.minimum(store.distance(extent), 2.0**900)
+            extra = np.ceil(np.log2(1 + distance)).astype(np.int64) - 1 + harshness
+            wanted = base[store.curve] + (distance > NEAR) * extra
+            store = store.widened(np.where(crowded(store)[store.curve, None], wanted, store.levels))
+            if not crowded(store).any():
+                break
+        return store

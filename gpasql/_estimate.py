@@ -1,0 +1,49 @@
+"""From cells to a fit. Rows and sketches both end here."""
+
+import numpy as np
+
+from gpasql._arrays import Floats
+from gpasql._cells.lattice import Scan
+from gpasql._curve import take_keys
+from gpasql._fitted import Fitted
+from gpasql._options import Options
+from gpasql._screen import without
+from gpasql._smooth.crossval import fewest_cells
+from gpasql._smooth.curves import Smoother
+from gpasql._variables import Variables
+
+
+def estimate(
+    scan: Scan, variables: Variables, options: Options, half_width: Floats | None
+) -> Fitted:
+    """Fit every curve: at `half_width`, in cells by curve and covariate, or else at the best."""
+    cells = scan.cells
+    near = cells.table["curve"].to_numpy()[cells.within if half_width is None else slice(None)]
+    empty = np.bincount(near, minlength=len(cells.rows)) == 0
+    kept = without(scan.keys, {"no row within the bounds. Widen them": empty})
+    cells = cells.take(kept)
+    smoother = Smoother(cells, options.kernel, options.degree)
+    notes = []
+    if half_width is not None:
+        curves = smoother.fixed(half_width[kept])
+    elif options.selector == "adaptive":
+        curves = smoother.adaptive()
+    else:
+        curves = smoother.cross_validated()
+        finest = fewest_cells(len(variables.x)) * cells.lattice.width
+        if (np.array([curve.bandwidth for curve in curves]) <= finest).any():
+            notes.append("A bandwidth is the smallest candidate; a smaller one may fit better.")
+    return Fitted(
+        variables,
+        take_keys(scan.keys, kept),
+        tuple(curves),
+        selector=options.selector,
+        kernel=options.kernel.name,
+        degree=options.degree,
+        order=options.order,
+        outside=options.outside,
+        rows=scan.rows,
+        dropped=scan.dropped,
+        partitions=scan.partitions,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,70 @@
+"""Prediction as a native Polars expression."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from gpasql._arrays import Floats
+from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._variables import Variable
+
+
+class _Polars:
+    """A missing value is null."""
+
+    def name(self, name: str, value: pl.Expr) -> pl.Expr:
+        return value  # the query planner shares repeated subexpressions
+
+    def floor(self, value: pl.Expr) -> pl.Expr:
+        return value.floor().cast(pl.Int64, strict=False)
+
+    def clip(self, value: pl.Expr, low: Value, high: Value) -> pl.Expr:
+        return value.clip(low, high)
+
+    def greatest(self, values: Sequence[pl.Expr]) -> pl.Expr:
+        return pl.max_horizontal(values)
+
+    def is_finite(self, value: pl.Expr) -> pl.Expr:
+        return value.is_finite()
+
+    def when(self, condition: pl.Expr, value: Value) -> pl.Expr:
+        return pl.when(condition).then(value)
+
+    def flag(self, condition: pl.Expr) -> pl.Expr:
+        return condition.cast(pl.Int64)
+
+    def otherwise(self, value: pl.Expr, fallback: pl.Expr) -> pl.Expr:
+        return value.fill_null(fallback)
+
+    def required(self, value: pl.Expr, condition: pl.Expr) -> pl.Expr:
+        # Polars has no function that raises, but a failed cast does, and it quotes the text.
+        message = pl.when(condition & value.is_null()).then(pl.lit(OUTSIDE_MESSAGE))
+        return value.fill_null(message.cast(pl.Float64))
+
+    def take(self, name: str, array: Floats, index: pl.Expr) -> pl.Expr:
+        return (
+            pl.lit(pl.Series(array, nan_to_null=True)).implode().list.get(index, null_on_oob=True)
+        )
+
+    def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
+        if variable.kind in ("timestamp", "timestamptz"):
+            value, known = value.dt.epoch("us"), known.dt.epoch("us")
+        key = value.cast(known.dtype)
+        found = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
+        if variable.kind in ("integer", "unsigned"):  # 1.5 is not group 1
+            return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(found)
+        return found
+
+
+def expression(interpolant: Interpolant, x: pl.Expr, groups: Sequence[pl.Expr]) -> pl.Expr:
+    """`x` is the covariate or, if there are several, a struct of them in the model's order."""
+    covariates = interpolant.variables.x
+    fields = [x] if len(covariates) == 1 else [x.struct[i] for i in range(len(covariates))]
+    # Multiplying first makes a date an error, where a bare cast would read it as a count of days.
+    places = [
+        (field.dt.epoch("us") if variable.is_time else field * 1.0).cast(pl.Float64)
+        for field, variable in zip(fields, covariates, strict=True)
+    ]
+    result: pl.Expr = interpolant.evaluate(_Polars(), places, groups)
+    return result

@@ -1,0 +1,188 @@
+"""Prediction as DuckDB macros, in a script that needs no Python."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from gpasql import _sqltext
+from gpasql._arrays import Floats
+from gpasql._errors import GpaError
+from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._sqltext import TYPES, identifier, string
+from gpasql._variables import Variable, numbered, unused
+
+_AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
+# Searching a list is quick for a few groups. For more, a cast to ENUM is a hash lookup.
+_FEW_GROUPS = 16
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A piece of SQL, and how tightly it binds."""
+
+    text: str
+    binds: int = _ATOM
+
+    def __str__(self) -> str:
+        return self.text
+
+    def _join(self, operator: str, other: Value, binds: int) -> "_Term":
+        # Floating-point arithmetic is not associative, so the right side keeps its brackets.
+        return _Term(f"{self._within(binds)} {operator} {_term(other)._within(binds + 1)}", binds)
+
+    def _within(self, binds: int) -> str:
+        return self.text if self.binds >= binds else f"({self.text})"
+
+    def __add__(self, other: Value) -> "_Term":
+        return self._join("+", other, _SUM)
+
+    def __sub__(self, other: Value) -> "_Term":
+        return self._join("-", other, _SUM)
+
+    def __rsub__(self, other: Value) -> "_Term":
+        return _term(other) - self
+
+    def __mul__(self, other: Value) -> "_Term":
+        return self._join("*", other, _PRODUCT)
+
+    def __and__(self, other: Value) -> "_Term":
+        return self._join("AND", other, _AND)
+
+    def __ge__(self, other: Value) -> "_Term":
+        return self._join(">=", other, _COMPARISON)
+
+    def __gt__(self, other: Value) -> "_Term":
+        return self._join(">", other, _COMPARISON)
+
+    def __le__(self, other: Value) -> "_Term":
+        return self._join("<=", other, _COMPARISON)
+
+    def __lt__(self, other: Value) -> "_Term":
+        return self._join("<", other, _COMPARISON)
+
+
+def _term(value: _Term | float) -> _Term:
+    if isinstance(value, _Term):
+        return value
+    return _Term(str(value) if isinstance(value, int) else _sqltext.double(value))
+
+
+@dataclass
+class _Sql:
+    """A missing value is NULL. Collects the named values and the arrays that a formula uses."""
+
+    names: dict[str, _Term] = field(default_factory=dict)
+    arrays: dict[str, Floats] = field(default_factory=dict)
+
+    def name(self, name: str, value: _Term) -> _Term:
+        name = unused(name, list(self.names))
+        self.names[name] = value
+        return _Term(name)
+
+    def floor(self, value: _Term) -> _Term:
+        return _Term(f"floor({value})::BIGINT")
+
+    def clip(self, value: _Term, low: Value, high: Value) -> _Term:
+        return _Term(f"least(greatest({value}, {_term(low)}), {_term(high)})")
+
+    def greatest(self, values: Sequence[_Term]) -> _Term:
+        return _Term(f"greatest({', '.join(map(str, values))})") if values[1:] else values[0]
+
+    def is_finite(self, value: _Term) -> _Term:
+        return _Term(f"isfinite({value})")
+
+    def when(self, condition: _Term, value: Value) -> _Term:
+        return _Term(f"CASE WHEN {condition} THEN {_term(value)} END")
+
+    def flag(self, condition: _Term) -> _Term:
+        return _Term(f"({condition})::BIGINT")
+
+    def otherwise(self, value: _Term, fallback: _Term) -> _Term:
+        return _Term(f"coalesce({value}, {fallback})")
+
+    def required(self, value: _Term, condition: _Term) -> _Term:
+        return self.otherwise(
+            value, self.when(condition, _Term(f"error({string(OUTSIDE_MESSAGE)})"))
+        )
+
+    def take(self, name: str, array: Floats, index: _Term) -> _Term:
+        self.arrays[name] = array
+        return _Term(f"{name}s[{index + 1}]")
+
+    def position(self, value: _Term, known: pl.Series, variable: Variable) -> _Term:
+        given = self.name("given", value)
+        key = _Term(f"{given}::{TYPES[variable.kind]}")
+        if variable.kind in ("timestamp", "timestamptz"):
+            key, known = _Term(_microseconds(str(given))), known.dt.epoch("us")
+            return self.position(key, known, Variable(variable.label, kind="integer"))
+        if len(known) <= _FEW_GROUPS or variable.kind == "number":
+            found = f"list_position({_sqltext.key_list(known, variable.kind)}, {key}) - 1"
+        else:
+            labels = known.cast(pl.String)
+            blank = unused("null", labels.drop_nulls().to_list())  # ENUM cannot hold NULL
+            members = ", ".join(map(string, labels.fill_null(blank)))
+            text = f"nullif({key}::VARCHAR, {string(blank)})"
+            text = f"CASE WHEN {given} IS NULL THEN {string(blank)} ELSE {text} END"
+            found = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
+        if variable.kind in ("integer", "unsigned"):  # 1.5 is not group 1
+            return _Term(
+                f"CASE WHEN {key}::DOUBLE IS NOT DISTINCT FROM {given}::DOUBLE THEN {found} END"
+            )
+        return _Term(found, _SUM)
+
+
+def check_name(name: object) -> None:
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise GpaError(
+            f"The function's name must be some text, such as 'gpa_predict'; got {name!r}."
+        )
+
+
+def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = False) -> str:
+    """SQL that creates the macros `name` and `name_se`, and the table `name_grid` behind them."""
+    check_name(name)
+    variables = estimate.variables
+    x, groups = numbered("x", len(variables.x)), numbered("by_group", len(variables.by))
+    table = identifier(f"{name}_grid")
+    arrays: dict[str, Floats] = {}
+
+    def body(interpolant: Interpolant) -> str:
+        ops = _Sql()
+        places, keys = ([_Term(f"at_{name}") for name in names] for names in (x, groups))
+        result = interpolant.evaluate(ops, places, keys)
+        arrays.update(ops.arrays)
+        # A lambda may not hold a subquery, so the arrays come in beside the arguments.
+        inputs = {
+            f"at_{name}": f"{_microseconds(name) if variable.is_time else name}::DOUBLE"
+            for name, variable in zip(x, variables.x, strict=True)
+        }
+        inputs |= {f"at_{name}": name for name in groups}
+        inputs |= {f"{array}s": f"(SELECT {array}s FROM {table})" for array in ops.arrays}
+        lines = [f"invoke(lambda {', '.join(inputs)}:"]
+        lines += [f"    invoke(lambda {named}:" for named in ops.names]
+        lines.append(f"        {result},")
+        lines += [f"    /* {named} = */ {value})," for named, value in reversed(ops.names.items())]
+        return "\n".join(lines) + f"\n{', '.join(inputs.values())})"
+
+    scope = "TEMPORARY " if temporary else ""
+    return (
+        _sqltext.render(
+            "predict",
+            TABLE=f"{scope}TABLE",
+            MACRO=f"{scope}MACRO",
+            table=table,
+            name=identifier(name),
+            se_name=identifier(f"{name}_se"),
+            parameters=", ".join([*x, *groups]),
+            estimate=body(estimate),
+            se=body(se),
+            arrays=[f"{_sqltext.doubles(array.tolist())} AS {n}s" for n, array in arrays.items()],
+        )
+        + "\n"
+    )
+
+
+def _microseconds(argument: str) -> str:
+    """The coalesce gives a bare NULL or a string literal a type."""
+    return f"epoch_us(coalesce({argument}, NULL::TIMESTAMP))"

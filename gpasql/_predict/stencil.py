@@ -1,0 +1,222 @@
+"""The one definition of a prediction: which grid values it takes, and with what weights.
+
+The formula is written against `Algebra`, so NumPy, Polars and SQL do the very same arithmetic.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add, and_, mul
+from typing import Any, Protocol
+
+import numpy as np
+import polars as pl
+
+from gpasql._arrays import Floats
+from gpasql._curve import Curve, Keys
+from gpasql._variables import Variable, Variables
+
+#: A column of one engine. It supports arithmetic, comparisons and `&` with its like and floats.
+Value = Any
+Stencil = list[tuple[Value, Value]]
+
+OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'error'"
+# Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
+_JUST_UNDER = 1 - 2.0**-51
+_NO_WEIGHT = 1e-9
+CODE = Variable("group code", kind="integer")
+
+
+class Algebra(Protocol):
+    """What an engine must do besides arithmetic. A missing value spreads through all of it."""
+
+    def name(self, name: str, value: Value) -> Value:
+        """Mark a value that is used more than once."""
+
+    def floor(self, value: Value) -> Value:
+        """The whole part, as an integer."""
+
+    def clip(self, value: Value, low: Value, high: Value) -> Value: ...
+
+    def greatest(self, values: Sequence[Value]) -> Value: ...
+
+    def is_finite(self, value: Value) -> Value: ...
+
+    def when(self, condition: Value, value: Value) -> Value:
+        """The value where the condition holds, and missing elsewhere."""
+
+    def flag(self, condition: Value) -> Value:
+        """The integer 1 where the condition holds, else 0."""
+
+    def otherwise(self, value: Value, fallback: Value) -> Value:
+        """The value, or the fallback where it is missing."""
+
+    def required(self, value: Value, condition: Value) -> Value:
+        """The value, which is an error to miss where the condition holds."""
+
+    def take(self, name: str, array: Floats, index: Value) -> Value: ...
+
+    def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
+        """The integer place of a value among known ones, which may include null."""
+
+
+@dataclass(frozen=True)
+class Interpolant:
+    """Predicts one column of the grid: "estimate" or "se"."""
+
+    variables: Variables
+    keys: Keys
+    curves: Sequence[Curve]
+    column: str
+    order: int
+    outside: str
+
+    def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
+        curve = ops.name("curve", self._curve(ops, groups)) if self.keys else None
+
+        def of_curve(name: str) -> Value:
+            values = self._layout[name]
+            if isinstance(values, np.ndarray):
+                return ops.name(name, ops.take(f"curve_{name}", values, curve))
+            return values
+
+        def whole(name: str) -> Value:
+            value = of_curve(name)
+            return int(value) if isinstance(value, float) else ops.floor(value)
+
+        known = [] if curve is None else [curve >= 0]
+        present = None
+        if self.outside != "null":
+            present = ops.name("present", reduce(and_, [*map(ops.is_finite, x), *known]))
+        places = []
+        for axis, value in enumerate(x, 1):
+            low, high = of_curve(f"low{axis}"), of_curve(f"high{axis}")
+            if self.outside == "nearest":
+                value, inside = ops.clip(value, low, high), present
+            else:
+                inside = reduce(and_, [value >= low, value <= high, *known])
+            offset = value if isinstance(low, float) and low == 0 else value - low
+            places.append(ops.name(f"t{axis}", ops.when(inside, offset * of_curve(f"scale{axis}"))))
+
+        if len(x) > 1:
+            stencil = _simplex(ops, places, [whole(f"step{axis + 1}") for axis in range(len(x))])
+        else:
+            stencil = _lagrange(
+                ops, places[0], self.order, whole("intervals") if self.order > 1 else 0
+            )
+        if self.keys:
+            start = whole("start")
+            stencil = [(index + start, weight) for index, weight in stencil]
+        result = reduce(add, (self._term(ops, *point) for point in stencil))
+        if self.outside == "zero":
+            return ops.otherwise(result, ops.when(present, 0.0))
+        return ops.required(result, present) if self.outside == "error" else result
+
+    def _term(self, ops: Algebra, index: Value, weight: Value) -> Value:
+        value = ops.take(self.column, self._values, index)
+        if not self._has_gaps:
+            return weight * value
+        # On a grid point beside a gap, the undefined neighbour has no weight and must not count.
+        weight = ops.name("weight", weight)
+        negligible = (weight < _NO_WEIGHT) & (weight > -_NO_WEIGHT)
+        return ops.otherwise(weight * value, ops.when(negligible, 0.0))
+
+    def _curve(self, ops: Algebra, groups: Sequence[Value]) -> Value:
+        """Number the groups one column at a time, so that codes stay small."""
+        code = None
+        for value, variable, (distinct, pairs) in zip(
+            groups, self.variables.by, self._codes, strict=True
+        ):
+            own = ops.position(value, distinct, variable)
+            code = own if code is None else ops.position(code * len(distinct) + own, pairs, CODE)
+        return code
+
+    @cached_property
+    def _codes(self) -> list[tuple[pl.Series, pl.Series]]:
+        def numbering(column: pl.Series) -> tuple[pl.Series, pl.Series]:
+            distinct = column.unique(maintain_order=True)
+            return distinct, column.replace_strict(distinct, pl.Series(np.arange(len(distinct))))
+
+        codes, code = [], pl.Series(np.zeros(len(self.curves), dtype=np.int64))
+        for column in self.keys:
+            distinct, own = numbering(column)
+            pairs, code = numbering(code * len(distinct) + own)
+            codes.append((distinct, pairs))
+        return codes
+
+    @cached_property
+    def _layout(self) -> dict[str, Floats | float]:
+        """Where each curve's grid lies, as one number if all curves agree."""
+        low, high, shape = (
+            np.array([getattr(curve, name) for curve in self.curves], dtype=np.float64).T
+            for name in ("low", "high", "shape")
+        )
+        points = shape.prod(axis=0)
+        layout = {"start": np.cumsum(points) - points, "intervals": shape[0] - 1}
+        for axis in range(len(shape)):
+            layout[f"low{axis + 1}"], layout[f"high{axis + 1}"] = low[axis], high[axis]
+            layout[f"scale{axis + 1}"] = (shape[axis] - 1) / (high[axis] - low[axis]) * _JUST_UNDER
+            layout[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
+        return {name: float(v[0]) if (v == v[0]).all() else v for name, v in layout.items()}
+
+    @cached_property
+    def _values(self) -> Floats:
+        grids = (curve.values[self.column].reshape(curve.shape) for curve in self.curves)
+        return np.concatenate(
+            [(filled(grid) if self.outside == "nearest" else grid).ravel() for grid in grids]
+        )
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        return bool(np.isnan(self._values).any())
+
+
+def _lagrange(ops: Algebra, t: Value, order: int, intervals: Value) -> Stencil:
+    """The order + 1 nearest grid points."""
+    if order == 1:
+        first = ops.name("j", ops.floor(t))
+        u = ops.name("u", t - first)
+        return [(first, 1.0 - u), (first + 1, u)]
+    first = ops.name("j", ops.clip(ops.floor(t - (order - 1) / 2), 0, intervals - order))
+    u = ops.name("u", t - first)
+    stencil = []
+    for k in range(order + 1):
+        others = [i for i in range(order + 1) if i != k]
+        product = reduce(mul, (u - float(i) if i else u for i in others))
+        stencil.append(
+            (first + k if k else first, product * (1 / math.prod(k - i for i in others)))
+        )
+    return stencil
+
+
+def _simplex(ops: Algebra, places: list[Value], steps: list[Value]) -> Stencil:
+    """The Kuhn simplex: from the cell's low corner, step along axes in order of their fractions."""
+    corner = [ops.name(f"j{axis}", ops.floor(t)) for axis, t in enumerate(places, 1)]
+    u = [
+        ops.name(f"u{axis}", t - j)
+        for axis, (t, j) in enumerate(zip(places, corner, strict=True), 1)
+    ]
+    base = ops.name("corner", reduce(add, map(mul, corner, steps)))
+    stencil = [(base, 1.0 - ops.greatest(u))]
+    for i in range(len(u)):
+        earlier = {
+            k: ops.flag(u[k] >= u[i] if k < i else u[k] > u[i]) for k in range(len(u)) if k != i
+        }
+        index = reduce(add, (flag * steps[k] for k, flag in earlier.items()), base + steps[i])
+        stencil.append(
+            (index, u[i] - ops.greatest([u[k] * (1 - flag) for k, flag in earlier.items()]))
+        )
+    return stencil
+
+
+def filled(grid: Floats) -> Floats:
+    """Give each undefined point the value of the defined one that is fewest steps away."""
+    size = grid.size
+    # One integer holds both a distance and a source, so that a running minimum carries both.
+    nearest = np.arange(size).reshape(grid.shape) + np.isnan(grid) * (sum(grid.shape) * size)
+    for axis, count in enumerate(grid.shape):
+        ramp = np.expand_dims(np.arange(count) * size, tuple(range(1, grid.ndim - axis)))
+        for _ in ("forwards", "backwards"):
+            nearest = np.flip(np.minimum.accumulate(nearest - ramp, axis) + ramp, axis)
+    return np.asarray(grid.take(nearest % size))

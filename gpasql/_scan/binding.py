@@ -1,0 +1,157 @@
+"""Matches variables to a source's columns and types, before any row is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import duckdb
+from duckdb.sqltypes import DuckDBPyType
+
+from gpasql._errors import GpaError
+from gpasql._scan import database
+from gpasql._scan.database import Relation, explained
+from gpasql._sqltext import TYPES, identifier, measure
+from gpasql._variables import TIMES, Kind, Variable, Variables, find_column, numbered
+
+_WHOLE = ("tinyint", "smallint", "integer", "bigint", "hugeint")
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys((*_WHOLE, "utinyint", "usmallint", "uinteger"), "integer"),
+    **dict.fromkeys(("ubigint", "uhugeint"), "unsigned"),
+    **dict.fromkeys(("float", "double", "decimal"), "number"),
+    **dict.fromkeys(("varchar", "enum", "uuid"), "text"),
+    **dict.fromkeys(("timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns"), "timestamp"),
+    **dict.fromkeys(("timestamp with time zone", "timestamptz_ns"), "timestamptz"),
+    "boolean": "boolean",
+    "date": "date",
+}
+_NUMERIC = ("number", "integer", "unsigned", "boolean")
+_ALLOWED = {
+    "x": (*_NUMERIC, *TIMES),
+    "y": _NUMERIC,
+    "weights": _NUMERIC,
+    "by": tuple(TYPES),
+}
+
+
+@dataclass(frozen=True)
+class View:
+    """A set of columns to bind to. `names` are the user's, before DuckDB makes them unique."""
+
+    place: str
+    names: Sequence[str]
+    relation: Relation
+
+
+@dataclass(frozen=True)
+class Binding:
+    """Variables with their kinds, and the SQL for each under the name that queries use."""
+
+    variables: Variables
+    columns: dict[str, str]
+    where: str | None
+
+
+def is_whole(sql_type: DuckDBPyType) -> bool:
+    return _KINDS.get(sql_type.id) in ("integer", "unsigned")
+
+
+def is_number(sql_type: DuckDBPyType) -> bool:
+    return _KINDS.get(sql_type.id) in _NUMERIC
+
+
+def group_names(count: int) -> list[str]:
+    return [f"group{i + 1}" for i in range(count)]
+
+
+def bind(variables: Variables, views: Sequence[View]) -> Binding:
+    columns: dict[str, str] = {}
+
+    def bound(variable: Variable, role: str, alias: str) -> Variable:
+        variable, sql = _bind(variable, role, views)
+        columns[alias] = (
+            f"{sql}::{TYPES[variable.kind]}" if role == "by" else measure(sql, variable)
+        )
+        return variable
+
+    x, by = variables.x, variables.by
+    variables = Variables(
+        tuple(bound(v, "x", alias) for v, alias in zip(x, numbered("x", len(x)), strict=True)),
+        variables.y and bound(variables.y, "y", "y"),
+        tuple(bound(v, "by", alias) for v, alias in zip(by, group_names(len(by)), strict=True)),
+        variables.weights and bound(variables.weights, "weights", "w"),
+        variables.where,
+    )
+    if variables.where is None:
+        return Binding(variables, columns, None)
+    condition = _expression(variables.where)
+    for view in views:
+        if _type_of(condition, view).id != "boolean":
+            raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
+    return Binding(variables, columns, condition)
+
+
+def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variable, str]:
+    found = [_look_up(variable, view) for view in views]
+    label, sql, _ = found[0]
+    kinds: dict[Kind, str] = {}
+    for view, (_, own_sql, sql_type) in zip(views, found, strict=True):
+        if own_sql.casefold() != sql.casefold():
+            raise GpaError(
+                f"{view.place} has columns named like {label!r} in two cases. Rename one."
+            )
+        if sql_type.id == "null":
+            continue
+        kind = _KINDS.get(sql_type.id)
+        if kind is None or kind not in _ALLOWED[role]:
+            wanted = {"x": "numbers or dates", "by": "plain values"}.get(role, "numbers")
+            raise GpaError(
+                f"{view.place} holds {sql_type} in {label!r}, and {role} needs {wanted}. Choose "
+                "another column, or convert it with an expression (gpasql.SQL, --x-sql, --y-sql)."
+            )
+        kinds.setdefault(kind, view.place)
+    return replace(variable, label=label, kind=_common(kinds, label, role)), sql
+
+
+def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
+    """The kind that holds what every file has."""
+    if set(kinds) <= set(_NUMERIC):
+        return next(iter(kinds)) if role == "by" and len(kinds) == 1 else "number"
+    if role == "by" and "text" in kinds:
+        return "text"
+    if set(kinds) <= set(TIMES):
+        return max(kinds, key=TIMES.index)
+    places = " but ".join(f"{kind} values in {place}" for kind, place in kinds.items())
+    raise GpaError(f"{label!r} holds {places}. Give it one type in every file.")
+
+
+def _look_up(variable: Variable, view: View) -> tuple[str, str, DuckDBPyType]:
+    """A variable's label as the source spells it, its SQL, and its type."""
+    if variable.is_sql:
+        sql = _expression(variable.label)
+        return variable.label, sql, _type_of(sql, view)
+    position = find_column(variable.label, view.names, view.place)
+    relation = view.relation
+    return view.names[position], identifier(relation.columns[position]), relation.types[position]
+
+
+def _expression(text: str) -> str:
+    """A user's expression in brackets. A syntax error would abort the caller's transaction."""
+    sql = f"({text}\n)" if "--" in text else f"({text})"
+    try:
+        with database.private() as connection:
+            statements = [connection.extract_statements(f"SELECT {s}") for s in (text, sql)]
+    except duckdb.Error as error:
+        raise explained(error, f"Cannot parse {text!r}", "Write one DuckDB expression.") from None
+    if any(len(found) != 1 for found in statements):
+        raise GpaError(f"Cannot parse {text!r}. Write one DuckDB expression.")
+    return sql
+
+
+def _type_of(sql: str, view: View) -> DuckDBPyType:
+    try:
+        types = view.relation.project(sql).types
+    except duckdb.Error as error:
+        what = f"{view.place} cannot supply {sql}"
+        raise explained(error, what, "Check the names in the expression.") from None
+    if len(types) != 1:
+        raise GpaError(f"{sql} gives {len(types)} columns. Write an expression for one.")
+    return types[0]

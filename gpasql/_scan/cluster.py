@@ -1,0 +1,248 @@
+"""Runs queries on Dask workers, one task for each partition. Dask schedules and retries them."""
+
+import time
+from asyncio import CancelledError
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import distributed
+import polars as pl
+
+from gpasql import _progress
+from gpasql._errors import GpaError, listing
+from gpasql._scan import worker
+from gpasql._scan.binding import Binding
+from gpasql._scan.reader import in_reading_order
+from gpasql._scan.worker import Holdings, Partition
+from gpasql._source import paths
+from gpasql._source.parquet import File, key_types
+from gpasql._variables import Variables
+
+CONNECT_SECONDS = 5
+# How long to wait for a worker to come back before giving up what only it could read.
+GRACE_SECONDS = 10.0
+_POLL_SECONDS = 0.25
+_RETRIES = 1
+
+
+@dataclass(frozen=True)
+class _Task:
+    """`holders` names the workers that can run it; None means any."""
+
+    label: str
+    holders: frozenset[Any] | None
+    future: Any
+
+
+@dataclass
+class Cluster:
+    """An engine over the partitions that a cluster's workers can read."""
+
+    client: Any
+    binding: Binding
+    partitions: list[tuple[Partition, frozenset[Any] | None]]
+    threads: dict[Any, int]
+    sent: int = field(default=0, init=False)
+    received: int = field(default=0, init=False)
+
+    @property
+    def files(self) -> list[File]:
+        return [partition.file for partition, _ in self.partitions]
+
+    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
+        return self._run(sql, step, numbered, len(self.partitions))
+
+    def peek(self, sql: str) -> pl.DataFrame:
+        (result,) = self._run(sql, "Looking at the first rows", False, 1)
+        return result
+
+    def fingerprints(self) -> list[str]:
+        return [partition.fingerprint for partition, _ in self.partitions]
+
+    def notes(self) -> list[str]:
+        return [
+            f"{len(self.threads)} worker(s) ran the scan; bytes moved: {self.sent:,} of SQL out, "
+            f"{self.received:,} of results back."
+        ]
+
+    def _run(self, sql: str, step: str, numbered: bool, count: int) -> Iterator[pl.DataFrame]:
+        _progress.statements.debug("-- On each partition, as `source`:\n%s;", sql)
+        types = key_types(self.files)
+        tasks = []
+        for number, (partition, holders) in enumerate(self.partitions[:count]):
+            # A worker runs one task on each of its threads; spare ones go to DuckDB.
+            spare = min(self.threads.values()) * len(self.threads) // len(self.partitions)
+            arguments = (
+                partition,
+                number,
+                types,
+                sql,
+                numbered,
+                max(1, min(spare, *self.threads.values())),
+            )
+            future = self.client.submit(
+                worker.query,
+                *arguments,
+                workers=holders and list(holders),
+                retries=_RETRIES,
+                pure=False,
+            )
+            tasks.append(_Task(f"partition {partition.file.path}", holders, future))
+        self.sent += count * len(sql.encode())
+        for done, (task, result) in enumerate(_results(self.client, tasks), 1):
+            if result is None:
+                raise GpaError(
+                    f"Cannot read {task.label}: no worker that holds it is left. "
+                    "Restart the worker and rerun."
+                )
+            self.received += len(result)
+            _progress.report(step, done, count)
+            yield pl.read_ipc_stream(result)
+
+
+@contextmanager
+def connected(client: object, source: object, variables: Variables) -> Iterator[Cluster]:
+    """Find a source's partitions on a cluster, given a client or a scheduler's address."""
+    patterns = paths.as_patterns(source)
+    if patterns is None:
+        raise GpaError("A cluster reads Parquet files. Give paths, or leave out client.")
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(_connect(client))
+        if not isinstance(client, distributed.Client):
+            raise GpaError("client must be a distributed.Client or a scheduler's address.")
+        yield _discover(client, patterns, variables)
+
+
+def _connect(address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise GpaError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). "
+            "Check the address, or start one with `dask scheduler`."
+        ) from None
+
+
+def _workers(client: Any) -> dict[Any, int]:
+    """The live workers' names and threads. A name outlasts a restart, where an address does not."""
+    try:
+        if client.status != "running":
+            raise OSError(f"the client is {client.status}")
+        info = client.sync(
+            client.scheduler.identity, n_workers=-1, callback_timeout=6 * GRACE_SECONDS
+        )
+    except (OSError, RuntimeError) as error:
+        raise GpaError(f"Lost the Dask scheduler ({error}). Check it, and rerun.") from None
+    return {details["name"]: details["nthreads"] for details in info["workers"].values()}
+
+
+def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster:
+    threads = _workers(client)
+    if not threads:
+        raise GpaError("The cluster has no workers. Start one with `dask worker ADDRESS`.")
+    found = _list(client, threads, patterns, variables)
+    if missing := _unmatched(patterns, found):
+        # Workers may have started in another folder than the one the paths are relative to.
+        absolute = [str(Path(p).absolute()) if p in missing else p for p in patterns]
+        found = _list(client, threads, absolute, variables)
+        if missing := _unmatched(absolute, found):
+            raise GpaError(f"No worker has a file at {listing(missing)}. Check the path there.")
+
+    bindings = [held.binding for held in found.values() if held.binding]
+    if not bindings:
+        raise GpaError("The data has no usable row: every file is empty. Check the path.")
+    for binding in bindings:
+        if differences := bindings[0].variables.differences(binding.variables):
+            raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
+
+    # The same content on several workers is one partition, whether the disk is shared or copied.
+    copies: dict[tuple[str, int], dict[Any, Partition]] = {}
+    for name, held in sorted(found.items(), key=lambda item: str(item[0])):
+        seen: Counter[str] = Counter()
+        for partition in held.partitions:
+            seen[partition.fingerprint] += 1
+            copies.setdefault((partition.fingerprint, seen[partition.fingerprint]), {})[name] = (
+                partition
+            )
+    placed = {}
+    for held_by in copies.values():
+        partition = next(iter(held_by.values()))
+        holders = frozenset(name for name, copy in held_by.items() if copy == partition)
+        placed[id(partition.file)] = partition, None if len(holders) == len(found) > 1 else holders
+    files = in_reading_order([partition.file for partition, _ in placed.values()])
+    return Cluster(client, bindings[0], [placed[id(file)] for file in files], threads)
+
+
+def _unmatched(patterns: Sequence[str], found: dict[Any, Holdings]) -> list[str]:
+    return [p for p in patterns if not any(p in held.matched for held in found.values())]
+
+
+def _list(
+    client: Any, workers: Collection[Any], patterns: list[str], variables: Variables
+) -> dict[Any, Holdings]:
+    """Ask every worker what it holds."""
+    tasks = [
+        _Task(
+            f"the files on worker {name}",
+            frozenset([name]),
+            client.submit(worker.holdings, tuple(patterns), variables, workers=[name], pure=False),
+        )
+        for name in workers
+    ]
+    names = dict(zip(tasks, workers, strict=True))
+    answers = {names[task]: result for task, result in _results(client, tasks)}
+    found = {name: held for name, held in answers.items() if held is not None}
+    if len(found) < len(answers):
+        # Only if this machine sees just what the others do is the storage known to be shared.
+        here = worker.holdings(patterns, variables).partitions
+        if not (here and found and all(held.partitions == here for held in found.values())):
+            lost = listing([str(name) for name in answers if name not in found])
+            raise GpaError(
+                f"Worker {lost} was lost before it listed its files. Restart it and rerun."
+            )
+    return found
+
+
+def _results(client: Any, tasks: list[_Task]) -> Iterator[tuple[_Task, Any]]:
+    """Each task's result as it comes, or None for one that Dask would wait on for ever."""
+    pending = {task.future: task for task in tasks}
+    stranded: dict[Any, float] = {}
+    checked = time.monotonic()
+    try:
+        while pending:
+            with suppress(TimeoutError, distributed.client.FutureCancelledError):
+                distributed.wait(list(pending), _POLL_SECONDS, return_when="FIRST_COMPLETED")
+            for future in [future for future in pending if future.done()]:
+                with suppress(TimeoutError):  # its worker died, and Dask is running it again
+                    result = _result(pending[future])
+                    yield pending.pop(future), result
+            if pending and (now := time.monotonic()) - checked >= _POLL_SECONDS:
+                checked, alive = now, _workers(client).keys()
+                stranded = {
+                    future: stranded.get(future, now)
+                    for future, task in pending.items()
+                    if not (alive & task.holders if task.holders else alive)
+                }
+                for future, since in stranded.items():
+                    if now - since > GRACE_SECONDS:
+                        yield pending.pop(future), None
+    finally:
+        for task in tasks:
+            task.future.release()
+
+
+def _result(task: _Task) -> Any:
+    try:
+        return task.future.result(timeout=GRACE_SECONDS)
+    except (GpaError, TimeoutError):
+        raise
+    except (Exception, CancelledError) as error:
+        raise GpaError(
+            f"Cannot read {task.label}: {error!r}. Check that the workers are running and have "
+            "the same gpasql as this machine."
+        ) from None

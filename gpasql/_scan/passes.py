@@ -1,0 +1,170 @@
+"""Decides which passes over the rows a fit needs, and makes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from gpasql._arrays import Bools, Box, Floats
+from gpasql._cells import plan
+from gpasql._cells.dyadic import Dyadic, level
+from gpasql._cells.lattice import Cells, Lattice, Scan
+from gpasql._cells.moments import Basis, cell
+from gpasql._cells.plan import Extent
+from gpasql._kernels import Kernel
+from gpasql._scan import sums
+from gpasql._scan.rows import Rows
+from gpasql._scan.survey import Survey, bulk, guessed, surveyed
+from gpasql._screen import fittable
+
+_FEW_ROWS = 256
+_FEW_ROWS_LEVELS = 40
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """`box` and `grid` are the user's bounds and intervals, if any."""
+
+    rows: Rows
+    basis: Basis
+    kernel: Kernel
+    box: Box | None = None
+    grid: tuple[int, ...] | None = None
+
+    def fine(self) -> Scan:
+        """Cells fine enough to serve every candidate bandwidth."""
+        if self.basis.dims > 1 or self.box or self.grid:
+            survey = self.located()
+            return self._result(survey, self._aligned(survey))
+        if quick := self._untrimmed(lambda: self._screened(automatic=True)):
+            return self._result(*quick)
+        survey = self.located()
+        return self._result(survey, self._anchored(survey))
+
+    def mergeable(self) -> tuple[Dyadic, int]:
+        """Cells that hold every usable row and merge with any others, and the count of all rows."""
+        basis, closed = self.basis, self.kernel.closed
+        quick = None if basis.dims > 1 or self.box else self._untrimmed(self._occupied)
+        if quick and quick[1].rows.min() > _FEW_ROWS and _is_complete(quick[1]):
+            survey, cells = quick
+            width = cells.lattice.width
+            first = (cells.lattice.low / width)[cells.table["curve"].to_numpy(), 0]
+            table = cells.table.with_columns(pl.col(cell(0)) + first)
+        else:
+            survey = self._occupied()
+            if not len(survey.usable):
+                return Dyadic.empty(survey.keys, basis, closed), survey.total
+            extent = self._bounded(survey, trim=True).extent
+            levels = plan.level_for(
+                extent.low, extent.high, plan.sketch_cells(len(survey.usable), basis)
+            )
+            # A few rows say little about the range, and fine cells cost them nothing.
+            width = np.exp2(levels - _FEW_ROWS_LEVELS * (survey.usable <= _FEW_ROWS)[:, None])
+            table = sums.everywhere(self.rows, survey, width, basis, closed)
+        levels = np.log2(width).round().astype(np.int64)[table["curve"].to_numpy()]
+        table = table.with_columns(pl.Series(level(axis), own) for axis, own in enumerate(levels.T))
+        return Dyadic(table, survey.keys, survey.centre, basis, closed).holding(table), survey.total
+
+    def at(self, bandwidth: Floats) -> Scan:
+        """Cells whose edges hold the ends of every window at one bandwidth."""
+        survey = self._screened(automatic=False)
+        kernel, basis = self.kernel, self.basis
+        trim = bool(self.grid) or not plan.holds_tails(survey.extent, bandwidth, kernel, basis)
+        survey = self._bounded(survey, trim)
+        if self.box or self.grid:
+            lattice = plan.cut(survey.extent, bandwidth, self.grid, kernel, basis)
+        else:
+            lattice = plan.stepped(survey.extent, bandwidth, kernel, basis)
+        return self._result(survey, self._sum(survey, lattice))
+
+    def located(self) -> Survey:
+        """The curves that can be fitted, with the extent that their grids should cover."""
+        return self._bounded(self._screened(automatic=True), trim=True)
+
+    def within(self, extent: Extent) -> Cells:
+        """Fine cells over one given extent, the same for every curve that has rows."""
+        survey = self._occupied()
+        return self._aligned(
+            replace(survey, extent=survey.extent.covering(extent.low, extent.high))
+        )
+
+    def _untrimmed(self, exact: Callable[[], Survey]) -> tuple[Survey, Cells] | None:
+        """The usual case in one scan: cells over the whole range, unless tails spoil them."""
+        guess = guessed(self.rows)
+        survey, long_tailed = guess or (exact(), False)
+        if long_tailed or not len(survey.usable):
+            return None
+        cells = self._anchored(survey)
+        return (survey, _tightened(cells)) if _resolves(cells, guess is not None) else None
+
+    def _occupied(self) -> Survey:
+        survey = surveyed(self.rows)
+        return survey.take(survey.usable > 0)
+
+    def _aligned(self, survey: Survey) -> Cells:
+        """Fine cells that end exactly at the survey's extent."""
+        count = plan.resolution(survey.extent, self.basis, self.kernel, survey.usable.max())
+        lattice = plan.aligned(survey.extent, count, self.grid, self._margin)
+        return self._sum(survey, lattice)
+
+    def _anchored(self, survey: Survey) -> Cells:
+        """Fine cells of power-of-two width, which a small change in the extent does not move."""
+        extent = survey.extent
+        count = plan.resolution(extent, self.basis, self.kernel, survey.usable.max())
+        levels = plan.level_for(extent.low, extent.high, count)
+        return self._sum(survey, plan.anchored(extent, levels, self._margin))
+
+    @property
+    def _margin(self) -> float:
+        return plan.margin(self.kernel, self.basis.dims)
+
+    def _sum(self, survey: Survey, lattice: Lattice) -> Cells:
+        lattice = plan.closed(lattice, self.kernel)
+        return sums.on_lattice(self.rows, survey, lattice, self.basis, self.kernel.closed)
+
+    def _screened(self, automatic: bool) -> Survey:
+        survey = surveyed(self.rows)
+        constant: Bools = survey.extent.low == survey.extent.high
+        if not automatic:  # a given bandwidth can fit one place, if something sets the grid
+            constant &= not self.box and bool(self.grid or survey.keys or survey.usable[0] > 1)
+        least = 2 if automatic or survey.keys else 1
+        return survey.take(
+            fittable(self.rows.variables, survey.keys, survey.usable, constant, least)
+        )
+
+    def _bounded(self, survey: Survey, trim: bool) -> Survey:
+        if self.box:
+            return replace(survey, extent=survey.extent.covering(*self.box))
+        extent = bulk(self.rows, survey) if trim else survey.extent
+        return replace(survey, extent=extent.shared() if self.grid else extent)
+
+    def _result(self, survey: Survey, cells: Cells) -> Scan:
+        counted = surveyed(self.rows).usable if survey.keys else cells.rows
+        usable = int(counted.sum())
+        return Scan(cells, survey.keys, usable, max(0, survey.total - usable), self.rows.partitions)
+
+
+def _is_complete(cells: Cells) -> bool:
+    return bool(cells.table["n"].sum() == cells.rows.sum())
+
+
+def _resolves(cells: Cells, is_guess: bool) -> bool:
+    """Whether cells laid over the whole range are the ones that a closer look would choose."""
+    index = cells.table[cell(0)].to_numpy()
+    if is_guess:
+        complete = _is_complete(cells) and cells.within.all()
+        if not (complete and len(index) and np.ptp(index) > plan.FINE_CELLS / 2):
+            return False
+    return not cells.histograms[0].has_tails()
+
+
+def _tightened(cells: Cells) -> Cells:
+    """The lattice cut down to the occupied cells, where footers had counted dropped rows."""
+    lattice = cells.lattice
+    index = cells.table[cell(0)].to_numpy()
+    if len(cells.rows) > 1 or (index[0] == 0 and index[-1] == lattice.span[0, 0] - 1):
+        return cells
+    low, span = lattice.low + index[0] * lattice.width, np.full((1, 1), index[-1] - index[0] + 1)
+    table = cells.table.with_columns(pl.col(cell(0)) - index[0])
+    return replace(cells, table=table, lattice=replace(lattice, low=low, span=span))

@@ -1,0 +1,1 @@
+"""Turns cell moments into curves: window sums, cross-validation and standard errors."""

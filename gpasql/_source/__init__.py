@@ -1,0 +1,1 @@
+"""Turns what a user names as a source into something DuckDB can read."""

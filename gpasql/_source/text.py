@@ -1,0 +1,225 @@
+"""Converts a CSV or TSV file to Parquet, giving each column the type that all its cells fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from gpasql._errors import GpaError
+from gpasql._source.dialect import Dialect, transcribe
+from gpasql._variables import Variables, literal_column, unused
+
+_MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
+_SAMPLE_ROWS = 1000
+# Internal columns. Header names are trimmed, so none of them begins with a space.
+_LINE, _EXTRA = " line", " extra"
+_GAPS = "[ '\u00a0\u202f\u2019]"
+# Postcodes and long identifiers are text that merely looks like a number.
+_CODE = r"^(0\d+|\d{19,})$"
+_CLOCKS = ("", " %H:%M:%S%.f", " %H:%M")
+
+
+def _integer(cell: pl.Expr) -> pl.Expr:
+    return cell.cast(pl.Int64, strict=False)
+
+
+def _decimal(cell: pl.Expr, point: str, thousands: str) -> pl.Expr:
+    cell = cell.str.replace("\u2212", "-", literal=True)
+    mark = f"(?:[{thousands}]|{_GAPS})"
+    grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{2,3}})*{mark}\d{{3}}"
+    form = rf"(?i)^[-+]?(?:(?:{grouped}|\d*)(?:[{point}]\d*)?(?:e[-+]?\d+)?|inf|infinity)$"
+    plain = cell.str.replace_all(mark, "").str.replace(point, ".", literal=True)
+    return pl.when(cell.str.contains(form)).then(plain.cast(pl.Float64, strict=False))
+
+
+def _boolean(cell: pl.Expr) -> pl.Expr:
+    return cell.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
+
+
+def _date(cell: pl.Expr) -> pl.Expr:
+    return cell.str.to_date("%Y-%m-%d", strict=False)
+
+
+def _moment(cell: pl.Expr, day: str, zone: str = "") -> pl.Expr:
+    cell = cell.str.replace("T", " ", literal=True).str.replace(r" ?(Z|UTC)$", "+00:00")
+    clocks = _CLOCKS[1:] if zone else _CLOCKS
+    parsed = pl.coalesce(
+        cell.str.to_datetime(day + clock + zone, time_unit="us", strict=False) for clock in clocks
+    )
+    return pl.when(cell.str.contains(r"\d{4}")).then(parsed)  # a two-digit year has no century
+
+
+#: Ways to read a column, best first. Each gives null for a cell that does not fit.
+_READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
+    "integer": _integer,
+    "decimal point": partial(_decimal, point=".", thousands=","),
+    "decimal comma": partial(_decimal, point=",", thousands="."),
+    "boolean": _boolean,
+    "date": _date,
+    "timestamp": partial(_moment, day="%Y-%m-%d"),
+    "zoned timestamp": partial(_moment, day="%Y-%m-%d", zone="%#z"),
+    "year first": partial(_moment, day="%Y/%m/%d"),
+    "dotted date": partial(_moment, day="%d.%m.%Y"),
+    "day first": partial(_moment, day="%d/%m/%Y"),
+    "month first": partial(_moment, day="%m/%d/%Y"),
+}
+_RIVALS = ({"decimal point", "decimal comma"}, {"day first", "month first"})
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """The readings that fit every cell of a column, and the cell that ruled out the last other."""
+
+    fits: list[str]
+    misfit: tuple[int, str] | None
+    example: str | None
+    is_code: bool
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return set(self.fits[:2]) in _RIVALS
+
+
+def convert(path: Path, target: Path, variables: Variables, keep_all: bool) -> bool:
+    """Write a text file's rows to `target` as Parquet. False if the file is empty."""
+    named = [v.label for v in (*variables.measures, *variables.by) if not v.is_sql]
+    measures = {v.label.casefold() for v in variables.measures if not v.is_sql}
+    body = target.with_suffix(".txt")
+    try:
+        dialect = transcribe(path, body, named)
+        if not dialect.header:
+            return False
+        names = _names(path, dialect, named)
+        cells = _cells(path, body, dialect, names)
+        wanted = {name.casefold() for name in named}
+        only_named = len(named) == len(variables.measures) + len(variables.by)
+        if only_named and not keep_all and variables.where is None:
+            typed = [name for name in names if name.casefold() in wanted]
+        else:
+            typed = names
+        profiles = _profiles(cells, typed)
+        style = _style(profiles, dialect.separator)
+        columns = [
+            _typed(path, name, profiles[name], style, name.casefold() in measures)
+            if name in profiles
+            else pl.lit(None, pl.String).alias(name)
+            for name in names
+        ]
+        cells.with_columns(columns).drop(_LINE).sink_parquet(target, compression="snappy")
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise GpaError(
+            f"Cannot read {path} as CSV: {str(error).splitlines()[0][:200]}. Check that quotes "
+            "are closed and that no row has more cells than the header."
+        ) from None
+    finally:
+        body.unlink(missing_ok=True)
+    return True
+
+
+def _names(path: Path, dialect: Dialect, named: Sequence[str]) -> list[str]:
+    names: list[str] = []
+    for position, name in enumerate(dialect.header):
+        if name in names and name.casefold() in map(str.casefold, named):
+            raise GpaError(f"{path} has two columns named {name!r}. Rename one of them.")
+        names.append(
+            name if name and name not in names else unused(name or f"column{position}", names)
+        )
+    return names
+
+
+def _cells(path: Path, body: Path, dialect: Dialect, names: list[str]) -> pl.LazyFrame:
+    """Trimmed text cells with their line numbers, less blank rows."""
+    cells = pl.scan_csv(
+        body,
+        has_header=False,
+        separator=dialect.separator,
+        schema=dict.fromkeys([*names, *(f"{_EXTRA}{i}" for i in range(8))], pl.String),
+        missing_columns="insert",
+        raise_if_empty=False,
+        glob=False,
+    )
+    trimmed = pl.all().str.strip_chars().str.replace(r'^"\s*(.*?)\s*"$', "$1").replace("", None)
+    cells = cells.select(trimmed).with_row_index(_LINE, dialect.skipped + 1)
+    extras = pl.selectors.starts_with(_EXTRA)
+    long = cells.filter(pl.any_horizontal(extras.is_not_null())).select(_LINE).head(1).collect()
+    if long.height:
+        raise GpaError(
+            f"Line {long.item()} of {path} has more cells than the header's {len(names)}. "
+            f"Put quotes around cells that hold {dialect.separator!r}."
+        )
+    cells = cells.drop(extras)
+    if len(names) == 1:  # with one column, a blank line is how a missing value is written
+        return cells
+    return cells.filter(pl.any_horizontal(literal_column(name).is_not_null() for name in names))
+
+
+def _present(name: str) -> pl.Expr:
+    return pl.when(~literal_column(name).str.to_lowercase().is_in(_MISSING)).then(
+        literal_column(name)
+    )
+
+
+def _profiles(cells: pl.LazyFrame, names: list[str]) -> dict[str, _Profile]:
+    """Try every reading on the first rows, and the survivors on all rows."""
+    early = _tested(cells.head(_SAMPLE_ROWS), {name: list(_READINGS) for name in names})
+    late = _tested(cells, {name: profile.fits for name, profile in early.items()})
+    return {name: late[name] if early[name].fits else early[name] for name in names}
+
+
+def _tested(cells: pl.LazyFrame, readings: dict[str, list[str]]) -> dict[str, _Profile]:
+    checks = []
+    for i, (name, candidates) in enumerate(readings.items()):
+        cell = _present(name)
+        checks += [cell.max().alias(f"{i}"), cell.str.contains(_CODE).any().alias(f"{i} code")]
+        for reading in candidates:
+            fails = cell.is_not_null() & _READINGS[reading](cell).is_null()
+            checks.append(pl.when(fails).then(pl.col(_LINE)).min().alias(f"{i} {reading}"))
+    found = cells.select(checks).collect().row(0, named=True) if checks else {}
+    profiles = {}
+    for i, (name, candidates) in enumerate(readings.items()):
+        lines = {reading: found[f"{i} {reading}"] for reading in candidates}
+        fits = [reading for reading, line in lines.items() if line is None]
+        misfit = None
+        if lines and not fits:
+            line = max(lines.values())
+            misfit = (
+                line,
+                cells.filter(pl.col(_LINE) == line)
+                .select(literal_column(name))
+                .head(1)
+                .collect()
+                .item(),
+            )
+        profiles[name] = _Profile(fits, misfit, found[f"{i}"], found[f"{i} code"])
+    return profiles
+
+
+def _style(profiles: dict[str, _Profile], separator: str) -> set[str]:
+    """The readings that the file itself vouches for, where a column alone could go either way."""
+    shown = {p.fits[0] for p in profiles.values() if p.fits and not p.is_ambiguous}
+    if not shown & _RIVALS[0] and separator == ",":
+        shown.add("decimal point")
+    return shown
+
+
+def _typed(path: Path, name: str, profile: _Profile, style: set[str], is_measure: bool) -> pl.Expr:
+    if profile.example is None:
+        return (pl.lit(None) if is_measure else literal_column(name)).alias(name)
+    fits = [r for r in profile.fits[:2] if r in style] if profile.is_ambiguous else profile.fits[:1]
+    if len(fits) == 1 and (is_measure or not profile.is_code):
+        return _READINGS[fits[0]](_present(name)).alias(name)
+    if not is_measure:
+        return literal_column(name)
+    if profile.misfit:
+        raise GpaError(
+            f"Line {profile.misfit[0]} of {path} has {profile.misfit[1]!r} in column {name!r}, "
+            "which does not read as a number or date like the cells above it. Correct it, or "
+            "convert the column with an SQL expression such as TRY_CAST(column AS DOUBLE)."
+        )
+    raise GpaError(
+        f"Column {name!r} of {path} is ambiguous: {profile.example!r} has two readings, "
+        f"{profile.fits[0]} and {profile.fits[1]}. Save plain numbers and ISO dates, or "
+        "convert the column with an SQL expression such as replace(column, ',', '.')::DOUBLE."
+    )

@@ -1,0 +1,70 @@
+"""gpasql as a scikit-learn regressor."""
+
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._arrays import Floats
+from gpasql._errors import GpaError, require
+from gpasql._fit import fit
+from gpasql._options import Bandwidth, Bounds, Grid, Order
+from gpasql._variables import numbered
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["GPARegressor"]
+
+
+class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Kernel regression on one to four numeric features, for pipelines and grid search.
+
+    The parameters are those of `gpasql.fit`, except that `outside` is "nearest" by default, since
+    scorers cannot take NaN. After fitting, `model_` is the `gpasql.Model`.
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: Bandwidth = "cv",
+        kernel: str | None = None,
+        degree: int = 0,
+        order: Order = 1,
+        grid: Grid = None,
+        bounds: Bounds = None,
+        outside: str = "nearest",
+        pilot_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.degree = degree
+        self.order = order
+        self.grid = grid
+        self.bounds = bounds
+        self.outside = outside
+        self.pilot_size = pilot_size
+        self.seed = seed
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        names = numbered("x", X.shape[1])
+        frame = pl.DataFrame({**dict(zip(names, X.T, strict=True)), "y": y.astype(np.float64)})
+        if sample_weight is not None:
+            weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64)
+            if weights.shape != y.shape:
+                raise GpaError(f"sample_weight has shape {weights.shape}; it needs {y.shape}.")
+            if not weights.any():
+                raise GpaError("Every sample weight is zero. Give some rows a weight.")
+            frame = frame.with_columns(w=weights)
+        self.model_ = fit(
+            frame, names, "y", weights="w" if "w" in frame else None, **self.get_params()
+        )
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))

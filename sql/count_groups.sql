@@ -1,0 +1,3 @@
+WITH $observations
+SELECT approx_count_distinct(hash($groups)) AS estimate
+FROM observations

@@ -1,0 +1,5 @@
+observations AS (
+    SELECT
+        $columns
+    FROM source$filter
+)

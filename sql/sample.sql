@@ -1,0 +1,6 @@
+WITH $observations
+SELECT *
+FROM observations
+WHERE $usable
+ORDER BY draw
+LIMIT $size

@@ -1,0 +1,14 @@
+WITH $observations,
+checked AS (
+    SELECT
+        $checked$weight
+    FROM (SELECT *, $usable AS usable FROM observations)
+)
+-- Each curve's range and size, and a typical y that one outlier cannot spoil.
+SELECT
+    $columns,
+    count(*) AS total,
+    count(y) AS usable,
+    list_sort([any_value(y), avg(y), least(greatest(min(y), 0), max(y))])[2] AS centre
+FROM checked
+GROUP BY ALL
