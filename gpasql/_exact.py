@@ -58,7 +58,9 @@ def exact(
         if not finite.any():
             return result
         wanted = {"": powers_up_to(len(h), 2 * degree), "y": powers_up_to(len(h), degree)}
-        sums = sums_at(rows, points[finite], h, options.kernel, survey.centre[0], wanted)
+        distinct, which = np.unique(points[finite], axis=0, return_inverse=True)
+        sums = sums_at(rows, distinct, h, options.kernel, survey.centre[0], wanted)
     mass, response = ({p: sums[name("k" + prefix, p)] for p in wanted[prefix]} for prefix in wanted)
-    result[finite] = survey.centre[0] + solve(mass, response, sums["in_window"], options.kernel)[0]
+    estimate, _ = solve(mass, response, sums["in_window"], options.kernel)
+    result[finite] = survey.centre[0] + estimate[which]
     return result

@@ -94,10 +94,11 @@ class Fitted:
         """The inverse of `grid` and `footer`. Raises ValueError or LookupError if they disagree."""
         variables = Variables.from_json(footer["variables"])
         dims, groups = len(variables.x), len(variables.by)
-        own = table[:, groups + dims :]
+        columns = table.get_columns()
+        own = {column.name: column for column in columns[groups + dims :]}
         values = {
             name: own[name].to_physical().cast(pl.Float64).to_numpy()
-            for name in _VALUES[: max(3, own.width)]
+            for name in _VALUES[: max(3, len(own))]
         }
         curves, starts, start = [], [], 0
         for saved in footer["curves"]:
@@ -132,7 +133,7 @@ class Fitted:
             raise ValueError("unknown order or rule for outside")
         return cls(
             variables,
-            tuple(table.to_series(i).gather(starts) for i in range(groups)),
+            tuple(column.alias("group").gather(starts) for column in columns[:groups]),
             tuple(curves),
             selector=str(footer["selector"]),
             kernel=str(footer["kernel"]),

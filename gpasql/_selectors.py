@@ -15,8 +15,6 @@ from gpasql._scan.rows import open_rows
 from gpasql._smooth.curves import Smoother
 from gpasql._variables import Variables
 
-# The rescaling holds in the interior, so this share of the range is not scored at each end.
-TRIM = 0.05
 _PILOT_DRAW = 1
 _FEWEST_ROWS = 10
 # Partitions differ if their distributions are this far apart, and chance is this unlikely a cause.
@@ -81,7 +79,7 @@ def _cross_validate(
     if not enough.any():
         raise GpaError(f"{subject} has under {_FEWEST_ROWS} rows on the grid. Use bandwidth='cv'.")
     cells = cells.take(enough)
-    best, scores = zip(*Smoother(cells, options.kernel, options.degree).scores(TRIM), strict=True)
+    best, scores = zip(*Smoother(cells, options.kernel, options.degree).scores(), strict=True)
     return cells, np.array(best), list(scores)
 
 

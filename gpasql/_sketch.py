@@ -175,6 +175,7 @@ class Sketch:
         footer = {
             **asdict(self._purpose),
             "centre": store.centre.tolist(),
+            "cells": store.table.height,
             "dropped": self._dropped,
             "inputs": self._inputs,
         }
@@ -224,8 +225,8 @@ def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:
     purpose = Purpose(variables, kernel.name, int(footer["degree"]), int(footer["order"]), bounds)
     centre = np.array(footer["centre"], dtype=np.float64)
     firsts = table.unique("curve", keep="first", maintain_order=True)
-    if firsts["curve"].to_list() != list(range(len(centre))):
-        raise ValueError("its curves differ from what the footer says")
+    if table.height != footer["cells"] or firsts["curve"].to_list() != list(range(len(centre))):
+        raise ValueError("its cells differ from what the footer says")
     keys = tuple(firsts[name] for name in numbered("group", len(variables.by)))
     store = Dyadic(table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed)
     store = replace(store, table=table.select(*store.address, *store.basis.names))

@@ -95,9 +95,12 @@ def places(values: Any, variable: Variable) -> Floats:
 
 
 def keys(values: Any, variable: Variable) -> pa.Array:
-    """Values of a group column in the type that the model stores."""
+    """Values of a group column in a type that compares with the model's."""
     try:
-        return _arrow(values).cast(KEY_TYPES[variable.kind])
+        array, kind = _arrow(values), KEY_TYPES[variable.kind]
+        is_fraction = pa.types.is_floating(array.type) or pa.types.is_decimal(array.type)
+        # Among whole-numbered groups, 1.5 is an unseen one.
+        return array.cast(pa.float64() if is_fraction and pa.types.is_integer(kind) else kind)
     except (pa.ArrowException, TypeError, OverflowError) as error:
         raise GpaError(
             f"Groups of {variable.label} are {variable.kind} values, and these are not: {error}"

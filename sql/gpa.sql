@@ -15,27 +15,29 @@ WITH gpa_rows AS NOT MATERIALIZED (
     WHERE isfinite(x) AND isfinite(y)
 ),
 -- A cell is an eighth of the bandwidth, or less if the grid would have under 16 intervals.
-gpa_layout AS MATERIALIZED (
+gpa_range AS MATERIALIZED (
     SELECT
-        low,
-        centre,
+        min(x) AS low,
+        avg(y) AS centre,
+        gpa_bandwidth::DOUBLE AS h,
+        (max(x) - low) / h AS bandwidths,
         CASE
             WHEN h IS NULL OR NOT isfinite(h) OR h <= 0
                 THEN error('gpa_fit: the bandwidth must be finite and greater than 0.')
             WHEN low IS NULL
                 THEN error('gpa_fit: no usable row. A row needs finite values of x and y.')
-            WHEN low = high
+            WHEN bandwidths = 0
                 THEN error('gpa_fit: x is constant. Choose a covariate that varies.')
-            WHEN (high - low) / h > 500000 OR (high - low) / h < 0.00001
-                THEN error('gpa_fit: the range of x must be 0.00001 to 500,000 bandwidths. Change the bandwidth, or filter out far values of x.')
-            ELSE greatest(8, ceil(16 / ((high - low) / h)))
-        END::BIGINT AS reach,
-        h / reach AS width,
-        floor((high - low) / h * reach + 1e-9)::BIGINT + 1 AS intervals
-    FROM (
-        SELECT min(x) AS low, max(x) AS high, avg(y) AS centre, gpa_bandwidth::DOUBLE AS h
-        FROM gpa_rows
-    )
+            WHEN bandwidths NOT BETWEEN 0.00001 AND 500000
+                THEN error('gpa_fit: x must range over 0.00001 to 500,000 bandwidths. '
+                    || 'Change the bandwidth, or filter out far values of x.')
+            ELSE greatest(8, ceil(16 / bandwidths))
+        END::BIGINT AS reach
+    FROM gpa_rows
+),
+gpa_layout AS MATERIALIZED (
+    SELECT *, h / reach AS width, floor(bandwidths * reach + 1e-9)::BIGINT + 1 AS intervals
+    FROM gpa_range
 ),
 -- The only sums over rows: u is a row's place in its cell, from 0 to 1.
 gpa_cells AS (

@@ -1,6 +1,6 @@
 WITH $observations
 -- A few rows: a typical y to centre on, and a hint of long tails.
-SELECT x, y
+SELECT *
 FROM observations
 WHERE $usable
 LIMIT $size

@@ -23,7 +23,8 @@ from gpasql._curve import Keys, take_keys
 NEAR = 1 / 8
 # A curve may hold this many times the cells that its bulk needs before its tails are widened.
 _SLACK = 1.5
-_HARSHEST = 12
+# Levels added for each doubling of the distance, tried in turn until the cells fit.
+_GRADES = (1, 1.25, 1.5, 2, 4)
 
 
 def level(axis: int) -> str:
@@ -166,10 +167,11 @@ class Dyadic:
         extent = self.extent(box)
         base = plan.level_for(extent.low, extent.high, cells)
         store = self
-        for harshness in range(_HARSHEST):
-            distance = np.minimum(store.distance(extent), 2.0**900)
-            extra = np.ceil(np.log2(1 + distance)).astype(np.int64) - 1 + harshness
-            wanted = base[store.curve] + (distance > NEAR) * extra
+        for grade in _GRADES:
+            doublings = np.log2(np.clip(store.distance(extent), NEAR, 2.0**900) / NEAR)
+            # No cell need be wider than its distance from the bulk.
+            extra = np.minimum(grade * doublings, doublings + np.log2(cells * NEAR))
+            wanted = base[store.curve] + np.ceil(extra).astype(np.int64)
             store = store.widened(np.where(crowded(store)[store.curve, None], wanted, store.levels))
             if not crowded(store).any():
                 break

@@ -44,18 +44,18 @@ class Histogram:
             np.maximum.reduceat(np.where(chosen, self.high, -np.inf), self._starts),
         )
 
-    def bulk(self, widths: float = BULK) -> tuple[Floats, Floats]:
-        """The extent of the bins that come within some core widths of the core."""
+    def bulk(self, widths: float = BULK, less: float = 0.0) -> tuple[Floats, Floats]:
+        """The extent of the bins that come within some core widths of the core, less a distance."""
         low = self.low[self._quantile(self.rows, TAIL)]
         high = self.high[self._quantile(self.rows, 1 - TAIL)]
         with np.errstate(over="ignore"):
-            reach = widths * (high - low)
+            reach = widths * (high - low) - less
             first, last = (low - reach)[self.curve], (high + reach)[self.curve]
         return self.extent((self.high >= first) & (self.low <= last))
 
-    def has_tails(self) -> bool:
-        """Whether anything may lie beyond the bulk. Errs towards yes, since bins are coarse."""
-        return not np.array_equal(self.bulk(0.95 * BULK), self.extent())
+    def has_tails(self, blur: float) -> bool:
+        """Whether any row may lie beyond the bulk, if each is within `blur` of its bin's place."""
+        return not np.array_equal(self.bulk(less=(2 * BULK + 2) * blur), self.extent())
 
     def spike(self) -> tuple[Floats, Floats]:
         """For each curve, a value that most rows share and its excess over all other rows."""

@@ -17,8 +17,8 @@ FINE_CELLS = 4096
 FEWEST_CELLS = 128
 SHARED_CELLS = 2**20
 # Several covariates: cells along each, as a multiple of rows ** (1 / (dims + 4)) and at most.
-_AXIS_CELLS = {2: (32, 192), 3: (10, 48), 4: (6, 16)}
-_AXIS_CHOICES = (192, 128, 96, 64, 48, 32, 24, 16, 12, 8)
+_AXIS_CELLS = {2: (32, 128), 3: (10, 48), 4: (6, 16)}
+_AXIS_CHOICES = (128, 96, 64, 48, 32, 24, 16, 12, 8)
 _COMFORTABLE_MOMENTS = 2**24
 # With a given bandwidth, tails cost nothing but grid points. Keep them up to this many.
 _WHOLE_RANGE_POINTS = 2**15
@@ -164,8 +164,9 @@ def cut(
         steps = _affordable_density(bandwidths, kernel, basis, pieces=3)
         intervals = np.maximum(np.ceil(bandwidths[0] * steps), 16 if dims == 1 else 4)
     # Residuals, and the Gaussian's polynomial stand-in, need cells well under a bandwidth.
-    stride = np.maximum(np.ceil(bandwidths[0] / intervals * (4 if dims == 1 else 2) - 1e-9), 1)
+    stride = np.maximum(np.ceil(bandwidths[0] / intervals * (8 if dims == 1 else 2) - 1e-9), 1)
     span = intervals * stride
+    _limits.check(span.max(), _limits.MOMENTS, "cells", _COARSER)
     width = (extent.high - extent.low) / span
     half_width = bandwidth / width[0]
     whole = np.round(half_width)

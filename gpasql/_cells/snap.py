@@ -32,7 +32,7 @@ def laid_out(
     count = plan.resolution(extent, basis, kernel, store.rows.max())
     deserved = plan.level_for(extent.low, extent.high, count)
     reach = np.full(extent.low.shape, plan.margin(kernel, basis.dims))
-    needed = np.full(extent.low.shape, NEAR)
+    needed = np.full(extent.low.shape, NEAR / 2)  # the bulk shifts a little with each merge
     if bandwidth is not None:
         needed = 1.25 * kernel.reach * bandwidth / (extent.high - extent.low) + 4 / count
         reach = needed + NEAR
@@ -53,14 +53,14 @@ def laid_out(
     lattice = replace(lattice, cuts=(0.0 if store.closed else None,) * basis.dims)
 
     # Cells too coarse for this lattice are far away. Windows must stop short of them.
-    coarse = (store.levels > levels[store.curve]).any(axis=1)
+    coarse = np.asarray((store.levels > levels[store.curve]).any(axis=1))
     room = np.full(len(store.centre), np.inf)
     np.minimum.at(room, store.curve[coarse], distance[coarse].max(axis=1))
     ranges = (extent.high - extent.low) / lattice.width
     passed = np.maximum(lattice.span - ranges, 1) * (lattice.high is not None)
     lattice = replace(lattice, room=np.minimum(lattice.room, room[:, None] * ranges - passed))
     plan.check_size(lattice, basis, store.rows)
-    fine = replace(store, table=store.table.filter(pl.Series(~coarse)))
+    fine = replace(store, table=store.table.filter(~coarse))
     return _cells(fine.widened(levels[fine.curve]), lattice, basis, store)
 
 
@@ -110,7 +110,7 @@ def _cells(fine: Dyadic, lattice: Lattice, basis: Basis, whole: Dyadic) -> Cells
     on_grid = ((index >= 0) & ((index < span) | ((index == span) & (places == 0)))).all(axis=1)
     inside = np.bincount(curve, fine.table["n"].to_numpy() * on_grid, len(whole.rows))
     numbers = (pl.Series(cell(axis), index[kept, axis].astype(np.int64)) for axis in axes)
-    table = fine.table.filter(pl.Series(kept)).drop(map(level, axes)).with_columns(numbers)
+    table = fine.table.filter(np.asarray(kept)).drop(map(level, axes)).with_columns(numbers)
     return Cells(
         table, lattice, basis, whole.centre, whole.rows, whole.rows - inside.astype(np.int64)
     )

@@ -31,6 +31,9 @@ class _NumPy:
         # Truncation differs only below zero, where the result is clipped to zero anyway.
         return value.astype(np.int64)
 
+    def fraction(self, value: Floats) -> Floats:
+        return value - np.floor(value)
+
     def clip(self, value: Value, low: Value, high: Value) -> Value:
         return np.minimum(np.maximum(value, low), high)
 
@@ -62,7 +65,8 @@ class _NumPy:
         return array.take(index, mode="clip")
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
-        found = pc.index_in(_units.keys(value, variable), _units.keys(known, variable))
+        keys = _units.keys(value, variable)
+        found = pc.index_in(keys, known.to_arrow().cast(keys.type, safe=False))
         return found.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
 
 
@@ -80,9 +84,11 @@ def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, count, _BLOCK):
             block = slice(start, start + _BLOCK)
-            result[block] = interpolant.evaluate(
-                ops, [column[block] for column in places], [column[block] for column in keys]
-            )
+            at = [column[block] for column in places]
+            values = interpolant.line.at(at[0]) if interpolant.line else None
+            if values is None:
+                values = interpolant.evaluate(ops, at, [column[block] for column in keys])
+            result[block] = values
     return result
 
 

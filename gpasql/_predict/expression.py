@@ -19,6 +19,9 @@ class _Polars:
     def floor(self, value: pl.Expr) -> pl.Expr:
         return value.floor().cast(pl.Int64, strict=False)
 
+    def fraction(self, value: pl.Expr) -> pl.Expr:
+        return value - value.floor()
+
     def clip(self, value: pl.Expr, low: Value, high: Value) -> pl.Expr:
         return value.clip(low, high)
 
@@ -50,9 +53,10 @@ class _Polars:
     def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
         if variable.kind in ("timestamp", "timestamptz"):
             value, known = value.dt.epoch("us"), known.dt.epoch("us")
-        key = value.cast(known.dtype)
+        is_whole = variable.kind in ("integer", "unsigned")
+        key = value.cast(known.dtype, strict=not is_whole)
         found = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
-        if variable.kind in ("integer", "unsigned"):  # 1.5 is not group 1
+        if is_whole:  # 1.5 is not group 1
             return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(found)
         return found
 

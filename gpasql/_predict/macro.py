@@ -1,14 +1,15 @@
 """Prediction as DuckDB macros, in a script that needs no Python."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 from gpasql import _sqltext
 from gpasql._arrays import Floats
 from gpasql._errors import GpaError
-from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Interpolant, Value
 from gpasql._sqltext import TYPES, identifier, string
 from gpasql._variables import Variable, numbered, unused
 
@@ -23,6 +24,8 @@ class _Term:
 
     text: str
     binds: int = _ATOM
+    #: The parts of a term that adds a whole number to another.
+    offset: "tuple[_Term, int] | None" = None
 
     def __str__(self) -> str:
         return self.text
@@ -35,7 +38,8 @@ class _Term:
         return self.text if self.binds >= binds else f"({self.text})"
 
     def __add__(self, other: Value) -> "_Term":
-        return self._join("+", other, _SUM)
+        total = self._join("+", other, _SUM)
+        return replace(total, offset=(self, other)) if isinstance(other, int) else total
 
     def __sub__(self, other: Value) -> "_Term":
         return self._join("-", other, _SUM)
@@ -45,6 +49,9 @@ class _Term:
 
     def __mul__(self, other: Value) -> "_Term":
         return self._join("*", other, _PRODUCT)
+
+    def __abs__(self) -> "_Term":
+        return _Term(f"abs({self})")
 
     def __and__(self, other: Value) -> "_Term":
         return self._join("AND", other, _AND)
@@ -72,16 +79,33 @@ def _term(value: _Term | float) -> _Term:
 class _Sql:
     """A missing value is NULL. Collects the named values and the arrays that a formula uses."""
 
-    names: dict[str, _Term] = field(default_factory=dict)
+    #: Each named value, and how many layers of names it rests on.
+    names: dict[str, tuple[_Term, int]] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
 
     def name(self, name: str, value: _Term) -> _Term:
+        if value.text.isidentifier():
+            return value
+        words = set(re.findall(r"\w+", value.text))
+        depth = max(
+            (below + 1 for used, (_, below) in self.names.items() if used in words), default=0
+        )
         name = unused(name, list(self.names))
-        self.names[name] = value
+        self.names[name] = value, depth
         return _Term(name)
+
+    def layers(self) -> list[dict[str, str]]:
+        """The names in as few nested scopes as can be: each one doubles DuckDB's planning time."""
+        layers: dict[int, dict[str, str]] = {}
+        for name, (value, depth) in self.names.items():
+            layers.setdefault(depth, {})[name] = value.text
+        return list(layers.values())
 
     def floor(self, value: _Term) -> _Term:
         return _Term(f"floor({value})::BIGINT")
+
+    def fraction(self, value: _Term) -> _Term:
+        return value - _Term(f"floor({value})")
 
     def clip(self, value: _Term, low: Value, high: Value) -> _Term:
         return _Term(f"least(greatest({value}, {_term(low)}), {_term(high)})")
@@ -108,14 +132,16 @@ class _Sql:
 
     def take(self, name: str, array: Floats, index: _Term) -> _Term:
         self.arrays[name] = array
-        return _Term(f"{name}s[{index + 1}]")
+        # Lists count from one. Folding that into a constant saves an addition on every row.
+        start, offset = index.offset or (index, 0)
+        return _Term(f"{name}s[{start + (offset + 1)}]")
 
     def position(self, value: _Term, known: pl.Series, variable: Variable) -> _Term:
+        if variable.is_time and variable.kind != "date":
+            return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
         given = self.name("given", value)
-        key = _Term(f"{given}::{TYPES[variable.kind]}")
-        if variable.kind in ("timestamp", "timestamptz"):
-            key, known = _Term(_microseconds(str(given))), known.dt.epoch("us")
-            return self.position(key, known, Variable(variable.label, kind="integer"))
+        is_whole = variable.kind in ("integer", "unsigned")
+        key = f"{'TRY_CAST' if is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
             found = f"list_position({_sqltext.key_list(known, variable.kind)}, {key}) - 1"
         else:
@@ -125,7 +151,7 @@ class _Sql:
             text = f"nullif({key}::VARCHAR, {string(blank)})"
             text = f"CASE WHEN {given} IS NULL THEN {string(blank)} ELSE {text} END"
             found = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
-        if variable.kind in ("integer", "unsigned"):  # 1.5 is not group 1
+        if is_whole:  # 1.5 is not group 1
             return _Term(
                 f"CASE WHEN {key}::DOUBLE IS NOT DISTINCT FROM {given}::DOUBLE THEN {found} END"
             )
@@ -149,21 +175,20 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
 
     def body(interpolant: Interpolant) -> str:
         ops = _Sql()
-        places, keys = ([_Term(f"at_{name}") for name in names] for names in (x, groups))
-        result = interpolant.evaluate(ops, places, keys)
+        inputs = {f"at_{name}": name for name in (*x, *groups)}
+        places = []
+        for name, variable in zip(x, variables.x, strict=True):
+            place = _Term(f"at_{name}")
+            if variable.is_time:
+                place = ops.name("micros", _Term(f"{_microseconds(place)}::DOUBLE"))
+            else:
+                inputs[place.text] += "::DOUBLE"
+            places.append(place)
+        result = interpolant.evaluate(ops, places, [_Term(f"at_{name}") for name in groups])
         arrays.update(ops.arrays)
         # A lambda may not hold a subquery, so the arrays come in beside the arguments.
-        inputs = {
-            f"at_{name}": f"{_microseconds(name) if variable.is_time else name}::DOUBLE"
-            for name, variable in zip(x, variables.x, strict=True)
-        }
-        inputs |= {f"at_{name}": name for name in groups}
         inputs |= {f"{array}s": f"(SELECT {array}s FROM {table})" for array in ops.arrays}
-        lines = [f"invoke(lambda {', '.join(inputs)}:"]
-        lines += [f"    invoke(lambda {named}:" for named in ops.names]
-        lines.append(f"        {result},")
-        lines += [f"    /* {named} = */ {value})," for named, value in reversed(ops.names.items())]
-        return "\n".join(lines) + f"\n{', '.join(inputs.values())})"
+        return _nested([inputs, *ops.layers()], result.text)
 
     scope = "TEMPORARY " if temporary else ""
     return (
@@ -183,6 +208,22 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
     )
 
 
-def _microseconds(argument: str) -> str:
-    """The coalesce gives a bare NULL or a string literal a type."""
-    return f"epoch_us(coalesce({argument}, NULL::TIMESTAMP))"
+def _nested(layers: list[dict[str, str]], result: str) -> str:
+    """An expression inside one `invoke` for each layer of names, the first outermost."""
+    lines = []
+    for depth, layer in enumerate(layers, 1):
+        lines.append(f"{'  ' * depth}invoke(lambda {', '.join(layer)}:")
+    lines.append(f"{'  ' * (len(layers) + 1)}{result}")
+    for depth, layer in reversed(list(enumerate(layers, 1))):
+        lines += [f"{'  ' * depth}, /* {name} = */ {value}" for name, value in layer.items()]
+        lines[-1] += ")"
+    return "\n".join(lines)
+
+
+def _microseconds(argument: _Term) -> _Term:
+    """A date or time of any type. One with no zone is UTC, whatever the session's zone."""
+    zoned = f"typeof({argument}) IN ('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ_NS')"
+    return _Term(
+        f"CASE WHEN {zoned} THEN epoch_us({argument}::TIMESTAMPTZ) "
+        f"ELSE epoch_us({argument}::TIMESTAMP) END"
+    )

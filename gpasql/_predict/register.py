@@ -1,8 +1,10 @@
 """Installs a model's functions on a DuckDB connection, as Python UDFs or as macros."""
 
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import duckdb
 import pyarrow as pa
@@ -13,12 +15,15 @@ from gpasql._predict import macro
 from gpasql._predict.arrays import interpolate
 from gpasql._predict.stencil import Interpolant
 from gpasql._sqltext import identifier
+from gpasql._units import places
 from gpasql._variables import numbered
 
 Connection = duckdb.DuckDBPyConnection
+_DOUBLE = pa.float64()
+_STEP_ASIDE_SECONDS = 0.002
 
 
-@dataclass
+@dataclass(eq=False)
 class _Slot:
     """The model behind one name in one database.
 
@@ -39,77 +44,104 @@ def register(con: object, estimate: Interpolant, se: Interpolant, name: str, kin
         raise GpaError("register needs a DuckDB connection, such as duckdb.connect().")
     if kind not in ("udf", "macro"):
         raise GpaError(f"kind must be 'udf' or 'macro'; got {kind!r}.")
+    interpolants = {name: estimate, f"{name}_se": se}
     try:
+        catalog = _Catalog.of(con, name)
         if kind == "macro":
-            _register_macros(con, estimate, se, name)
+            con.execute(macro.script(estimate, se, name, catalog.temporary))
         else:
-            _register_udfs(con, {name: estimate, f"{name}_se": se}, f"{name} (gpasql slot)")
+            _register_udfs(con, interpolants, catalog)
     except duckdb.Error as error:
         raise GpaError(f"Cannot register {name!r}: {error}. Try another name.") from None
 
 
-def _existing(con: Connection, *names: str) -> set[tuple[str, str]]:
-    """The catalogs that hold a function of one of these names, paired with the name."""
-    found = con.execute(
-        "SELECT DISTINCT database_name, name FROM duckdb_functions(), unnest(?) AS wanted(name) "
-        "WHERE lower(function_name) = lower(name)",
-        [list(names)],
-    )
-    return set(found.fetchall())
+@dataclass(frozen=True)
+class _Catalog:
+    """What a database already holds under a model's names, in lower case."""
+
+    marker: str
+    udfs: set[str]
+    macros: set[str]
+    #: Macros in a database in memory serve every cursor. A database file is left as it was.
+    temporary: bool
+
+    @classmethod
+    def of(cls, con: Connection, name: str) -> Self:
+        name = name.lower()
+        found = con.execute(
+            "SELECT DISTINCT database_name, lower(function_name) FROM duckdb_functions() "
+            "WHERE starts_with(lower(function_name), ?)",
+            [name],
+        ).fetchall()
+        ((in_memory,),) = con.execute(
+            "SELECT path IS NULL AND NOT readonly FROM duckdb_databases() "
+            "WHERE database_name = current_database()"
+        ).fetchall()
+        marker = f"{name} (gpasql slot)"
+        udfs = {function for place, function in found if place == "system"}
+        if marker not in udfs and udfs & {name, f"{name}_se"}:
+            raise GpaError(f"DuckDB already has a function {name!r}. Choose another name.")
+        macros = {function for place, function in found if place != "system"}
+        return cls(marker, udfs, macros, ("temp", name) in found or not in_memory)
 
 
-def _register_macros(con: Connection, estimate: Interpolant, se: Interpolant, name: str) -> None:
-    """In memory they serve every cursor. A database file is left as it was."""
-    in_memory = con.execute(
-        "SELECT path IS NULL AND NOT readonly FROM duckdb_databases() "
-        "WHERE database_name = current_database()"
-    ).fetchall()[0][0]
-    shadowed = ("temp", name) in _existing(con, name)
-    con.execute(macro.script(estimate, se, name, temporary=shadowed or not in_memory))
-
-
-def _register_udfs(con: Connection, interpolants: dict[str, Interpolant], marker: str) -> None:
-    existing = _existing(con, marker, *interpolants)
-    if ("system", marker) in existing:
-        slot = _slots[con.execute(f"SELECT {identifier(marker)}()").fetchall()[0][0]]
-    elif taken := [name for name in interpolants if ("system", name) in existing]:
-        raise GpaError(f"DuckDB already has a function {taken[0]!r}. Choose another name.")
+def _register_udfs(
+    con: Connection, interpolants: dict[str, Interpolant], catalog: _Catalog
+) -> None:
+    if catalog.marker in catalog.udfs:
+        slot = _slots[con.execute(f"SELECT {identifier(catalog.marker)}()").fetchall()[0][0]]
     else:
         slot = _Slot()
         _slots.append(slot)
-        number = next(i for i, other in enumerate(_slots) if other is slot)
+        number = _slots.index(slot)
         slot.functions.append(lambda: number)
-        con.create_function(marker, slot.functions[-1], [], "BIGINT", side_effects=True)
+        con.create_function(catalog.marker, slot.functions[-1], [], "BIGINT", side_effects=True)
     for name, interpolant in interpolants.items():
         slot.interpolants[interpolant.column] = interpolant
-        if ("system", name) not in existing:
+        # A macro keeps its name from a UDF, so it is made to pass calls on.
+        has_macro = name.lower() in catalog.macros
+        udf = f"{name} (gpasql udf)" if has_macro else name
+        if udf.lower() not in catalog.udfs:
             slot.functions.append(_function(slot, interpolant.column))
             con.create_function(
-                name,
+                udf,
                 slot.functions[-1],
                 None,
                 "DOUBLE",
                 type=PythonUDFType.ARROW,
                 null_handling=FunctionNullHandling.SPECIAL,
             )
-        if any(found == name and catalog != "system" for catalog, found in existing):
-            # A macro of the same name would win, so point it at the new model.
+        if has_macro:
             variables = interpolant.variables
             arguments = ", ".join(numbered("a", len(variables.x) + len(variables.by)))
             con.execute(
-                f"CREATE OR REPLACE TEMPORARY MACRO {identifier(name)}({arguments}) "
-                f"AS system.main.{identifier(name)}({arguments})"
+                f"CREATE OR REPLACE {'TEMPORARY ' * catalog.temporary}MACRO "
+                f"{identifier(name)}({arguments}) AS {identifier(udf)}({arguments})"
             )
 
 
 def _function(slot: _Slot, column: str) -> Callable[..., pa.Array]:
+    turn = threading.Lock()
+
     def predict(*arguments: pa.ChunkedArray) -> pa.Array:
-        interpolant = slot.interpolants[column]
-        x, by = interpolant.variables.x, interpolant.variables.by
-        if len(arguments) != len(x) + len(by):
-            labels = ", ".join(variable.label for variable in (*x, *by))
-            raise GpaError(f"This model takes {len(x) + len(by)} argument(s): {labels}.")
-        values = interpolate(interpolant, arguments[: len(x)], arguments[len(x) :])
-        return pa.array(values, from_pandas=True)
+        # DuckDB's threads would trade the interpreter lock at every NumPy call, which takes three
+        # times as long as the work. Stepping aside lets one thread do a run of batches alone.
+        while not turn.acquire(blocking=False):
+            time.sleep(_STEP_ASIDE_SECONDS)
+        try:
+            return _predict(slot.interpolants[column], arguments)
+        finally:
+            turn.release()
 
     return predict
+
+
+def _predict(interpolant: Interpolant, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
+    x, by = interpolant.variables.x, interpolant.variables.by
+    if len(arguments) != len(x) + len(by):
+        labels = ", ".join(variable.label for variable in (*x, *by))
+        raise GpaError(f"This model takes {len(x) + len(by)} argument(s): {labels}.")
+    if interpolant.line and (values := interpolant.line.at(places(arguments[0], x[0]))) is not None:
+        return pa.Array.from_buffers(_DOUBLE, len(values), [None, pa.py_buffer(values)])
+    values = interpolate(interpolant, arguments[: len(x)], arguments[len(x) :])
+    return pa.array(values, from_pandas=True)

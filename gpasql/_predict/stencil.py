@@ -17,7 +17,7 @@ from gpasql._arrays import Floats
 from gpasql._curve import Curve, Keys
 from gpasql._variables import Variable, Variables
 
-#: A column of one engine. It supports arithmetic, comparisons and `&` with its like and floats.
+#: A column of one engine. It supports `abs`, arithmetic, comparisons and `&`, also with floats.
 Value = Any
 Stencil = list[tuple[Value, Value]]
 
@@ -36,6 +36,9 @@ class Algebra(Protocol):
 
     def floor(self, value: Value) -> Value:
         """The whole part, as an integer."""
+
+    def fraction(self, value: Value) -> Value:
+        """What is left after the whole part."""
 
     def clip(self, value: Value, low: Value, high: Value) -> Value: ...
 
@@ -59,6 +62,32 @@ class Algebra(Protocol):
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
         """The integer place of a value among known ones, which may include null."""
+
+
+@dataclass(frozen=True)
+class Line:
+    """One curve of one covariate, made of straight pieces."""
+
+    low: float
+    high: float
+    scale: float
+    values: Floats
+    has_gaps: bool
+
+    def at(self, x: Floats) -> Floats | None:
+        """The very same numbers in fewer, in-place steps. None unless every x has an estimate."""
+        if not (len(x) and self.low <= np.minimum.reduce(x) and np.maximum.reduce(x) <= self.high):
+            return None
+        t = x - self.low
+        t *= self.scale
+        j = t.astype(np.int64)
+        t -= j
+        right = self.values[1:].take(j, mode="clip")
+        right *= t
+        np.subtract(1.0, t, out=t)
+        t *= self.values.take(j, mode="clip")
+        t += right
+        return None if self.has_gaps and np.isnan(np.add.reduce(t)) else t
 
 
 @dataclass(frozen=True)
@@ -113,13 +142,20 @@ class Interpolant:
             return ops.otherwise(result, ops.when(present, 0.0))
         return ops.required(result, present) if self.outside == "error" else result
 
+    @cached_property
+    def line(self) -> Line | None:
+        """The same interpolation in its plainest form, if it has one."""
+        if self.keys or self.order > 1 or len(self.variables.x) > 1:
+            return None
+        low, high, scale = (float(self._layout[name]) for name in ("low1", "high1", "scale1"))
+        return Line(low, high, scale, self._values, self._has_gaps)
+
     def _term(self, ops: Algebra, index: Value, weight: Value) -> Value:
         value = ops.take(self.column, self._values, index)
         if not self._has_gaps:
             return weight * value
         # On a grid point beside a gap, the undefined neighbour has no weight and must not count.
-        weight = ops.name("weight", weight)
-        negligible = (weight < _NO_WEIGHT) & (weight > -_NO_WEIGHT)
+        negligible = abs(weight) < _NO_WEIGHT
         return ops.otherwise(weight * value, ops.when(negligible, 0.0))
 
     def _curve(self, ops: Algebra, groups: Sequence[Value]) -> Value:
@@ -175,8 +211,7 @@ class Interpolant:
 def _lagrange(ops: Algebra, t: Value, order: int, intervals: Value) -> Stencil:
     """The order + 1 nearest grid points."""
     if order == 1:
-        first = ops.name("j", ops.floor(t))
-        u = ops.name("u", t - first)
+        first, u = ops.name("j", ops.floor(t)), ops.name("u", ops.fraction(t))
         return [(first, 1.0 - u), (first + 1, u)]
     first = ops.name("j", ops.clip(ops.floor(t - (order - 1) / 2), 0, intervals - order))
     u = ops.name("u", t - first)
@@ -193,10 +228,7 @@ def _lagrange(ops: Algebra, t: Value, order: int, intervals: Value) -> Stencil:
 def _simplex(ops: Algebra, places: list[Value], steps: list[Value]) -> Stencil:
     """The Kuhn simplex: from the cell's low corner, step along axes in order of their fractions."""
     corner = [ops.name(f"j{axis}", ops.floor(t)) for axis, t in enumerate(places, 1)]
-    u = [
-        ops.name(f"u{axis}", t - j)
-        for axis, (t, j) in enumerate(zip(places, corner, strict=True), 1)
-    ]
+    u = [ops.name(f"u{axis}", ops.fraction(t)) for axis, t in enumerate(places, 1)]
     base = ops.name("corner", reduce(add, map(mul, corner, steps)))
     stencil = [(base, 1.0 - ops.greatest(u))]
     for i in range(len(u)):

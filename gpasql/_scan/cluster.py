@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import distributed
@@ -211,16 +212,22 @@ def _list(
 def _results(client: Any, tasks: list[_Task]) -> Iterator[tuple[_Task, Any]]:
     """Each task's result as it comes, or None for one that Dask would wait on for ever."""
     pending = {task.future: task for task in tasks}
+    finished: SimpleQueue[Any] = SimpleQueue()
     stranded: dict[Any, float] = {}
     checked = time.monotonic()
     try:
+        for future in pending:
+            future.add_done_callback(finished.put)
         while pending:
-            with suppress(TimeoutError, distributed.client.FutureCancelledError):
-                distributed.wait(list(pending), _POLL_SECONDS, return_when="FIRST_COMPLETED")
-            for future in [future for future in pending if future.done()]:
-                with suppress(TimeoutError):  # its worker died, and Dask is running it again
-                    result = _result(pending[future])
-                    yield pending.pop(future), result
+            with suppress(Empty):
+                future = finished.get(timeout=_POLL_SECONDS)
+                try:
+                    result = _result(pending[future]) if future in pending else None
+                except TimeoutError:  # its worker died with the result, and Dask runs it again
+                    future.add_done_callback(finished.put)
+                else:
+                    if future in pending:
+                        yield pending.pop(future), result
             if pending and (now := time.monotonic()) - checked >= _POLL_SECONDS:
                 checked, alive = now, _workers(client).keys()
                 stranded = {

@@ -15,7 +15,7 @@ from gpasql._cells.plan import Extent
 from gpasql._kernels import Kernel
 from gpasql._scan import sums
 from gpasql._scan.rows import Rows
-from gpasql._scan.survey import Survey, bulk, guessed, surveyed
+from gpasql._scan.survey import Survey, bulk, glance, surveyed
 from gpasql._screen import fittable
 
 _FEW_ROWS = 256
@@ -34,18 +34,20 @@ class Scanner:
 
     def fine(self) -> Scan:
         """Cells fine enough to serve every candidate bandwidth."""
-        if self.basis.dims > 1 or self.box or self.grid:
-            survey = self.located()
-            return self._result(survey, self._aligned(survey))
-        if quick := self._untrimmed(lambda: self._screened(automatic=True)):
+        lay = self._aligned if self.basis.dims > 1 or self.box or self.grid else self._anchored
+        if not (self.box or self.grid) and (
+            quick := self._untrimmed(lambda: self._screened(automatic=True), lay)
+        ):
             return self._result(*quick)
         survey = self.located()
-        return self._result(survey, self._anchored(survey))
+        return self._result(survey, lay(survey))
 
     def mergeable(self) -> tuple[Dyadic, int]:
         """Cells that hold every usable row and merge with any others, and the count of all rows."""
         basis, closed = self.basis, self.kernel.closed
-        quick = None if basis.dims > 1 or self.box else self._untrimmed(self._occupied)
+        quick = (
+            None if basis.dims > 1 or self.box else self._untrimmed(self._occupied, self._anchored)
+        )
         if quick and quick[1].rows.min() > _FEW_ROWS and _is_complete(quick[1]):
             survey, cells = quick
             width = cells.lattice.width
@@ -89,14 +91,20 @@ class Scanner:
             replace(survey, extent=survey.extent.covering(extent.low, extent.high))
         )
 
-    def _untrimmed(self, exact: Callable[[], Survey]) -> tuple[Survey, Cells] | None:
-        """The usual case in one scan: cells over the whole range, unless tails spoil them."""
-        guess = guessed(self.rows)
-        survey, long_tailed = guess or (exact(), False)
+    def _untrimmed(
+        self, exact: Callable[[], Survey], lay: Callable[[Survey], Cells]
+    ) -> tuple[Survey, Cells] | None:
+        """The usual case with no search for the bulk: cells over the whole range, if they do."""
+        long_tailed, guess = glance(self.rows)
+        survey = guess or exact()
         if long_tailed or not len(survey.usable):
             return None
-        cells = self._anchored(survey)
-        return (survey, _tightened(cells)) if _resolves(cells, guess is not None) else None
+        cells = lay(survey)
+        if guess and not _fills(cells):
+            return None
+        if any(histogram.has_tails(blur=1) for histogram in cells.histograms):
+            return None
+        return survey, _tightened(cells) if guess else cells
 
     def _occupied(self) -> Survey:
         survey = surveyed(self.rows)
@@ -149,21 +157,18 @@ def _is_complete(cells: Cells) -> bool:
     return bool(cells.table["n"].sum() == cells.rows.sum())
 
 
-def _resolves(cells: Cells, is_guess: bool) -> bool:
-    """Whether cells laid over the whole range are the ones that a closer look would choose."""
+def _fills(cells: Cells) -> bool:
+    """Whether the rows' true range would have led to cells of the same width."""
     index = cells.table[cell(0)].to_numpy()
-    if is_guess:
-        complete = _is_complete(cells) and cells.within.all()
-        if not (complete and len(index) and np.ptp(index) > plan.FINE_CELLS / 2):
-            return False
-    return not cells.histograms[0].has_tails()
+    complete = _is_complete(cells) and cells.within.all()
+    return bool(complete and len(index) and np.ptp(index) > plan.FINE_CELLS / 2)
 
 
 def _tightened(cells: Cells) -> Cells:
     """The lattice cut down to the occupied cells, where footers had counted dropped rows."""
     lattice = cells.lattice
     index = cells.table[cell(0)].to_numpy()
-    if len(cells.rows) > 1 or (index[0] == 0 and index[-1] == lattice.span[0, 0] - 1):
+    if index[0] == 0 and index[-1] == lattice.span[0, 0] - 1:
         return cells
     low, span = lattice.low + index[0] * lattice.width, np.full((1, 1), index[-1] - index[0] + 1)
     table = cells.table.with_columns(pl.col(cell(0)) - index[0])

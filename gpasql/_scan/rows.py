@@ -69,7 +69,7 @@ class Rows:
 
     @property
     def usable(self) -> str:
-        finite = " AND ".join(f"isfinite({name})" for name in self.measures)
+        finite = f"isfinite({' + '.join(self.measures)})"  # one test is quicker than one for each
         return f"{finite} AND w > 0" if self.variables.weights else finite
 
     def sql(self, template: str, **parts: str | Sequence[str]) -> str:

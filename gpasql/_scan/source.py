@@ -24,6 +24,8 @@ from gpasql._sqltext import identifier
 from gpasql._variables import Variables
 
 _BATCH_ROWS = 262_144
+# While a query is bound, this name hides any table of the caller's that shares it.
+_INPUT = "gpasql input"
 
 
 @dataclass(frozen=True)
@@ -121,21 +123,19 @@ class Source:
 
     def _relation(self, sql: str, numbered: bool) -> Relation:
         if self.table:
-            relation = self.table.relation
-            if numbered:
-                relation = relation.project(
-                    f"*, 0 AS {PARTITION}, row_number() OVER () - 1 AS {ROW}"
+            numbers = f", 0 AS {PARTITION}, row_number() OVER () - 1 AS {ROW}" * numbered
+            select = f"SELECT *{numbers} FROM {identifier(_INPUT)}"
+        else:
+            select = "\n    UNION ALL BY NAME\n    ".join(
+                run.select(
+                    [c for c in view.relation.columns if c.casefold() in self._mixed], numbered
                 )
-            _progress.statements.debug("%s;", sql)
-            return cast(Relation, relation.query("source", sql))
-        selects = "\n    UNION ALL BY NAME\n    ".join(
-            run.select(
-                [name for name in view.relation.columns if name.casefold() in self._mixed], numbered
+                for run, view in zip(self.runs, self.views, strict=True)
             )
-            for run, view in zip(self.runs, self.views, strict=True)
-        )
-        text = f"WITH source AS (\n    {selects}\n),\n{sql.removeprefix('WITH ')}"
+        text = f"WITH source AS (\n    {select}\n),\n{sql.removeprefix('WITH ')}"
         _progress.statements.debug("%s;", text)
+        if self.table:
+            return cast(Relation, self.table.relation.query(_INPUT, text))
         return self._sql(text)
 
     @cached_property

@@ -16,6 +16,7 @@ from gpasql._sqltext import double
 
 # A row this close to a window's end, in cells, is on it: x and the grid are both rounded.
 _EDGE = 1e-9
+_KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
 _FARTHEST = double(2.0**1000)
 
 
@@ -24,20 +25,8 @@ def on_lattice(rows: Rows, survey: Survey, lattice: Lattice, basis: Basis, close
     plan.check_size(lattice, basis, survey.usable)
     before = lattice.before.max(axis=0).tolist()
     stop = (lattice.span + lattice.after).max(axis=0).tolist()
-    keys = []
-    for place, first, last in zip(PLACES, before, stop, strict=False):
-        # The narrowest type lets DuckDB index its aggregates by cell instead of hashing.
-        kind = (
-            "UTINYINT"
-            if first + last <= 2**8
-            else "USMALLINT"
-            if first + last <= 2**16
-            else "INTEGER"
-        )
-        number = f"(floor(t{place}) + {first})" if first else f"floor(t{place})"
-        keys.append(
-            f"CASE WHEN t{place} >= {-first} AND t{place} < {last} THEN {number}::{kind} END"
-        )
+    is_crowded = bool(np.isfinite(lattice.room).any())
+    keys = [_key(f"t{PLACES[i]}", before[i], stop[i], is_crowded) for i in range(basis.dims)]
     counted = lattice.high if survey.extent.clipped.any() else None
     table = _scan(
         rows, survey, basis, lattice.low, lattice.width, keys, lattice.cuts, closed, counted
@@ -53,7 +42,8 @@ def on_lattice(rows: Rows, survey: Survey, lattice: Lattice, basis: Basis, close
     shifted = (
         pl.col(name).cast(pl.Int64) - first for name, first in zip(cells, before, strict=True)
     )
-    table = table.drop_nulls(cells).with_columns(shifted).drop("beyond", strict=False)
+    near = (pl.col(name) < last for name, last in zip(cells, stop, strict=True))
+    table = table.with_columns(shifted).filter(near).drop("beyond", strict=False)
     return Cells(
         _checked(table.sort("curve", *cells), basis), lattice, basis, survey.centre, total, beyond
     )
@@ -120,6 +110,16 @@ def _scan(
     return table.with_columns(
         pieces, *([] if survey.keys else [pl.lit(0, pl.Int64).alias("curve")])
     )
+
+
+def _key(t: str, before: int, stop: int, is_crowded: bool) -> str:
+    """A cell's number from 0, or NULL for a row far from the grid."""
+    number = f"floor({t}) + {before}" if before else f"floor({t})"
+    # The narrowest type lets DuckDB index its aggregates by cell instead of hashing.
+    kind = next(kind for kind, count in _KEY_TYPES.items() if before + stop <= count)
+    key = f"TRY_CAST({number} AS {kind})"
+    # The cast alone would keep far rows in cells of their own, up to the type's range.
+    return f"CASE WHEN {t} < {stop} THEN {key} END" if is_crowded else key
 
 
 def _minus(name: str, term: str) -> str:

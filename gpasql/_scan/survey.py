@@ -43,30 +43,28 @@ class Survey:
         )
 
 
-def guessed(rows: Rows) -> tuple[Survey, bool] | None:
-    """A survey from Parquet footers and the first rows, and whether those rows have long tails.
+def glance(rows: Rows) -> tuple[bool, Survey | None]:
+    """Whether the first rows of some files have long tails, and a survey from their footers.
 
-    It is only a guess, since footers count rows that the fit drops. The scan confirms it or not.
+    Both are guesses that save a pass: the first rows may be untypical, and footers count rows that
+    the fit drops. The main scan shows whether they held.
     """
     files, variables = rows.engine.files, rows.variables
-    hints = [file.hint for file in files if file.hint]
-    if (
-        not files
-        or len(hints) < len(files)
-        or variables.by
-        or variables.weights
-        or rows.binding.where
-    ):
-        return None
+    if not files or variables.by or rows.binding.where:
+        return False, None
     first = rows.engine.peek(rows.sql("peek", size=str(_PEEK_ROWS)))
     if first.is_empty():
-        return None
-    x = first["x"].sort().to_numpy()
+        return False, None
+    curve, ones = np.zeros(first.height, np.int64), np.ones(first.height)
+    places = (first[x].sort().to_numpy() for x in rows.x)
+    long_tailed = any(Histogram(curve, x, x, ones).has_tails(blur=0) for x in places)
+    hints = [file.hint for file in files if file.hint]
+    if len(hints) < len(files) or variables.weights:  # weights need checking for negative ones
+        return long_tailed, None
     low, high = np.full((1, 1), np.min(hints)), np.full((1, 1), np.max(hints))
     total = sum(file.rows for file in files)
     centre = first["y"].sort().to_numpy()[[first.height // 2]]
-    survey = Survey((), Extent(low, high, low, high), centre, np.array([total]), total)
-    return survey, Histogram(np.zeros(len(x), np.int64), x, x, np.ones_like(x)).has_tails()
+    return long_tailed, Survey((), Extent(low, high, low, high), centre, np.array([total]), total)
 
 
 def surveyed(rows: Rows) -> Survey:

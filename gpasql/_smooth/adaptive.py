@@ -5,11 +5,12 @@ import numpy as np
 from gpasql._arrays import Floats, Ints
 from gpasql._smooth.crossval import Scores, Validator
 
-# Losses are pooled over this many local bandwidths on each side, and twice over.
-POOL = 3.0
+# The busiest stretch of a curve needs a narrower window than any constant bandwidth would.
+FEWEST_CELLS = 2
+# Losses are pooled over this many cross-validated bandwidths on each side.
+_POOL = 8.0
 # A candidate whose pooled loss is worse by this many noise variances gets 1/e of the vote.
-TEMPERATURE = 3.0
-ROUNDS = 3
+_TEMPERATURE = 3.0
 # A lone row's loss, in noise variances.
 _ALONE = 4.0
 
@@ -38,22 +39,21 @@ def local_half_widths(validator: Validator) -> tuple[Ints, Scores]:
 
     allowed = ((ladder >= scope.narrowest) & (ladder <= scope.widest)).T[:, :, None]
     logs = np.log(ladder)
-    local = np.broadcast_to(logs[scores.best][:, None], shape)
-    for _ in range(ROUNDS):
-        reach = POOL * np.exp(local) * validator.kernel.radius
-        pooled = np.where(allowed, _pool(loss, reach), np.inf)
-        least, seen = pooled.min(axis=0), _pool(rows, reach)
-        noise = np.maximum(least / np.maximum(seen, 1e-300), 1e-9 * loss.mean() + 1e-300)
-        votes = np.exp(-np.minimum((pooled - least) / (TEMPERATURE * noise), 700))
-        voted = np.tensordot(logs, votes, 1) / votes.sum(axis=0)
-        # Where no rows vote, the overall bandwidth stays, and so do the gaps in the data.
-        local = np.where(_pool(rows, np.exp(local)) > 1e-6, voted, np.minimum(voted, local))
+    overall_h = ladder[scores.best][:, None]
+    reach = _POOL * validator.kernel.radius * overall_h
+    pooled = np.where(allowed, _pool(loss, reach), np.inf)
+    least = pooled.min(axis=0)
+    noise = np.maximum(least / np.maximum(_pool(rows, reach), 1e-6), 1e-9 * usual[:, None] + 1e-150)
+    votes = np.exp(-np.minimum((pooled - least) / (_TEMPERATURE * noise), 700))
+    voted = np.tensordot(logs, votes, 1) / votes.sum(axis=0)
+    # A window may not grow where no row is near, so gaps in the data stay gaps.
+    local = np.where(_pool(rows, overall_h) > 1e-6, voted, np.minimum(voted, np.log(overall_h)))
     at_nodes = np.pad(local, [(0, 0), (0, 1)], mode="edge")
     return ladder[np.searchsorted((logs[1:] + logs[:-1]) / 2, at_nodes)], scores
 
 
-def _pool(values: Floats, reach: Floats) -> Floats:
-    """Sums around each cell under a tent of height one, whose width varies from cell to cell."""
+def _pool(values: Floats, reach: Floats | Ints) -> Floats:
+    """Sums around each cell under a tent of height one, with a half-width for each curve."""
     half = np.maximum(np.round(reach), 1).astype(np.int64)
     count = values.shape[-1]
     running = np.cumsum(values, axis=-1)
@@ -64,5 +64,5 @@ def _pool(values: Floats, reach: Floats) -> Floats:
         past_end = np.maximum(index - count, 0) * running[..., -1:]
         return np.asarray(np.take_along_axis(twice, inside, axis=-1) + past_end)
 
-    here = np.broadcast_to(np.arange(count), half.shape)
+    here = np.arange(count)
     return np.maximum(at(here + half) - 2 * at(here) + at(here - half), 0) / half

@@ -8,10 +8,11 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats, Ints
+from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells import moments
 from gpasql._cells.lattice import Cells
 from gpasql._cells.moments import Basis, Powers
+from gpasql._progress import report
 
 _BATCH_DOUBLES = 2**18
 # Grid points are never more than this fraction of the span apart.
@@ -43,6 +44,14 @@ class Occupied:
     @cached_property
     def curve(self) -> Ints:
         return self.table["curve"].to_numpy()
+
+    @cached_property
+    def rows(self) -> Floats:
+        return self.column("n")
+
+    def of(self, curve: int) -> slice:
+        """The cells of one curve."""
+        return slice(*np.searchsorted(self.curve, [curve, curve + 1]))
 
     @cached_property
     def cell(self) -> list[Ints]:
@@ -107,7 +116,7 @@ class Block:
     def nodes(self) -> tuple[int, ...]:
         return tuple(count + 1 for count in self.mass.shape[:-1:3])
 
-    def only(self, curves: Ints) -> Self:
+    def only(self, curves: Bools) -> Self:
         return replace(self, mass=self.mass[..., curves], response=self.response[..., curves])
 
     def coarsened(self, factor: tuple[int, ...]) -> Self:
@@ -161,6 +170,7 @@ def batches(cells: Cells) -> Iterator[tuple[slice, Block, Occupied]]:
         count = 1
     curve = cells.table["curve"].to_numpy()
     for first in range(0, len(along), count):
+        report("Fitting curves", first, len(along))
         run = slice(first, min(first + count, len(along)))
         top, bottom = np.searchsorted(curve, [run.start, run.stop]).tolist()
         table = cells.table[top:bottom].with_columns(pl.col("curve") - first)

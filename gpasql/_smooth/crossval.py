@@ -37,17 +37,13 @@ class Scope:
     preferred: Floats
 
     @classmethod
-    def of(cls, cells: Cells, kernel: Kernel, trim: float = 0.0) -> "Scope":
-        """`trim` leaves out that share of the grid's range at each end."""
+    def of(cls, cells: Cells, kernel: Kernel, fewest: int) -> "Scope":
+        """Windows span at least `fewest` cells."""
         lattice, dims = cells.lattice, cells.basis.dims
         focus = np.array([h.levelled().bulk(_FOCUS) for h in cells.histograms])
         first, last = np.floor(focus.transpose(1, 2, 0))
-        if trim:
-            first = np.maximum(first, trim * lattice.span)
-            last = np.minimum(last, (1 - trim) * lattice.span - 1)
         spacing = np.array([histogram.spacing() for histogram in cells.histograms])
         bridging, preferred = 0.505 * spacing.transpose(1, 2, 0) / kernel.radius
-        fewest = fewest_cells(dims)
         least = np.maximum(fewest, bridging)
         # A covariate that does not matter wants a window far wider than its range.
         most = plan.widest(kernel) * lattice.span * (1 if dims == 1 else 2)
@@ -73,6 +69,11 @@ class Scores:
     half_width: Ints
     loss: Floats
     best: Ints
+
+    def table(self, curve: int, width: Floats) -> Floats:
+        """The bandwidths that suit one curve, in x's units, each followed by its loss."""
+        loss = self.loss[:, curve]
+        return np.column_stack([self.half_width * width, loss])[np.isfinite(loss)]
 
 
 def fewest_cells(dims: int) -> int:

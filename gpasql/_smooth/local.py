@@ -1,7 +1,8 @@
 """The local constant or local linear estimate at each node, from its window sums."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +62,7 @@ def smooth(block: Block, kernel: Kernel, degree: int, half_width: tuple[float, .
         ordinary = sums(block.mass, Weight(EPANECHNIKOV, 1, 2), 0)[constant]
         usable = mass[constant] > _LEAST_NET_WEIGHT * ordinary
     response = sums(block.response, weight, degree)
-    estimate, influence = solve(mass, response, in_window, kernel, usable)
+    estimate, influence = solve(mass, response, in_window, kernel, usable, h)
     return Nodes(block, kernel, h, estimate, np.where(in_window > 0, mass[constant], 0), influence)
 
 
@@ -71,8 +72,12 @@ def solve(
     in_window: Floats,
     kernel: Kernel,
     usable: Bools | bool = True,
+    cells: Sequence[float] = (math.inf,) * 4,
 ) -> tuple[Floats, list[Floats]]:
-    """The estimate and its influence coefficients, from sums of K v^powers and K y v^powers."""
+    """The estimate and its influence coefficients, from sums of K v^powers and K y v^powers.
+
+    `cells` is the bandwidth in cells, if the sums come from cells and so carry their rounding.
+    """
     dims = len(next(iter(mass)))
     constant = unit(dims)
     # Each further covariate scales a typical weight by the kernel's mean over its window.
@@ -85,19 +90,23 @@ def solve(
     along = range(dims)
     mean = [mass[unit(dims, i)] * share for i in along]
     variance = [[mass[unit(dims, i, j)] * share - mean[i] * mean[j] for j in along] for i in along]
-    tilt = _eliminate(variance, mean, _LEAST_VARIANCE * in_window * share)
+    noise = _LEAST_VARIANCE * in_window * share
+    least = [noise * (variance[i][i] + mean[i] ** 2 + cells[i] ** -2) for i in along]
+    tilt = _eliminate(variance, mean, least)
     level = 1 + sum(t * m for t, m in zip(tilt, mean, strict=True))
     influence = [level * share, *(-t * share for t in tilt)]
     terms = zip(influence, powers_up_to(dims, 1), strict=True)
     return np.sum([factor * response[powers] for factor, powers in terms], axis=0), influence
 
 
-def _eliminate(matrix: list[list[Floats]], right: list[Floats], least: Floats) -> list[Floats]:
+def _eliminate(
+    matrix: list[list[Floats]], right: list[Floats], least: list[Floats]
+) -> list[Floats]:
     """Solve many small symmetric systems at once. Singular ones give zeros, so no slope."""
     rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
-    regular = np.ones(least.shape, dtype=np.bool_)
+    regular = np.ones(least[0].shape, dtype=np.bool_)
     for i in range(len(rows)):
-        regular &= rows[i][i] > least
+        regular &= rows[i][i] > least[i]
         scale = 1 / np.where(regular, rows[i][i], np.inf)
         pivot = [value * scale for value in rows[i]]
         rows = [

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from gpasql._arrays import Floats
 from gpasql._cells.moments import Powers
@@ -52,17 +51,18 @@ def _slide(tensor: Floats, taps: Floats) -> Floats:
     reach = len(taps) // 2
     flat = tensor.reshape(cells * terms, -1)
     # Every run of nodes sees the same band of taps, shifted by one cell from node to node.
+    # Rereading the rows one cell shorter makes that shift.
     run = max(1, min(_NODES_AT_ONCE, cells + 1, 2**22 // taps.size))
-    zeros = np.zeros((run - 1) * terms)
-    padded = np.concatenate([zeros, taps.reshape(-1), zeros])
-    band = sliding_window_view(padded, taps.size + len(zeros))[::-terms].copy()
+    band = np.zeros((run, taps.size + run * terms))
+    band[:, : taps.size] = taps.reshape(-1)
+    band = band.reshape(-1)[: -run * terms].reshape(run, -1)
     sums = np.empty((flat.shape[1], cells + 1))
     for node in range(0, cells + 1, run):
-        count = min(run, cells + 1 - node)
-        first, last = max(0, node - reach), min(cells, node + count - 1 + reach)
-        skipped = first - (node - reach)
-        part = band[:count, skipped * terms : (skipped + last - first) * terms]
-        np.matmul(flat[first * terms : last * terms].T, part.T, out=sums[:, node : node + count])
+        first = max(0, node - reach) * terms
+        last = min(cells, node + run - 1 + reach) * terms
+        skipped = first - (node - reach) * terms
+        part = band[: cells + 1 - node, skipped : skipped + last - first]
+        sums[:, node : node + run] = flat[first:last].T @ part.T
     return sums.reshape(*tensor.shape[3:], cells + 1)
 
 
