@@ -1,0 +1,70 @@
+"""Plots and the scikit-learn regressor."""
+
+import numpy as np
+import polars as pl
+import pytest
+from samples import FLIGHTS, arrays, curve, surface
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import gpasql
+from gpasql.sklearn import GPARegressor
+
+
+def test_the_plot_shows_the_grid(delay, here):
+    top, bottom = delay.plot("delay.png").axes
+    np.testing.assert_array_equal(top.lines[0].get_xydata(), delay.grid[["x", "estimate"]])
+    assert (bottom.get_xlabel(), top.get_ylabel()) == ("dep_hour", "arr_delay")
+    assert (here / "delay.png").read_bytes().startswith(b"\x89PNG")
+    np.testing.assert_allclose(
+        delay.plot(kind="cv").axes[0].lines[0].get_ydata() ** 2, delay.cv["mse"]
+    )
+
+
+def test_labels_are_text_and_dates_are_dates(here):
+    frame = curve().with_columns(pl.col("g").replace({"a": r"$\bad{$", "b": "_b"}))
+    legend = gpasql.fit(frame, "x", "y", by="g").plot("groups.svg").axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == [r"$\bad{$", "_b", "c"]
+    figure = gpasql.fit(FLIGHTS, "time_hour", "arr_delay", bandwidth="7d").plot("dates.pdf")
+    assert "Jul" in [label.get_text() for label in figure.axes[1].get_xticklabels()]
+
+
+def test_heat_maps(here):
+    model = gpasql.fit(surface(), ["a", "b"], "y", bandwidth=0.2, grid=[4, 6])
+    drawn = model.plot("map.png").axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(drawn.T.ravel(), model.grid["estimate"])
+    sliced = gpasql.fit(surface(dims=3), ["a", "b", "c"], "y", by="g", bandwidth=0.5).plot()
+    assert sliced.axes[1].get_title("left").startswith("b, c = 0.")
+    with pytest.raises(gpasql.GpaError, match="no CV curve"):
+        model.plot(kind="cv")
+
+
+def test_grid_search_in_a_pipeline():
+    x, y = arrays(curve(1000))
+    pipeline = make_pipeline(StandardScaler(), GPARegressor())
+    search = GridSearchCV(pipeline, {"gparegressor__bandwidth": [0.005, 0.2, 5]}, cv=3)
+    assert search.fit(x[:, None], y).best_params_ == {"gparegressor__bandwidth": 0.2}
+
+
+# The checks that fit on more than four features, and how many they use.
+TOO_WIDE = {
+    "check_dtype_object": 10,
+    "check_estimators_dtypes": 5,
+    "check_regressor_data_not_an_array": 10,
+    "check_regressors_int": 10,
+    "check_regressors_train": 10,
+    "check_sample_weight_equivalence_on_dense_data": 30,
+}
+
+
+def test_estimator_checks():
+    results = check_estimator(GPARegressor(), on_fail=None, on_skip=None)
+    failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    reasons = {name: str(error.__cause__ or error) for name, error in failed.items()}
+    assert reasons == {
+        name: f"This would take {count} covariates; the limit is 4. Leave some out."
+        for name, count in TOO_WIDE.items()
+    }
+    assert sum(result["status"] == "passed" for result in results) > 45

@@ -1,0 +1,67 @@
+"""Options that cannot work, and limits, are refused with the reason."""
+
+import numpy as np
+import polars as pl
+import pytest
+from samples import surface
+
+import gpasql
+from gpasql import GpaError
+
+FRAME = surface(200, dims=4)
+REFUSALS = [
+    *(({"bandwidth": h}, "greater than 0") for h in (0, -1, float("nan"), float("inf"), "0d")),
+    ({"bandwidth": "adaptiv"}, "Did you mean 'adaptive'"),
+    ({"bandwidth": True}, "Cannot read bandwidth"),
+    ({"bandwidth": [0.1, 0.2]}, "2 values for 1"),
+    ({"bandwidth": 1e-12}, "the limit is"),
+    ({"bandwidth": 1e-320, "grid": 10}, "the limit is"),
+    ({"kernel": "gausian"}, "Did you mean 'gaussian'"),
+    ({"degree": 2}, "from 0 to 1"),
+    ({"order": 5}, "from 1 to 4"),
+    ({"grid": 0}, "at least 1"),
+    ({"grid": 2.5}, "whole number"),
+    ({"grid": 10**9}, "the limit is 4,000,000"),
+    ({"grid": 3_000_000, "bandwidth": 0.5}, "the limit is"),
+    ({"grid": 2, "order": 3}, "at least 3 intervals"),
+    ({"bounds": (1, 0)}, "low below high"),
+    ({"bounds": (0, np.inf)}, "finite"),
+    ({"bounds": 5}, r"\(low, high\)"),
+    ({"bounds": (50, 60)}, "no row within the bounds"),
+    ({"bounds": (50, 60), "bandwidth": 0.1}, "no row within the bounds"),
+    ({"outside": "linear"}, "Choose from"),
+    ({"pilot_size": 100}, "applies to bandwidth='pilot'"),
+    ({"seed": -1}, "seed must be"),
+    ({"order": 3, "kernel": "epanechnikov"}, "order above 3"),
+    ({"order": "auto", "kernel": "gaussian"}, "picks the kernel"),
+    ({"order": 2, "degree": 1}, "cannot hold a slope"),
+    ({"bandwidth": "pilot", "by": "g"}, "each group"),
+    ({"where": "a + 1"}, "must be a condition"),
+    ({"where": "a > 5"}, "no usable row"),
+    ({"where": "a > 5", "by": "g"}, "no usable row"),
+    ({"x": []}, "at least one"),
+    ({"x": ["a", "a"]}, "twice"),
+    ({"x": pl.col("a")}, "column name"),
+    ({"x": "g"}, "needs numbers or dates"),
+    ({"x": [*"abcd", "w"]}, "the limit is 4"),
+    ({"x": ["a", "b"], "order": 2}, "order=1"),
+    ({"x": ["a", "b"], "bandwidth": "adaptive"}, "one covariate"),
+    ({"x": [*"abcd"], "grid": 100}, "grid points; the limit is"),
+    ({"x": [*"abcd"], "grid": 40}, "moments; the limit is"),
+    ({"x": [*"abc"], "bandwidth": 0.001}, "the limit is"),
+    ({"connection": "db.duckdb"}, "DuckDB connection"),
+    ({"client": "tcp://127.0.0.1:1"}, "reads Parquet files"),
+]
+
+
+@pytest.mark.parametrize(("options", "message"), REFUSALS)
+def test_refusals(options, message):
+    with pytest.raises(GpaError, match=message):
+        gpasql.fit(FRAME, **{"x": "a", "y": "y", **options})
+
+
+@pytest.mark.parametrize("groups", [26_000, 500_000])
+def test_too_many_groups(groups):
+    frame = pl.DataFrame({"id": np.arange(groups), "x": 0.5, "y": 1.0})
+    with pytest.raises(GpaError, match="groups; the limit is 25,000"):
+        gpasql.fit(frame, "x", "y", by="id")
