@@ -1,0 +1,1 @@
+"""Reruns the tables of Gao, Pan, Li, Zhang and Wang with gpasql."""
