@@ -4,7 +4,7 @@ import numpy as np
 
 from gpasql._arrays import Floats
 from gpasql._cells.lattice import Scan
-from gpasql._curve import take_keys
+from gpasql._curve import Curve, take_keys
 from gpasql._fitted import Fitted
 from gpasql._options import Options
 from gpasql._screen import without
@@ -33,6 +33,8 @@ def estimate(
         finest = fewest_cells(len(variables.x)) * cells.lattice.width
         if (np.array([curve.bandwidth for curve in curves]) <= finest).any():
             notes.append("A bandwidth is the smallest candidate; a smaller one may fit better.")
+        if any(map(_passed_over, curves)):
+            notes.append("A narrower bandwidth scores under 0.5% better, but leaves holes.")
     return Fitted(
         variables,
         take_keys(scan.keys, kept),
@@ -47,3 +49,10 @@ def estimate(
         partitions=scan.partitions,
         notes=tuple(notes),
     )
+
+
+def _passed_over(curve: Curve) -> bool:
+    """Whether some candidate scored better than the chosen one by more than rounding."""
+    losses = curve.scores[:, -1]
+    chosen = losses[(curve.scores[:, :-1] == curve.bandwidth).all(axis=1)]
+    return bool(len(chosen) and chosen[0] - losses.min() > 1e-9 * losses.max())

@@ -6,6 +6,7 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import polars as pl
 
 from gpasql import _storage, _units
@@ -91,11 +92,11 @@ class Model:
         The band is pointwise, for the smoothed mean. It holds neither smoothing bias nor the
         scatter of single observations.
         """
-        if not (isinstance(level, float) and 0 < level < 1):
+        if not (isinstance(level, float | np.floating) and 0 < level < 1):
             raise GpaError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
         points = self._columns(x, by)
         estimate, se = (arrays.interpolate(part, *points) for part in (self._estimate, self._se))
-        half = NormalDist().inv_cdf((1 + level) / 2) * se
+        half = NormalDist().inv_cdf((1 + float(level)) / 2) * se
         band = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
         return pl.DataFrame(band, nan_to_null=True)
 

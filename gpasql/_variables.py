@@ -102,6 +102,14 @@ class Variables:
         return (*self.x, *filter(None, (self.y, self.weights)))
 
     @property
+    def columns(self) -> set[str] | None:
+        """The columns in use, case-folded. None if SQL is involved, which might use any."""
+        variables = (*self.measures, *self.by)
+        if self.where is not None or any(variable.is_sql for variable in variables):
+            return None
+        return {variable.label.casefold() for variable in variables}
+
+    @property
     def response(self) -> str:
         """The label of y."""
         return self.y.label if self.y else ""

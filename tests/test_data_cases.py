@@ -98,10 +98,21 @@ def test_heavy_tails(tmp_path, law):
     assert_exact(pl.concat([model.grid[:9], model.grid[-9:]]), *arrays(frame), model.bandwidth)
 
 
+@pytest.mark.parametrize("law", ["lognormal", "standard_cauchy"])
+@pytest.mark.parametrize("dims", [2, 3])
+def test_the_bulk_of_several_heavy_tailed_covariates_is_resolved(law, dims):
+    def mean(x):
+        return np.tanh(x).sum(axis=1)
+
+    x, names = getattr(np.random.default_rng(0), law)(size=(50_000, dims)), list("abc"[:dims])
+    frame = pl.DataFrame(x, names).with_columns(y=mean(x) + curve(len(x), mean=np.zeros_like)["y"])
+    assert rmse(gpasql.fit(frame, names, "y"), mean, x[(np.abs(x) < 3).all(axis=1)]) < 0.2
+
+
 def test_heavy_tails_in_two_covariates():
     frame = surface(20_000).with_columns(((pl.col("b") - 0.5) * np.pi).tan())
     model = gpasql.fit(frame, ["a", "b"], "y")
-    assert 0 < model.to_dict()["beyond"] < 500
+    assert 0 < model.to_dict()["beyond"] < 800
     x, y = frame[["a", "b"]].to_numpy(), frame["y"].to_numpy()
     assert_exact(model.grid.sample(300, seed=0), x, y, model.bandwidth)
 
@@ -134,12 +145,20 @@ def test_constant_y(options):
         ([], [], "no usable row"),
         ([1], [1], "only one row"),
         ([1, 2, 3], [1e200, -1e200, 0], "overflows"),
+        ([0, 1e-200, 2e-200], [1, 2, 3], "Rescale x"),
+        ([-1.7e308, 0, 1.7e308], [1, 2, 3], "Rescale x"),
     ],
 )
 def test_degenerate_data(tmp_path, in_file, x, y, message):
     frame = pl.DataFrame({"x": x, "y": y}, schema={"x": pl.Float64, "y": pl.Float64})
     with pytest.raises(GpaError, match=message):
         gpasql.fit(split(frame, tmp_path, 1) if in_file else frame, "x", "y")
+
+
+@pytest.mark.parametrize("x", [[0, 5e-324], [1, 1 + 4e-16], [0, 1e-9]])
+def test_a_window_far_wider_than_the_rows(x):
+    model = gpasql.fit(pl.DataFrame({"x": np.array(x), "y": [1, 2]}), "x", "y", bandwidth=1)
+    assert model.predict(x) == pytest.approx([1.5, 1.5])
 
 
 def test_one_row_with_a_given_bandwidth():

@@ -108,6 +108,7 @@ def test_groups(options):
         (2, {"degree": 1, "bounds": [(0.2, 0.8), (0, 1)], "grid": 6}),
         *((2, {"kernel": k, "bandwidth": [0.23, 0.31], "grid": [7, 11]}) for k in POLYNOMIAL),
         (3, {}),
+        (3, {"kernel": "uniform", "bounds": (0, 1)}),
         (3, {"bandwidth": 0.41}),
         (3, {"bandwidth": [0.3, 0.4, 0.55], "grid": 5, "kernel": "biweight"}),
         (3, {"bandwidth": 0.45, "grid": 4, "degree": 1}),

@@ -36,7 +36,7 @@ def test_heat_maps(here):
     drawn = model.plot("map.png").axes[0].collections[0].get_array()
     np.testing.assert_array_equal(drawn.T.ravel(), model.grid["estimate"])
     sliced = gpasql.fit(surface(dims=3), ["a", "b", "c"], "y", by="g", bandwidth=0.5).plot()
-    assert sliced.axes[1].get_title("left").startswith("b, c = 0.")
+    assert sliced.axes[1].get_title("left").startswith("b: c = 0.")
     with pytest.raises(gpasql.GpaError, match="no CV curve"):
         model.plot(kind="cv")
 

@@ -43,7 +43,7 @@ def test_every_kind_of_source(here, expected):
         for source in ("source", "s.my source", '"s"."my source"', "lake", FRAME):
             assert_same_model(gpasql.fit(source, "x", "y", connection=con), expected)
             assert gpasql.fit(source, "x", "y", connection=con, bandwidth="pilot").rows == 600
-    for frame in (FRAME, FRAME.lazy()):
+    for frame in (FRAME.with_columns(unused=pl.lit(1, pl.Int128)), FRAME.lazy()):
         assert_same_model(frame.gpa.fit("x", "y"), expected)
 
 

@@ -73,6 +73,27 @@ def test_missing_markers_are_counted_and_labels_stay_text(here):
     assert written["region"].to_list() == ["NA", "EU", "EU", "NA"]
 
 
+@pytest.mark.parametrize(
+    ("text", "ends"),
+    [
+        ("x\ty\n1.500\t1\n2.250\t2\n", [1.5, 2.25]),
+        ("x;y\n1.500;1,5\n2.250;2\n", [1500, 2250]),
+        ("x;y\n1 500;1\n2e3;2\n", [1500, 2000]),
+        ('x,y\n"1,500",1\n999,2\n', [999, 1500]),
+        ('x,y\n"1 000,500",1\n"2 000,250",2\n', [1000.5, 2000.25]),
+    ],
+)
+def test_three_digits_after_a_mark(here, text, ends):
+    (here / "rows.csv").write_text(text)
+    assert gpasql.fit("rows.csv", "x", "y", grid=2).to_dict()["bounds"] == ends
+
+
+def test_another_code_page_gets_a_warning(here):
+    (here / "rows.csv").write_bytes("x,y,city\n1,1,Москва\n2,2,Москва\n".encode("cp1251"))
+    with pytest.warns(gpasql.GpaWarning, match="garbled"):
+        gpasql.fit("rows.csv", "x", "y")
+
+
 def test_a_late_decimal_is_not_rounded(here):
     frame = pl.DataFrame({"x": [*np.arange(30_000.0) % 10, 4.4], "y": [*np.zeros(30_000), 1e5]})
     (here / "rows.csv").write_text(frame.write_csv().replace(".0", ""))

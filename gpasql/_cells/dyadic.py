@@ -89,7 +89,7 @@ class Dyadic:
             # Rounding must not carry a mean over its cell's upper edge.
             place = pl.min_horizontal(self.basis.position(axis), 1 - 1e-9 - number.abs() * 2.0**-51)
             histogram = marginal(self.table, number * width, (number + place.clip(0)) * width)
-            ends.append([*histogram.levelled().bulk(), *histogram.extent()])
+            ends.append([*histogram.levelled().bulk(self.basis.dims), *histogram.extent()])
         extent = Extent(*np.array(ends).transpose(1, 2, 0))
         return extent.covering(*box) if box else extent
 

@@ -12,6 +12,8 @@ from gpasql._arrays import Bools, Floats, Ints
 # BULK core widths of it: all of a normal sample, 99.8% of a log-normal one, 98.6% of a Cauchy one.
 TAIL = 0.05
 BULK = 3.0
+# With more covariates each has fewer cells, so one that must be cut is cut closer.
+_CUT = {1: BULK, 2: 1.0, 3: 0.5, 4: 0.5}
 DOMINANT = 0.8
 
 
@@ -44,18 +46,27 @@ class Histogram:
             np.maximum.reduceat(np.where(chosen, self.high, -np.inf), self._starts),
         )
 
-    def bulk(self, widths: float = BULK, less: float = 0.0) -> tuple[Floats, Floats]:
-        """The extent of the bins that come within some core widths of the core, less a distance."""
+    def _fences(self, widths: float) -> tuple[Floats, Floats]:
         low = self.low[self._quantile(self.rows, TAIL)]
         high = self.high[self._quantile(self.rows, 1 - TAIL)]
         with np.errstate(over="ignore"):
-            reach = widths * (high - low) - less
-            first, last = (low - reach)[self.curve], (high + reach)[self.curve]
-        return self.extent((self.high >= first) & (self.low <= last))
+            return low - widths * (high - low), high + widths * (high - low)
 
-    def has_tails(self, blur: float) -> bool:
-        """Whether any row may lie beyond the bulk, if each is within `blur` of its bin's place."""
-        return not np.array_equal(self.bulk(less=(2 * BULK + 2) * blur), self.extent())
+    def around_core(self, widths: float) -> tuple[Floats, Floats]:
+        """The extent of the bins that come within some core widths of the core."""
+        first, last = self._fences(widths)
+        return self.extent((self.high >= first[self.curve]) & (self.low <= last[self.curve]))
+
+    def tails(self, blur: float = 0.0) -> Bools:
+        """Which curves may have rows beyond the bulk, if each is within `blur` of its bin."""
+        (first, last), (least, greatest) = self._fences(BULK), self.extent()
+        slack = (2 * BULK + 2) * blur
+        return (least < first + slack) | (greatest > last - slack)
+
+    def bulk(self, dims: int) -> tuple[Floats, Floats]:
+        """What a default grid over some number of covariates covers of this one."""
+        low, high = np.where(self.tails(), self.around_core(_CUT[dims]), self.extent())
+        return low, high
 
     def spike(self) -> tuple[Floats, Floats]:
         """For each curve, a value that most rows share and its excess over all other rows."""

@@ -10,6 +10,7 @@ from gpasql import _limits
 from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells.lattice import Lattice
 from gpasql._cells.moments import Basis
+from gpasql._errors import GpaError
 from gpasql._kernels import EPANECHNIKOV, Kernel
 
 # One covariate: enough cells to resolve the best bandwidth of ten billion rows.
@@ -18,7 +19,7 @@ FEWEST_CELLS = 128
 SHARED_CELLS = 2**20
 # Several covariates: cells along each, as a multiple of rows ** (1 / (dims + 4)) and at most.
 _AXIS_CELLS = {2: (32, 128), 3: (10, 48), 4: (6, 16)}
-_AXIS_CHOICES = (128, 96, 64, 48, 32, 24, 16, 12, 8)
+_AXIS_CHOICES = (128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4)
 _COMFORTABLE_MOMENTS = 2**24
 # With a given bandwidth, tails cost nothing but grid points. Keep them up to this many.
 _WHOLE_RANGE_POINTS = 2**15
@@ -38,6 +39,12 @@ class Extent:
     @property
     def clipped(self) -> Bools:
         return (self.least < self.low) | (self.greatest > self.high)
+
+    @property
+    def is_extreme(self) -> bool:
+        """Whether a range is so small or so large that arithmetic on its cells would fail."""
+        half = self.high / 2 - self.low / 2
+        return bool(((self.low < self.high) & ((half < 1e-100) | (half > 1e300))).any())
 
     def covering(self, low: Floats, high: Floats) -> Self:
         shape = self.least.shape
@@ -67,7 +74,7 @@ def widest(kernel: Kernel) -> float:
 
 def margin(kernel: Kernel, dims: int) -> float:
     """How far beyond the grid to keep rows while the bandwidth is unknown, in grid ranges."""
-    return kernel.reach * widest(kernel) * (1.25 if dims == 1 else 0.5)
+    return kernel.reach * widest(kernel) * {1: 1.25, 2: 0.5}.get(dims, 0.25)
 
 
 def fine_cells(curves: int) -> int:
@@ -85,7 +92,7 @@ def resolution(extent: Extent, basis: Basis, kernel: Kernel, rows: float) -> int
     wanted = min(most, factor * rows ** (1 / (dims + 4)))
     width = extent.high - extent.low
     before, after = _margins(extent, width, margin(kernel, dims))
-    room = _COMFORTABLE_MOMENTS / (curves * basis.dense_size)
+    room = _COMFORTABLE_MOMENTS / (curves * basis.dense_size * (3**dims if kernel.closed else 1))
     affordable = (room / (1 + before + after).max(axis=0).prod()) ** (1 / dims)
     return _choice(min(wanted, affordable))
 
@@ -111,6 +118,7 @@ def level_for(low: Floats, high: Floats, cells: int) -> Ints:
 
 def anchored(extent: Extent, level: Ints, reach: Floats | float) -> Lattice:
     """Cells of power-of-two width anchored at zero, keeping `reach` grid ranges of margin."""
+    _check_range(extent)
     width = np.exp2(level.astype(np.float64))
     first = np.floor(extent.low / width)
     span = np.floor(extent.high / width) - first + 1
@@ -119,6 +127,7 @@ def anchored(extent: Extent, level: Ints, reach: Floats | float) -> Lattice:
 
 def aligned(extent: Extent, cells: int, grid: tuple[int, ...] | None, reach: float) -> Lattice:
     """About `cells` cells that end exactly at the bounds, with an edge on each grid point."""
+    _check_range(extent)
     stride = grid and tuple(2 ** max(0, int(math.log2(cells / count))) for count in grid)
     span = np.multiply(grid, stride) if grid and stride else np.array(cells)
     width = (extent.high - extent.low) / span
@@ -139,6 +148,9 @@ def stepped(extent: Extent, bandwidth: Floats, kernel: Kernel, basis: Basis) -> 
     """Cells that divide a given bandwidth evenly, with a grid point on every edge."""
     dims = basis.dims
     with np.errstate(over="ignore"):
+        # Rows that differ only by rounding, as a window sees them, are at one place.
+        apart = extent.high - extent.low > 1e-14 * bandwidth
+        extent = extent.covering(extent.low, np.where(apart, extent.high, extent.low))
         bandwidths = (extent.high - extent.low) / bandwidth
     steps = _affordable_density(bandwidths, kernel, basis)
     # A window wider than the data still gets a grid that shows the curve.
@@ -156,6 +168,7 @@ def cut(
 ) -> Lattice:
     """Cells for a given bandwidth on a given grid, each cut where windows end."""
     dims = basis.dims
+    _check_range(extent)
     with np.errstate(over="ignore"):
         bandwidths = (extent.high - extent.low) / bandwidth
     if grid:
@@ -204,6 +217,11 @@ def check_size(lattice: Lattice, basis: Basis, rows: Ints) -> None:
         _limits.check(terms, _limits.WINDOW_TERMS, "terms in window sums", remedy)
 
 
+def _check_range(extent: Extent) -> None:
+    if extent.is_extreme:
+        raise GpaError("The range of x is too small or too large to compute with. Rescale x.")
+
+
 def _choice(most: float) -> int:
     return next((count for count in _AXIS_CHOICES if count <= most), _AXIS_CHOICES[-1])
 
@@ -225,6 +243,8 @@ def _margins(extent: Extent, width: Floats, most: Floats | float) -> tuple[Float
 
 
 def _lattice(extent: Extent, low: Floats, width: Floats, span: Floats, most: Floats) -> Lattice:
+    if (low + span * width == low).any():
+        raise GpaError("The bandwidth is below the precision of x. Use a larger one.")
     before, after = _margins(extent, width, most)
     span = np.broadcast_to(span, width.shape)
     _limits.check((before + span + after).max(), _limits.MOMENTS, "cells", _COARSER)

@@ -119,12 +119,19 @@ def _maps(figure: Figure, fitted: Fitted) -> None:
     groups = _largest(fitted, _MOST_MAPS)
     across = min(3, len(groups))
     panels = figure.subplots(-(-len(groups) // across), across, squeeze=False).ravel()
+    busiest = max((curve for _, curve in groups), key=lambda curve: curve.rows)
+    weight = busiest.values["weight"].reshape(busiest.shape).sum(axis=(0, 1))
+    densest = np.unravel_index(np.argmax(weight), np.shape(weight))
+    places = [axis[index] for axis, index in zip(busiest.axes()[2:], densest, strict=True)]
     slices = []
     for _, curve in groups:
-        weight = curve.values["weight"].reshape(curve.shape).sum(axis=(0, 1))
-        estimate = curve.values["estimate"]
-        held = np.unravel_index(np.argmax(weight), np.shape(weight))
-        slices.append((held, estimate.reshape(*curve.shape[:2], -1)[:, :, np.argmax(weight)]))
+        held = [
+            int(np.abs(a - at).argmin()) for a, at in zip(curve.axes()[2:], places, strict=True)
+        ]
+        values = curve.values["estimate"].reshape(curve.shape)
+        for index in held:
+            values = values[:, :, index]
+        slices.append((held, values))
     known = np.concatenate([values[~np.isnan(values)] for _, values in slices])
     low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0, 1)
     for axes, (label, curve), (held, values) in zip(panels, groups, slices, strict=False):
@@ -141,7 +148,7 @@ def _maps(figure: Figure, fitted: Fitted) -> None:
             f"{variable.label} = {words.ends(axis[index], axis[index] + np.ptp(axis), variable)[0]}"
             for variable, axis, index in zip(x[2:], along[2:], held, strict=True)
         ]
-        axes.set_title(", ".join(filter(None, [label, *notes])), loc="left", fontsize=10)
+        axes.set_title(": ".join(filter(None, [label, ", ".join(notes)])), loc="left", fontsize=10)
         axes.set(xlabel=x[0].label, ylabel=x[1].label)
     for axes in panels[len(groups) :]:
         axes.set_visible(False)

@@ -97,12 +97,12 @@ class Scanner:
         """The usual case with no search for the bulk: cells over the whole range, if they do."""
         long_tailed, guess = glance(self.rows)
         survey = guess or exact()
-        if long_tailed or not len(survey.usable):
+        if long_tailed or survey.extent.is_extreme or not len(survey.usable):
             return None
         cells = lay(survey)
         if guess and not _fills(cells):
             return None
-        if any(histogram.has_tails(blur=1) for histogram in cells.histograms):
+        if any(histogram.tails(blur=1).any() for histogram in cells.histograms):
             return None
         return survey, _tightened(cells) if guess else cells
 

@@ -21,9 +21,9 @@ from gpasql._source import paths
 from gpasql._source.files import listed
 from gpasql._source.parquet import File, key_types
 from gpasql._sqltext import identifier
-from gpasql._variables import Variables
+from gpasql._variables import Variables, literal_column
 
-_BATCH_ROWS = 262_144
+_BATCH_ROWS = 131_072
 # While a query is bound, this name hides any table of the caller's that shares it.
 _INPUT = "gpasql input"
 
@@ -184,7 +184,11 @@ def opened(
         if is_borrowed and isinstance(source, str) and (table := _table(reader, source)):
             yield Source(reader, table=table, is_borrowed=True)
         elif patterns is None:
-            yield Source(reader, table=_frame(reader, source), is_borrowed=is_borrowed)
+            yield Source(
+                reader,
+                table=_frame(reader, source, None if whole else variables.columns),
+                is_borrowed=is_borrowed,
+            )
         else:
             files = stack.enter_context(listed(paths.expand(patterns), variables, whole))
             yield Source.of_files(
@@ -220,12 +224,17 @@ def _table(connection: Connection, name: str) -> View | None:
     )
 
 
-def _frame(connection: Connection, frame: Any) -> View:
+def _frame(connection: Connection, frame: Any, wanted: set[str] | None) -> View:
     if isinstance(frame, pa.RecordBatchReader):
         raise GpaError("A stream can be read only once. Pass a table, a dataset or files.")
     try:
         if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-            return View("The frame", frame.collect_schema().names(), connection.from_arrow(frame))
+            names = frame.collect_schema().names()
+            if wanted and wanted <= set(map(str.casefold, names)):
+                # An unused column may have a type that Arrow cannot carry.
+                names = [name for name in names if name.casefold() in wanted]
+                frame = frame.select(map(literal_column, names))
+            return View("The frame", names, connection.from_arrow(frame))
         if hasattr(frame, "iloc") and hasattr(frame, "columns"):
             return View("The frame", list(map(str, frame.columns)), connection.from_df(frame))
         if isinstance(getattr(frame, "schema", None), pa.Schema):

@@ -57,7 +57,7 @@ def glance(rows: Rows) -> tuple[bool, Survey | None]:
         return False, None
     curve, ones = np.zeros(first.height, np.int64), np.ones(first.height)
     places = (first[x].sort().to_numpy() for x in rows.x)
-    long_tailed = any(Histogram(curve, x, x, ones).has_tails(blur=0) for x in places)
+    long_tailed = any(Histogram(curve, x, x, ones).tails().any() for x in places)
     hints = [file.hint for file in files if file.hint]
     if len(hints) < len(files) or variables.weights:  # weights need checking for negative ones
         return long_tailed, None
@@ -148,7 +148,7 @@ def _zoom(rows: Rows, survey: Survey, axis: int) -> tuple[Floats, Floats]:
         found = histogram.spike()
         fresh = (found[1] > 0) & (excess == 0)
         place, excess = np.where(fresh, found, (place, excess))
-        narrower = histogram.levelled((place, excess)).bulk()
+        narrower = histogram.levelled((place, excess)).bulk(len(rows.x))
         # Earlier rounds took a spike for the whole core, so start again from the full range.
         again = fresh & ((low > whole[0]) | (high < whole[1]))
         resolved = narrower[1] / 2 - narrower[0] / 2 >= _RESOLVED * (high / 2 - low / 2)

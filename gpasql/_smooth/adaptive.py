@@ -47,7 +47,7 @@ def local_half_widths(validator: Validator) -> tuple[Ints, Scores]:
     votes = np.exp(-np.minimum((pooled - least) / (_TEMPERATURE * noise), 700))
     voted = np.tensordot(logs, votes, 1) / votes.sum(axis=0)
     # A window may not grow where no row is near, so gaps in the data stay gaps.
-    local = np.where(_pool(rows, overall_h) > 1e-6, voted, np.minimum(voted, np.log(overall_h)))
+    local = np.where(_pool(rows, overall_h) > 0.1, voted, np.minimum(voted, np.log(overall_h)))
     at_nodes = np.pad(local, [(0, 0), (0, 1)], mode="edge")
     return ladder[np.searchsorted((logs[1:] + logs[:-1]) / 2, at_nodes)], scores
 

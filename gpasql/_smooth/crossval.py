@@ -40,7 +40,7 @@ class Scope:
     def of(cls, cells: Cells, kernel: Kernel, fewest: int) -> "Scope":
         """Windows span at least `fewest` cells."""
         lattice, dims = cells.lattice, cells.basis.dims
-        focus = np.array([h.levelled().bulk(_FOCUS) for h in cells.histograms])
+        focus = np.array([h.levelled().around_core(_FOCUS) for h in cells.histograms])
         first, last = np.floor(focus.transpose(1, 2, 0))
         spacing = np.array([histogram.spacing() for histogram in cells.histograms])
         bridging, preferred = 0.505 * spacing.transpose(1, 2, 0) / kernel.radius

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
-from gpasql._errors import GpaError
+from gpasql._errors import GpaError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,6 +24,8 @@ _MARKS = (
 # On a tie the earlier one wins: a comma is the likeliest to stand inside a number or a title.
 _SEPARATORS = "\t;|,"
 _HEAD_LINES = 500
+# Other scripts, and damaged UTF-8, come out of Windows-1252 as runs that no Western word has.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|\xc3[\xa0-\xbf]")
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -74,6 +76,8 @@ def _copy(path: Path, encoding: str, target: Path, wanted: Sequence[str]) -> Dia
         target.open("w", encoding="utf-8", newline="\n") as copy,
     ):
         head = list(itertools.islice(text, _HEAD_LINES))
+        if encoding == "cp1252" and _NOT_WESTERN.search("".join(head)):
+            warn(f"{path} is not UTF-8 and was read as Windows-1252, so its text may be garbled.")
         dialect = _sniff(path, head, {name.casefold() for name in wanted})
         copy.writelines(head[dialect.skipped :])
         shutil.copyfileobj(text, copy)

@@ -18,6 +18,7 @@ _LINE, _EXTRA = " line", " extra"
 _GAPS = "[ '\u00a0\u202f\u2019]"
 # Postcodes and long identifiers are text that merely looks like a number.
 _CODE = r"^(0\d+|\d{19,})$"
+_MARKS = ".,/"
 _CLOCKS = ("", " %H:%M:%S%.f", " %H:%M")
 
 
@@ -28,7 +29,9 @@ def _integer(cell: pl.Expr) -> pl.Expr:
 def _decimal(cell: pl.Expr, point: str, thousands: str) -> pl.Expr:
     cell = cell.str.replace("\u2212", "-", literal=True)
     mark = f"(?:[{thousands}]|{_GAPS})"
-    grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{2,3}})*{mark}\d{{3}}"
+    grouped = "|".join(
+        rf"[1-9]\d{{0,2}}(?:{one}\d{{2,3}})*{one}\d{{3}}" for one in (f"[{thousands}]", _GAPS)
+    )
     form = rf"(?i)^[-+]?(?:(?:{grouped}|\d*)(?:[{point}]\d*)?(?:e[-+]?\d+)?|inf|infinity)$"
     plain = cell.str.replace_all(mark, "").str.replace(point, ".", literal=True)
     return pl.when(cell.str.contains(form)).then(plain.cast(pl.Float64, strict=False))
@@ -76,10 +79,12 @@ class _Profile:
     misfit: tuple[int, str] | None
     example: str | None
     is_code: bool
+    #: Which of the marks that might be read in two ways occur.
+    marks: str
 
     @property
     def is_ambiguous(self) -> bool:
-        return set(self.fits[:2]) in _RIVALS
+        return bool(self.marks) and set(self.fits[:2]) in _RIVALS
 
 
 def convert(path: Path, target: Path, variables: Variables, keep_all: bool) -> bool:
@@ -93,12 +98,8 @@ def convert(path: Path, target: Path, variables: Variables, keep_all: bool) -> b
             return False
         names = _names(path, dialect, named)
         cells = _cells(path, body, dialect, names)
-        wanted = {name.casefold() for name in named}
-        only_named = len(named) == len(variables.measures) + len(variables.by)
-        if only_named and not keep_all and variables.where is None:
-            typed = [name for name in names if name.casefold() in wanted]
-        else:
-            typed = names
+        wanted = None if keep_all else variables.columns
+        typed = [name for name in names if wanted is None or name.casefold() in wanted]
         profiles = _profiles(cells, typed)
         style = _style(profiles, dialect.separator)
         columns = [
@@ -173,6 +174,7 @@ def _tested(cells: pl.LazyFrame, readings: dict[str, list[str]]) -> dict[str, _P
     for i, (name, candidates) in enumerate(readings.items()):
         cell = _present(name)
         checks += [cell.max().alias(f"{i}"), cell.str.contains(_CODE).any().alias(f"{i} code")]
+        checks += [cell.str.contains(m, literal=True).any().alias(f"{i} {m}") for m in _MARKS]
         for reading in candidates:
             fails = cell.is_not_null() & _READINGS[reading](cell).is_null()
             checks.append(pl.when(fails).then(pl.col(_LINE)).min().alias(f"{i} {reading}"))
@@ -192,14 +194,18 @@ def _tested(cells: pl.LazyFrame, readings: dict[str, list[str]]) -> dict[str, _P
                 .collect()
                 .item(),
             )
-        profiles[name] = _Profile(fits, misfit, found[f"{i}"], found[f"{i} code"])
+        marks = "".join(mark for mark in _MARKS if found[f"{i} {mark}"])
+        profiles[name] = _Profile(fits, misfit, found[f"{i}"], found[f"{i} code"], marks)
     return profiles
 
 
 def _style(profiles: dict[str, _Profile], separator: str) -> set[str]:
     """The readings that the file itself vouches for, where a column alone could go either way."""
-    shown = {p.fits[0] for p in profiles.values() if p.fits and not p.is_ambiguous}
-    if not shown & _RIVALS[0] and separator == ",":
+    marked = [profile for profile in profiles.values() if profile.fits and profile.marks]
+    shown = {profile.fits[0] for profile in marked if not profile.is_ambiguous}
+    # Where decimal commas are the custom, spreadsheets separate cells with semicolons.
+    has_commas = any("," in profile.marks for profile in marked)
+    if not shown & _RIVALS[0] and (separator == "," or not (separator == ";" or has_commas)):
         shown.add("decimal point")
     return shown
 

@@ -1,0 +1,1 @@
+"""Races gpasql against other smoothers, from Parquet files to predictions."""
