@@ -16,6 +16,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 import gpasql
 
 _INTERRUPTED = 130
+_DUCKDB_INTERRUPT = "Query interrupted"
 
 
 @contextmanager
@@ -37,7 +38,9 @@ def friendly() -> Iterator[None]:
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         _discard_stdout()
         raise typer.Exit(0) from None
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and str(error) != _DUCKDB_INTERRUPT:
+            raise
         _fail("Interrupted. Any earlier output file is unchanged.", _INTERRUPTED)
     except gpasql.GpaError as error:
         _fail(str(error))

@@ -2,18 +2,19 @@
 
 from pathlib import Path as _Path
 
-from gpasql import _namespaces  # noqa: F401 (registers `gpa` with Polars)
-from gpasql._apply import evaluate, predict
-from gpasql._errors import GpaError, GpaWarning
-from gpasql._exact import exact
-from gpasql._fit import fit
-from gpasql._load import load
-from gpasql._make_sketch import sketch
-from gpasql._model import Model
-from gpasql._sketch import Sketch
+from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
+from gpasql._api.evaluate import evaluate
+from gpasql._api.exact import exact
+from gpasql._api.fit import fit
+from gpasql._api.predict import predict
+from gpasql._api.sketch import sketch
+from gpasql._core.errors import GpaError, GpaWarning
+from gpasql._core.sqltext import sql_script
+from gpasql._core.variables import SQL
+from gpasql._results.load import load
+from gpasql._results.model import Model
+from gpasql._results.sketch import Sketch
 from gpasql._source.paths import check_output
-from gpasql._sqltext import sql_script
-from gpasql._variables import SQL
 
 __version__ = "0.1.0"
 __all__ = [

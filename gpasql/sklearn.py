@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats
-from gpasql._errors import GpaError, require
-from gpasql._fit import fit
-from gpasql._options import Bandwidth, Bounds, Grid, Order
-from gpasql._variables import numbered
+from gpasql._api.fit import fit
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import GpaError, require
+from gpasql._core.options import Bandwidth, Bounds, Grid, Order
+from gpasql._core.variables import numbered
 
 require("sklearn", "sklearn")
 

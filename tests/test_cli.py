@@ -241,3 +241,22 @@ def test_a_signal_while_writing_leaves_the_earlier_file(scripts, here, model, st
     assert process.returncode != 0
     assert (here / "out.csv.gz").read_text() == "earlier"
     assert stop == signal.SIGKILL or not list(here.glob(".*.tmp"))
+
+
+def test_an_interrupted_scan_is_one_line(scripts, model):
+    slow = "(SELECT max(hash(range)) FROM range(800000000)) > 0"
+    command = [
+        scripts / "gpasql",
+        "fit",
+        "rows.parquet",
+        *COLUMNS,
+        "--where",
+        slow,
+        "--show-sql",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
+        time.sleep(0.3)
+        process.terminate()
+        assert process.stderr.read().startswith(b"Error: Interrupted.")
+    assert process.returncode == 130

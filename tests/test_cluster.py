@@ -13,7 +13,7 @@ from samples import assert_same_model, curve, split
 
 import gpasql
 from gpasql import GpaError
-from gpasql._scan import cluster
+from gpasql._scan import cluster, tasks
 
 FRAME = curve(24_000)
 
@@ -77,7 +77,7 @@ def pool(tmp_path_factory):
 
 @pytest.fixture
 def machines(pool, here, monkeypatch):
-    monkeypatch.setattr(cluster, "GRACE_SECONDS", 1.0)
+    monkeypatch.setattr(tasks, "GRACE_SECONDS", 1.0)
     return pool.start()
 
 

@@ -12,7 +12,8 @@ import pytest
 from samples import curve
 
 import gpasql
-from gpasql import GpaError, _limits
+from gpasql import GpaError
+from gpasql._core import limits
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -75,7 +76,7 @@ def test_a_bad_file_says_what_is_wrong(here, make, harm):
 
 def test_an_oversized_file_is_refused(here, delay, monkeypatch):
     delay.save("model.parquet")
-    monkeypatch.setattr(_limits, "FILE_BYTES", 1000)
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
     with pytest.raises(GpaError, match="the limit is 1,000"):
         gpasql.load("model.parquet")
 

@@ -112,6 +112,14 @@ def test_a_coarse_part_is_reported():
     assert total(parts, bounds=(0, 1)).fit().bandwidth < 0.05
 
 
+def test_narrow_bounds_keep_few_cells_of_the_rest():
+    frame = curve(x=np.random.default_rng(0).random(400_000) * 1000, mean=np.sin)
+    sketch = gpasql.sketch(frame, "x", "y", bounds=(2, 3))
+    assert sketch.to_dict()["cells"] <= 12_288
+    model = sketch.fit(bandwidth=0.2)
+    assert_exact(model.grid[::10], *arrays(frame), model.bandwidth)
+
+
 def test_bounds_and_grid():
     frame = curve(3000)
     sketch = gpasql.sketch(frame, "x", "y")

@@ -7,7 +7,7 @@ import reference
 from samples import arrays, assert_same_model, bump, curve, doppler, ripple, rmse, split, surface
 
 import gpasql
-from gpasql._kernels import KERNELS
+from gpasql._core.kernels import KERNELS
 
 INSIDE = np.linspace(0.005, 0.995, 2000)
 

@@ -1,6 +1,6 @@
 """Time, peak memory and RMSE on the paper's setting 1, each entrant in a fresh process.
 
-Needs: pip install fastlpr; apt-get install r-cran-kernsmooth r-cran-mgcv
+Needs: pip install fastlpr numba; apt-get install r-cran-kernsmooth r-cran-mgcv
 Run: python -m benchmarks.peers
 """
 

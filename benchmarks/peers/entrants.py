@@ -74,14 +74,14 @@ def kernel_reg() -> Entrant:
 def fast_lpr() -> Entrant:
     from fastlpr import cv_fastlpr, fastlpr_predict, get_hlist
 
-    def run(folder: Path, at: Floats) -> Floats:
-        x, y = columns(folder)
-        # Its default accuracy selects single precision, which its compiled code rejects.
-        options = {"order": 1, "dstd": 0, "N": 2048, "accuracy": 6}
+    def smooth(x: Floats, y: Floats, at: Floats) -> Floats:
+        options = {"order": 1, "dstd": 0, "N": 2048}
         model = cv_fastlpr(x[:, None], y, get_hlist(20, [0.005, 0.2]), options)
         return np.real(fastlpr_predict(model, at[:, None])).ravel()
 
-    return run
+    warm_up = np.linspace(0, 1, 10_000)
+    smooth(warm_up, np.sin(warm_up), warm_up)  # Numba compiles now, off the clock
+    return lambda folder, at: smooth(*columns(folder), at)
 
 
 PYTHON: dict[str, Callable[[], Entrant]] = {

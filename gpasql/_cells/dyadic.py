@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from gpasql import _limits
-from gpasql._arrays import Bools, Box, Floats, Ints
 from gpasql._cells import moments, plan
-from gpasql._cells.lattice import marginal, renumbered
+from gpasql._cells.lattice import Cells, marginal, renumbered, total_by_curve
 from gpasql._cells.moments import PLACES, Basis, cell, piece
 from gpasql._cells.plan import Extent
-from gpasql._curve import Keys, take_keys
+from gpasql._core import limits
+from gpasql._core.arrays import Bools, Box, Floats, Ints
+from gpasql._core.curve import Keys, take_keys
 
 # Cells this far around the bulk, as a share of its range, are never widened to save space.
 NEAR = 1 / 8
@@ -51,6 +51,15 @@ class Dyadic:
         schema = {name: pl.Int64 if name.startswith(whole) else pl.Float64 for name in names}
         return replace(store, table=pl.DataFrame(schema=schema))
 
+    @classmethod
+    def of(cls, cells: Cells, keys: Keys, closed: bool) -> Self:
+        """From cells of one covariate on a lattice that is anchored at zero."""
+        lattice, curve = cells.lattice, cells.table["curve"].to_numpy()
+        levels = np.log2(lattice.width).round().astype(np.int64)[curve, 0]
+        number = pl.col(cell(0)) + (lattice.low / lattice.width)[curve, 0]
+        table = cells.table.with_columns(number, pl.Series(level(0), levels))
+        return cls(table, keys, cells.centre, cells.basis, closed).holding(table)
+
     @property
     def _axes(self) -> range:
         return range(self.basis.dims)
@@ -74,8 +83,7 @@ class Dyadic:
 
     @cached_property
     def rows(self) -> Ints:
-        counts = np.bincount(self.curve, self.table["n"].to_numpy(), len(self.centre))
-        return counts.astype(np.int64)
+        return total_by_curve(self.table, "n", len(self.centre))
 
     def take(self, curves: Bools) -> Self:
         table, keys = renumbered(self.table, curves), take_keys(self.keys, curves)
@@ -139,7 +147,7 @@ class Dyadic:
                 }
             )
             union = both.unique().sort(both.columns, nulls_last=True)
-            _limits.check(union.height, _limits.GROUPS, "groups", "Merge fewer sketches.")
+            limits.check(union.height, limits.GROUPS, "groups", "Merge fewer sketches.")
             numbered = union.with_row_index("curve")
             found = both.join(numbered, on=both.columns, nulls_equal=True, maintain_order="left")
             keys, curve = tuple(union), found["curve"].to_numpy().astype(np.int64)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gpasql._arrays import Bools, Floats, Ints
+from gpasql._core.arrays import Bools, Floats, Ints
 
 # The core is the central 90% of rows. The bulk, which a default grid covers, is every row within
 # BULK core widths of it: all of a normal sample, 99.8% of a log-normal one, 98.6% of a Cauchy one.

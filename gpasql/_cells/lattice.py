@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells.histogram import Histogram
 from gpasql._cells.moments import Basis, cell
-from gpasql._curve import Keys
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.curve import Keys
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,10 @@ class Scan:
     rows: int
     dropped: int
     partitions: int
+
+
+def total_by_curve(table: pl.DataFrame, counts: str, curves: int) -> Ints:
+    return np.bincount(table["curve"].to_numpy(), table[counts].to_numpy(), curves).astype(np.int64)
 
 
 def renumbered(table: pl.DataFrame, curves: Bools) -> pl.DataFrame:

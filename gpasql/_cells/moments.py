@@ -15,9 +15,9 @@ from typing import Self, TypeVar
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Bools, Floats, Ints
-from gpasql._kernels import Kernel
-from gpasql._variables import Variables
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.kernels import Kernel
+from gpasql._core.variables import Variables
 
 PLACES = "uvpq"
 Powers = tuple[int, ...]

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from gpasql import _limits
-from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells.lattice import Lattice
 from gpasql._cells.moments import Basis
-from gpasql._errors import GpaError
-from gpasql._kernels import EPANECHNIKOV, Kernel
+from gpasql._core import limits
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.errors import GpaError
+from gpasql._core.kernels import EPANECHNIKOV, Kernel
 
 # One covariate: enough cells to resolve the best bandwidth of ten billion rows.
 FINE_CELLS = 4096
@@ -140,7 +140,7 @@ def holds_tails(extent: Extent, bandwidth: Floats, kernel: Kernel, basis: Basis)
     with np.errstate(over="ignore"):
         steps = (extent.greatest - extent.least) / bandwidth * density(kernel, basis.dims)
         points = (steps + 2).prod(axis=1)
-    most = min(_limits.GRID_POINTS, _COMFORTABLE_MOMENTS / basis.dense_size)
+    most = min(limits.GRID_POINTS, _COMFORTABLE_MOMENTS / basis.dense_size)
     return bool(points.max() <= _WHOLE_RANGE_POINTS and points.sum() <= most)
 
 
@@ -179,7 +179,7 @@ def cut(
     # Residuals, and the Gaussian's polynomial stand-in, need cells well under a bandwidth.
     stride = np.maximum(np.ceil(bandwidths[0] / intervals * (8 if dims == 1 else 2) - 1e-9), 1)
     span = intervals * stride
-    _limits.check(span.max(), _limits.MOMENTS, "cells", _COARSER)
+    limits.check(span.max(), limits.MOMENTS, "cells", _COARSER)
     width = (extent.high - extent.low) / span
     half_width = bandwidth / width[0]
     whole = np.round(half_width)
@@ -207,14 +207,14 @@ def check_size(lattice: Lattice, basis: Basis, rows: Ints) -> None:
     pieces = math.prod(1 if cut is None else 3 for cut in lattice.cuts[: basis.dims])
     cells = along.prod(axis=1) * pieces
     held = max(cells.max(), np.minimum(cells, rows).sum())
-    _limits.check(held * basis.dense_size, _limits.MOMENTS, "moments", _COARSER)
+    limits.check(held * basis.dense_size, limits.MOMENTS, "moments", _COARSER)
     if lattice.stride:
         points = (lattice.span / lattice.stride + 1).prod(axis=1).sum()
-        _limits.check(points, _limits.GRID_POINTS, "grid points", _COARSER)
+        limits.check(points, limits.GRID_POINTS, "grid points", _COARSER)
         window = np.minimum(along, 2 * np.array(lattice.half_width or lattice.span))
         terms = (along.prod(axis=1) * window.sum(axis=1)).sum()
         remedy = "A grid far finer than the bandwidth adds nothing: use a smaller one."
-        _limits.check(terms, _limits.WINDOW_TERMS, "terms in window sums", remedy)
+        limits.check(terms, limits.WINDOW_TERMS, "terms in window sums", remedy)
 
 
 def _check_range(extent: Extent) -> None:
@@ -232,7 +232,7 @@ def _affordable_density(bandwidths: Floats, kernel: Kernel, basis: Basis, pieces
     with np.errstate(over="ignore"):
         points = (bandwidths * steps + 1).prod(axis=1).sum()
     moments = points * pieces**basis.dims * basis.dense_size
-    return steps if points <= _limits.GRID_POINTS and moments <= _limits.MOMENTS / 2 else steps // 2
+    return steps if points <= limits.GRID_POINTS and moments <= limits.MOMENTS / 2 else steps // 2
 
 
 def _margins(extent: Extent, width: Floats, most: Floats | float) -> tuple[Floats, Floats]:
@@ -247,7 +247,7 @@ def _lattice(extent: Extent, low: Floats, width: Floats, span: Floats, most: Flo
         raise GpaError("The bandwidth is below the precision of x. Use a larger one.")
     before, after = _margins(extent, width, most)
     span = np.broadcast_to(span, width.shape)
-    _limits.check((before + span + after).max(), _limits.MOMENTS, "cells", _COARSER)
+    limits.check((before + span + after).max(), limits.MOMENTS, "cells", _COARSER)
     return Lattice(
         low=low,
         width=width,

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Box, Floats
 from gpasql._cells import plan
 from gpasql._cells.dyadic import NEAR, Dyadic, level
 from gpasql._cells.lattice import Cells, Lattice
 from gpasql._cells.moments import Basis, cell, name, unit
 from gpasql._cells.plan import Extent
-from gpasql._errors import GpaError, warn
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Box, Floats
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.kernels import Kernel
 
 # Cells this many levels coarser than the data deserves are worth a warning.
 _NOTICEABLE = 3

@@ -9,11 +9,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpasql import _units
-from gpasql._arrays import Bools, Floats, Ints
-from gpasql._errors import GpaError
+from gpasql._core import units
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.errors import GpaError
+from gpasql._core.variables import Variable
 from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
-from gpasql._variables import Variable
 
 # Blocks this size keep every temporary in the processor's cache.
 _BLOCK = 16_384
@@ -65,7 +65,7 @@ class _NumPy:
         return array.take(index, mode="clip")
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
-        keys = _units.keys(value, variable)
+        keys = units.keys(value, variable)
         found = pc.index_in(keys, known.to_arrow().cast(keys.type, safe=False))
         return found.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
 
@@ -73,8 +73,8 @@ class _NumPy:
 def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any]) -> Floats:
     """Predict from one column for each covariate and group, of any type that Arrow knows."""
     variables = interpolant.variables
-    places = [_units.places(*pair) for pair in zip(x, variables.x, strict=True)]
-    keys = [_units.keys(*pair) for pair in zip(groups, variables.by, strict=True)]
+    places = [units.places(*pair) for pair in zip(x, variables.x, strict=True)]
+    keys = [units.keys(*pair) for pair in zip(groups, variables.by, strict=True)]
     count = len(places[0])
     keys = [pa.repeat(column[0], count) if len(column) == 1 else column for column in keys]
     if any(len(column) != count for column in (*places, *keys)):

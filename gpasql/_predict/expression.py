@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats
+from gpasql._core.arrays import Floats
+from gpasql._core.variables import Variable
 from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
-from gpasql._variables import Variable
 
 
 class _Polars:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from gpasql import _sqltext
-from gpasql._arrays import Floats
-from gpasql._errors import GpaError
+from gpasql._core import sqltext
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import GpaError
+from gpasql._core.sqltext import TYPES, identifier, string
+from gpasql._core.variables import Variable, numbered, unused
 from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Interpolant, Value
-from gpasql._sqltext import TYPES, identifier, string
-from gpasql._variables import Variable, numbered, unused
 
 _AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
 # Searching a list is quick for a few groups. For more, a cast to ENUM is a hash lookup.
@@ -72,7 +72,7 @@ class _Term:
 def _term(value: _Term | float) -> _Term:
     if isinstance(value, _Term):
         return value
-    return _Term(str(value) if isinstance(value, int) else _sqltext.double(value))
+    return _Term(str(value) if isinstance(value, int) else sqltext.double(value))
 
 
 @dataclass
@@ -143,7 +143,7 @@ class _Sql:
         is_whole = variable.kind in ("integer", "unsigned")
         key = f"{'TRY_CAST' if is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
-            found = f"list_position({_sqltext.key_list(known, variable.kind)}, {key}) - 1"
+            found = f"list_position({sqltext.key_list(known, variable.kind)}, {key}) - 1"
         else:
             labels = known.cast(pl.String)
             blank = unused("null", labels.drop_nulls().to_list())  # ENUM cannot hold NULL
@@ -192,7 +192,7 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
 
     scope = "TEMPORARY " if temporary else ""
     return (
-        _sqltext.render(
+        sqltext.render(
             "predict",
             TABLE=f"{scope}TABLE",
             MACRO=f"{scope}MACRO",
@@ -202,7 +202,7 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
             parameters=", ".join([*x, *groups]),
             estimate=body(estimate),
             se=body(se),
-            arrays=[f"{_sqltext.doubles(array.tolist())} AS {n}s" for n, array in arrays.items()],
+            arrays=[f"{sqltext.doubles(array.tolist())} AS {n}s" for n, array in arrays.items()],
         )
         + "\n"
     )

@@ -10,13 +10,13 @@ import duckdb
 import pyarrow as pa
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
-from gpasql._errors import GpaError
+from gpasql._core.errors import GpaError
+from gpasql._core.sqltext import identifier
+from gpasql._core.units import places
+from gpasql._core.variables import numbered
 from gpasql._predict import macro
 from gpasql._predict.arrays import interpolate
 from gpasql._predict.stencil import Interpolant
-from gpasql._sqltext import identifier
-from gpasql._units import places
-from gpasql._variables import numbered
 
 Connection = duckdb.DuckDBPyConnection
 _DOUBLE = pa.float64()

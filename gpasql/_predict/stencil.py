@@ -13,9 +13,9 @@ from typing import Any, Protocol
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats
-from gpasql._curve import Curve, Keys
-from gpasql._variables import Variable, Variables
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve, Keys
+from gpasql._core.variables import Variable, Variables
 
 #: A column of one engine. It supports `abs`, arithmetic, comparisons and `&`, also with floats.
 Value = Any

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import duckdb
 from duckdb.sqltypes import DuckDBPyType
 
-from gpasql._errors import GpaError
+from gpasql._core.errors import GpaError
+from gpasql._core.sqltext import TYPES, identifier, measure
+from gpasql._core.variables import TIMES, Kind, Variable, Variables, find_column, numbered
 from gpasql._scan import database
 from gpasql._scan.database import Relation, explained
-from gpasql._sqltext import TYPES, identifier, measure
-from gpasql._variables import TIMES, Kind, Variable, Variables, find_column, numbered
 
 _WHOLE = ("tinyint", "smallint", "integer", "bigint", "hugeint")
 _KINDS: dict[str, Kind] = {

@@ -1,42 +1,28 @@
 """Runs queries on Dask workers, one task for each partition. Dask schedules and retries them."""
 
-import time
-from asyncio import CancelledError
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any
 
 import distributed
 import polars as pl
 
-from gpasql import _progress
-from gpasql._errors import GpaError, listing
+from gpasql._core import progress
+from gpasql._core.errors import GpaError, listing
+from gpasql._core.variables import Variables
 from gpasql._scan import worker
 from gpasql._scan.binding import Binding
 from gpasql._scan.reader import in_reading_order
+from gpasql._scan.tasks import Task, live_workers, results
 from gpasql._scan.worker import Holdings, Partition
 from gpasql._source import paths
 from gpasql._source.parquet import File, key_types
-from gpasql._variables import Variables
 
 CONNECT_SECONDS = 5
-# How long to wait for a worker to come back before giving up what only it could read.
-GRACE_SECONDS = 10.0
-_POLL_SECONDS = 0.25
 _RETRIES = 1
-
-
-@dataclass(frozen=True)
-class _Task:
-    """`holders` names the workers that can run it; None means any."""
-
-    label: str
-    holders: frozenset[Any] | None
-    future: Any
 
 
 @dataclass
@@ -71,20 +57,14 @@ class Cluster:
         ]
 
     def _run(self, sql: str, step: str, numbered: bool, count: int) -> Iterator[pl.DataFrame]:
-        _progress.statements.debug("-- On each partition, as `source`:\n%s;", sql)
+        progress.statements.debug("-- On each partition, as `source`:\n%s;", sql)
         types = key_types(self.files)
+        # Dask runs a task on each of a worker's threads. With few partitions, DuckDB gets the rest.
+        each = min(self.threads.values())
+        threads = max(1, min(each, each * len(self.threads) // len(self.partitions)))
         tasks = []
         for number, (partition, holders) in enumerate(self.partitions[:count]):
-            # A worker runs one task on each of its threads; spare ones go to DuckDB.
-            spare = min(self.threads.values()) * len(self.threads) // len(self.partitions)
-            arguments = (
-                partition,
-                number,
-                types,
-                sql,
-                numbered,
-                max(1, min(spare, *self.threads.values())),
-            )
+            arguments = partition, number, types, sql, numbered, threads
             future = self.client.submit(
                 worker.query,
                 *arguments,
@@ -92,16 +72,16 @@ class Cluster:
                 retries=_RETRIES,
                 pure=False,
             )
-            tasks.append(_Task(f"partition {partition.file.path}", holders, future))
+            tasks.append(Task(f"partition {partition.file.path}", holders, future))
         self.sent += count * len(sql.encode())
-        for done, (task, result) in enumerate(_results(self.client, tasks), 1):
+        for done, (task, result) in enumerate(results(self.client, tasks), 1):
             if result is None:
                 raise GpaError(
                     f"Cannot read {task.label}: no worker that holds it is left. "
                     "Restart the worker and rerun."
                 )
             self.received += len(result)
-            _progress.report(step, done, count)
+            progress.report(step, done, count)
             yield pl.read_ipc_stream(result)
 
 
@@ -129,21 +109,8 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _workers(client: Any) -> dict[Any, int]:
-    """The live workers' names and threads. A name outlasts a restart, where an address does not."""
-    try:
-        if client.status != "running":
-            raise OSError(f"the client is {client.status}")
-        info = client.sync(
-            client.scheduler.identity, n_workers=-1, callback_timeout=6 * GRACE_SECONDS
-        )
-    except (OSError, RuntimeError) as error:
-        raise GpaError(f"Lost the Dask scheduler ({error}). Check it, and rerun.") from None
-    return {details["name"]: details["nthreads"] for details in info["workers"].values()}
-
-
 def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster:
-    threads = _workers(client)
+    threads = live_workers(client)
     if not threads:
         raise GpaError("The cluster has no workers. Start one with `dask worker ADDRESS`.")
     found = _list(client, threads, patterns, variables)
@@ -188,7 +155,7 @@ def _list(
 ) -> dict[Any, Holdings]:
     """Ask every worker what it holds."""
     tasks = [
-        _Task(
+        Task(
             f"the files on worker {name}",
             frozenset([name]),
             client.submit(worker.holdings, tuple(patterns), variables, workers=[name], pure=False),
@@ -196,7 +163,7 @@ def _list(
         for name in workers
     ]
     names = dict(zip(tasks, workers, strict=True))
-    answers = {names[task]: result for task, result in _results(client, tasks)}
+    answers = {names[task]: result for task, result in results(client, tasks)}
     found = {name: held for name, held in answers.items() if held is not None}
     if len(found) < len(answers):
         # Only if this machine sees just what the others do is the storage known to be shared.
@@ -207,49 +174,3 @@ def _list(
                 f"Worker {lost} was lost before it listed its files. Restart it and rerun."
             )
     return found
-
-
-def _results(client: Any, tasks: list[_Task]) -> Iterator[tuple[_Task, Any]]:
-    """Each task's result as it comes, or None for one that Dask would wait on for ever."""
-    pending = {task.future: task for task in tasks}
-    finished: SimpleQueue[Any] = SimpleQueue()
-    stranded: dict[Any, float] = {}
-    checked = time.monotonic()
-    try:
-        for future in pending:
-            future.add_done_callback(finished.put)
-        while pending:
-            with suppress(Empty):
-                future = finished.get(timeout=_POLL_SECONDS)
-                try:
-                    result = _result(pending[future]) if future in pending else None
-                except TimeoutError:  # its worker died with the result, and Dask runs it again
-                    future.add_done_callback(finished.put)
-                else:
-                    if future in pending:
-                        yield pending.pop(future), result
-            if pending and (now := time.monotonic()) - checked >= _POLL_SECONDS:
-                checked, alive = now, _workers(client).keys()
-                stranded = {
-                    future: stranded.get(future, now)
-                    for future, task in pending.items()
-                    if not (alive & task.holders if task.holders else alive)
-                }
-                for future, since in stranded.items():
-                    if now - since > GRACE_SECONDS:
-                        yield pending.pop(future), None
-    finally:
-        for task in tasks:
-            task.future.release()
-
-
-def _result(task: _Task) -> Any:
-    try:
-        return task.future.result(timeout=GRACE_SECONDS)
-    except (GpaError, TimeoutError):
-        raise
-    except (Exception, CancelledError) as error:
-        raise GpaError(
-            f"Cannot read {task.label}: {error!r}. Check that the workers are running and have "
-            "the same gpasql as this machine."
-        ) from None

@@ -8,8 +8,8 @@ from functools import cache
 
 import duckdb
 
-from gpasql import _progress
-from gpasql._errors import GpaError
+from gpasql._core import progress
+from gpasql._core.errors import GpaError
 
 Connection = duckdb.DuckDBPyConnection
 Relation = duckdb.DuckDBPyRelation
@@ -40,7 +40,7 @@ def private(threads: int | None = None) -> Iterator[Connection]:
     with _opening:
         connection = _database(os.getpid(), threads).cursor()
     try:
-        shown = _progress.watched()
+        shown = progress.watched()
         connection.execute(f"SET enable_progress_bar = {shown}; SET enable_progress_bar_print = 0")
         yield connection
     finally:
@@ -50,8 +50,8 @@ def private(threads: int | None = None) -> Iterator[Connection]:
 @contextmanager
 def watching(connection: Connection | None, step: str) -> Iterator[None]:
     """Report the progress of the query that the block runs, if anyone is listening."""
-    _progress.report(step)
-    if connection is None or not _progress.watched():
+    progress.report(step)
+    if connection is None or not progress.watched():
         yield
         return
     finished = threading.Event()
@@ -59,7 +59,7 @@ def watching(connection: Connection | None, step: str) -> Iterator[None]:
     def poll() -> None:
         while not finished.wait(0.1):
             if (percent := connection.query_progress()) >= 0:
-                _progress.report(step, percent, 100)
+                progress.report(step, percent, 100)
 
     poller = threading.Thread(target=poll, daemon=True)
     poller.start()

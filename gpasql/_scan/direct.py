@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats
 from gpasql._cells.moments import PLACES, Powers, name
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Floats
+from gpasql._core.kernels import Kernel
+from gpasql._core.sqltext import double, doubles
 from gpasql._scan.rows import Rows
-from gpasql._sqltext import double, doubles
 
 
 def sums_at(

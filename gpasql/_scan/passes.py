@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Bools, Box, Floats
 from gpasql._cells import plan
-from gpasql._cells.dyadic import Dyadic, level
+from gpasql._cells.dyadic import Dyadic
 from gpasql._cells.lattice import Cells, Lattice, Scan
 from gpasql._cells.moments import Basis, cell
 from gpasql._cells.plan import Extent
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Bools, Box, Floats
+from gpasql._core.kernels import Kernel
+from gpasql._core.screen import fittable
 from gpasql._scan import sums
 from gpasql._scan.rows import Rows
 from gpasql._scan.survey import Survey, bulk, glance, surveyed
-from gpasql._screen import fittable
 
 _FEW_ROWS = 256
 _FEW_ROWS_LEVELS = 40
@@ -34,38 +34,28 @@ class Scanner:
 
     def fine(self) -> Scan:
         """Cells fine enough to serve every candidate bandwidth."""
-        lay = self._aligned if self.basis.dims > 1 or self.box or self.grid else self._anchored
-        if not (self.box or self.grid) and (
-            quick := self._untrimmed(lambda: self._screened(automatic=True), lay)
-        ):
+        is_free = not (self.box or self.grid)
+        if is_free and (quick := self._untrimmed(lambda: self._screened(automatic=True))):
             return self._result(*quick)
         survey = self.located()
-        return self._result(survey, lay(survey))
+        return self._result(survey, self._finely(survey))
 
     def mergeable(self) -> tuple[Dyadic, int]:
         """Cells that hold every usable row and merge with any others, and the count of all rows."""
         basis, closed = self.basis, self.kernel.closed
-        quick = (
-            None if basis.dims > 1 or self.box else self._untrimmed(self._occupied, self._anchored)
-        )
-        if quick and quick[1].rows.min() > _FEW_ROWS and _is_complete(quick[1]):
+        if basis.dims == 1 and not self.box and (quick := self._untrimmed(self._occupied)):
             survey, cells = quick
-            width = cells.lattice.width
-            first = (cells.lattice.low / width)[cells.table["curve"].to_numpy(), 0]
-            table = cells.table.with_columns(pl.col(cell(0)) + first)
-        else:
-            survey = self._occupied()
-            if not len(survey.usable):
-                return Dyadic.empty(survey.keys, basis, closed), survey.total
-            extent = self._bounded(survey, trim=True).extent
-            levels = plan.level_for(
-                extent.low, extent.high, plan.sketch_cells(len(survey.usable), basis)
-            )
-            # A few rows say little about the range, and fine cells cost them nothing.
-            width = np.exp2(levels - _FEW_ROWS_LEVELS * (survey.usable <= _FEW_ROWS)[:, None])
-            table = sums.everywhere(self.rows, survey, width, basis, closed)
-        levels = np.log2(width).round().astype(np.int64)[table["curve"].to_numpy()]
-        table = table.with_columns(pl.Series(level(axis), own) for axis, own in enumerate(levels.T))
+            if cells.rows.min() > _FEW_ROWS and _is_complete(cells):
+                return Dyadic.of(cells, survey.keys, closed), survey.total
+        survey = self._occupied()
+        if not len(survey.usable):
+            return Dyadic.empty(survey.keys, basis, closed), survey.total
+        survey = self._bounded(survey, trim=True)
+        count = plan.sketch_cells(len(survey.usable), basis)
+        levels = plan.level_for(survey.extent.low, survey.extent.high, count)
+        # A few rows say little about the range, and fine cells cost them nothing.
+        levels -= _FEW_ROWS_LEVELS * (survey.usable <= _FEW_ROWS)[:, None]
+        table = sums.everywhere(self.rows, survey, levels, basis, self.kernel)
         return Dyadic(table, survey.keys, survey.centre, basis, closed).holding(table), survey.total
 
     def at(self, bandwidth: Floats) -> Scan:
@@ -86,20 +76,16 @@ class Scanner:
 
     def within(self, extent: Extent) -> Cells:
         """Fine cells over one given extent, the same for every curve that has rows."""
-        survey = self._occupied()
-        return self._aligned(
-            replace(survey, extent=survey.extent.covering(extent.low, extent.high))
-        )
+        boxed = replace(self, box=(extent.low[0], extent.high[0]), grid=None)
+        return boxed._finely(boxed._bounded(self._occupied(), trim=False))
 
-    def _untrimmed(
-        self, exact: Callable[[], Survey], lay: Callable[[Survey], Cells]
-    ) -> tuple[Survey, Cells] | None:
-        """The usual case with no search for the bulk: cells over the whole range, if they do."""
+    def _untrimmed(self, exact: Callable[[], Survey]) -> tuple[Survey, Cells] | None:
+        """Cells over the whole range, with no search for the bulk. None if they will not do."""
         long_tailed, guess = glance(self.rows)
         survey = guess or exact()
         if long_tailed or survey.extent.is_extreme or not len(survey.usable):
             return None
-        cells = lay(survey)
+        cells = self._finely(survey)
         if guess and not _fills(cells):
             return None
         if any(histogram.tails(blur=1).any() for histogram in cells.histograms):
@@ -110,26 +96,19 @@ class Scanner:
         survey = surveyed(self.rows)
         return survey.take(survey.usable > 0)
 
-    def _aligned(self, survey: Survey) -> Cells:
-        """Fine cells that end exactly at the survey's extent."""
-        count = plan.resolution(survey.extent, self.basis, self.kernel, survey.usable.max())
-        lattice = plan.aligned(survey.extent, count, self.grid, self._margin)
-        return self._sum(survey, lattice)
-
-    def _anchored(self, survey: Survey) -> Cells:
-        """Fine cells of power-of-two width, which a small change in the extent does not move."""
-        extent = survey.extent
-        count = plan.resolution(extent, self.basis, self.kernel, survey.usable.max())
+    def _finely(self, survey: Survey) -> Cells:
+        extent, kernel = survey.extent, self.kernel
+        count = plan.resolution(extent, self.basis, kernel, survey.usable.max())
+        margin = plan.margin(kernel, self.basis.dims)
+        if self.basis.dims > 1 or self.box or self.grid:
+            return self._sum(survey, plan.aligned(extent, count, self.grid, margin))
+        # These cells do not move with a small change in the extent, so footers can place them.
         levels = plan.level_for(extent.low, extent.high, count)
-        return self._sum(survey, plan.anchored(extent, levels, self._margin))
-
-    @property
-    def _margin(self) -> float:
-        return plan.margin(self.kernel, self.basis.dims)
+        return self._sum(survey, plan.anchored(extent, levels, margin))
 
     def _sum(self, survey: Survey, lattice: Lattice) -> Cells:
         lattice = plan.closed(lattice, self.kernel)
-        return sums.on_lattice(self.rows, survey, lattice, self.basis, self.kernel.closed)
+        return sums.on_lattice(self.rows, survey, lattice, self.basis, self.kernel)
 
     def _screened(self, automatic: bool) -> Survey:
         survey = surveyed(self.rows)

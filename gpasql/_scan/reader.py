@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from gpasql._core.sqltext import identifier, string
 from gpasql._source.parquet import File
-from gpasql._sqltext import identifier, string
 
 # Columns added to number the rows. Their names are ones that no table is likely to have.
 PARTITION, ROW = '"gpasql partition"', '"gpasql row"'

@@ -1,6 +1,6 @@
 """The observations of a fit, wherever they are, behind one way to query them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
@@ -8,15 +8,13 @@ from typing import Protocol, Self
 import numpy as np
 import polars as pl
 
-from gpasql import _sqltext
-from gpasql._arrays import Floats
-from gpasql._curve import Keys
-from gpasql._errors import GpaError, require
+from gpasql._core import sqltext
+from gpasql._core.errors import GpaError, require
+from gpasql._core.variables import Variable, Variables, numbered
 from gpasql._scan.binding import Binding, group_names
+from gpasql._scan.opening import opened
 from gpasql._scan.reader import PARTITION, ROW
-from gpasql._scan.source import opened
 from gpasql._source.parquet import File
-from gpasql._variables import Variable, Variables, numbered
 
 Combine = Callable[[pl.DataFrame], pl.DataFrame]
 _PARTS_AT_ONCE = 32
@@ -74,12 +72,12 @@ class Rows:
 
     def sql(self, template: str, **parts: str | Sequence[str]) -> str:
         binding = self.binding
-        observations = _sqltext.render(
+        observations = sqltext.render(
             "observations",
             columns=[f"{sql} AS {name}" for name, sql in binding.columns.items()],
             filter=f"\n    WHERE {binding.where}" if binding.where else "",
         )
-        return _sqltext.render(template, observations=observations, usable=self.usable, **parts)
+        return sqltext.render(template, observations=observations, usable=self.usable, **parts)
 
     def run(self, sql: str, step: str, combine: Combine) -> pl.DataFrame:
         """The result over all rows. `combine` reduces the stacked results of several partitions."""
@@ -91,29 +89,6 @@ class Rows:
                     parts = [combine(pl.concat(parts))]
             self._results[sql] = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
         return self._results[sql]
-
-    def per_curve(self, keys: Keys, values: Mapping[str, Floats]) -> tuple[dict[str, str], str]:
-        """SQL for numbers that each curve has its own of, and the join that supplies them."""
-        varying = {name: array for name, array in values.items() if (array != array[0]).any()}
-        terms = {
-            name: f"curves.{name}" if name in varying else _sqltext.double(array[0])
-            for name, array in values.items()
-        }
-        if not keys:
-            return terms, ""
-        lists = {
-            name: _sqltext.key_list(column, variable.kind)
-            for name, column, variable in zip(self.groups, keys, self.variables.by, strict=True)
-        }
-        lists["curve"] = f"range({len(keys[0])})"
-        lists |= {name: _sqltext.doubles(array.tolist()) for name, array in varying.items()}
-        same = (f"observations.{g} IS NOT DISTINCT FROM curves.{g}" for g in self.groups)
-        join = _sqltext.render(
-            "curves",
-            columns=[f"unnest({items}) AS {name}" for name, items in lists.items()],
-            same_group=" AND ".join(same),
-        )
-        return terms, f"\n{join}"
 
     def by_partition(self) -> Self:
         """The same rows, with each file as a group."""

@@ -1,18 +1,19 @@
 """The main scan: one GROUP BY that sums the moments of every cell."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Floats, Ints
 from gpasql._cells import plan
-from gpasql._cells.lattice import Cells, Lattice
+from gpasql._cells.dyadic import NEAR, level
+from gpasql._cells.lattice import Cells, Lattice, total_by_curve
 from gpasql._cells.moments import PLACES, Basis, cell, piece
-from gpasql._errors import GpaError
+from gpasql._core.arrays import Ints
+from gpasql._core.errors import GpaError
+from gpasql._core.kernels import Kernel
+from gpasql._core.sqltext import double
+from gpasql._scan.curves import Curves
 from gpasql._scan.rows import Rows
 from gpasql._scan.survey import Survey
-from gpasql._sqltext import double
 
 # A row this close to a window's end, in cells, is on it: x and the grid are both rounded.
 _EDGE = 1e-9
@@ -20,96 +21,115 @@ _KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
 _FARTHEST = double(2.0**1000)
 
 
-def on_lattice(rows: Rows, survey: Survey, lattice: Lattice, basis: Basis, closed: bool) -> Cells:
+def on_lattice(rows: Rows, survey: Survey, lattice: Lattice, basis: Basis, kernel: Kernel) -> Cells:
     """Moments of the cells in and around the grid. Rows farther out are only counted."""
     plan.check_size(lattice, basis, survey.usable)
     before = lattice.before.max(axis=0).tolist()
     stop = (lattice.span + lattice.after).max(axis=0).tolist()
     is_crowded = bool(np.isfinite(lattice.room).any())
-    keys = [_key(f"t{PLACES[i]}", before[i], stop[i], is_crowded) for i in range(basis.dims)]
-    counted = lattice.high if survey.extent.clipped.any() else None
-    table = _scan(
-        rows, survey, basis, lattice.low, lattice.width, keys, lattice.cuts, closed, counted
-    )
-
-    def by_curve(name: str) -> Ints:
-        counts = np.bincount(table["curve"].to_numpy(), table[name].to_numpy(), len(survey.centre))
-        return counts.astype(np.int64)
-
-    total = by_curve("n")
-    beyond = np.zeros_like(total) if counted is None else by_curve("beyond")
-    cells = [cell(axis) for axis in range(basis.dims)]
-    shifted = (
-        pl.col(name).cast(pl.Int64) - first for name, first in zip(cells, before, strict=True)
-    )
-    near = (pl.col(name) < last for name, last in zip(cells, stop, strict=True))
-    table = table.with_columns(shifted).filter(near).drop("beyond", strict=False)
-    return Cells(
-        _checked(table.sort("curve", *cells), basis), lattice, basis, survey.centre, total, beyond
-    )
+    query, on_grid = _Query(rows, survey, basis, kernel), []
+    for axis, x in enumerate(rows.x):
+        low = query.curves.number(f"low_{x}", lattice.low[:, axis])
+        scale = query.curves.number(f"scale_{x}", 1 / lattice.width[:, axis])
+        key = _key(f"t{PLACES[axis]}", before[axis], stop[axis], is_crowded)
+        query.place(axis, f"{_minus(x, low)} * {scale}", key, lattice.cuts[axis])
+        if lattice.high is not None and survey.extent.clipped.any():
+            on_grid.append(
+                f"{x} BETWEEN {low} AND {query.curves.number(f'high_{x}', lattice.high[:, axis])}"
+            )
+    if on_grid:
+        query.count("beyond", f"NOT ({' AND '.join(on_grid)})")
+    table, curves = query.run(), len(survey.centre)
+    total = total_by_curve(table, "n", curves)
+    beyond = total_by_curve(table, "beyond", curves) if on_grid else np.zeros_like(total)
+    for axis in range(basis.dims):
+        number = pl.col(cell(axis))
+        table = table.with_columns(number.cast(pl.Int64) - before[axis]).filter(number < stop[axis])
+    table = table.drop("beyond", strict=False).sort("curve", *map(cell, range(basis.dims)))
+    return Cells(_checked(table, basis), lattice, basis, survey.centre, total, beyond)
 
 
 def everywhere(
-    rows: Rows, survey: Survey, width: Floats, basis: Basis, closed: bool
+    rows: Rows, survey: Survey, levels: Ints, basis: Basis, kernel: Kernel
 ) -> pl.DataFrame:
-    """Moments of every occupied cell, however far out, with cells numbered from zero as doubles."""
-    keys = [f"floor(t{place})" for place in PLACES[: basis.dims]]
-    cuts = [0.0 if closed else None] * basis.dims
-    return _checked(_scan(rows, survey, basis, None, width, keys, cuts, closed, None), basis)
+    """Moments of cells anchored at zero that hold every row, however far out.
 
-
-def _scan(
-    rows: Rows,
-    survey: Survey,
-    basis: Basis,
-    low: Floats | None,
-    width: Floats,
-    keys: Sequence[str],
-    cuts: Sequence[float | None],
-    closed: bool,
-    high: Floats | None,
-) -> pl.DataFrame:
-    """With `high`, rows outside [low, high] are also counted as `beyond`."""
-    numbers = {"centre": survey.centre}
-    for axis, x in enumerate(rows.x):
-        numbers[f"scale_{x}"] = 1 / width[:, axis]
-        for name, ends in (("low", low), ("high", high)):
-            if ends is not None:
-                numbers[f"{name}_{x}"] = ends[:, axis]
-    terms, join = rows.per_curve(survey.keys, numbers)
-
-    carried = ["curve"] if survey.keys else []
-    scaled, placed, grouping = [*carried], [*carried], [*carried]
+    Cells have the given levels near the survey's extent. Beyond, they double in width with each
+    doubling of the distance, which bounds their number.
+    """
+    extent, width = survey.extent, np.exp2(levels)
+    middle = (extent.low / 2 + extent.high / 2) / width
+    near = np.maximum((extent.high / 2 - extent.low / 2) / width * (1 + 4 * NEAR), 1)
+    query = _Query(rows, survey, basis, kernel)
     for axis, x in enumerate(rows.x):
         u = PLACES[axis]
-        if low is None:
-            t = f"least(greatest({x} * {terms[f'scale_{x}']}, -{_FARTHEST}), {_FARTHEST})"
-        else:
-            t = f"{_minus(x, terms[f'low_{x}'])} * {terms[f'scale_{x}']}"
-        scaled.append(f"{t} AS t{u}")
-        placed += [f"{keys[axis]} AS {cell(axis)}", f"t{u} - floor(t{u}) AS {u}"]
-        grouping.append(cell(axis))
-        if (cut := cuts[axis]) is not None:
-            edge = _EDGE if closed else 0
-            past = (f"{u} > {double(cut + edge)}", f"{u} >= {double(1 - cut - edge)}")
-            placed.append(f"({past[0]})::UTINYINT + ({past[1]})::UTINYINT AS {piece(axis)}")
-            grouping.append(piece(axis))
-    weight = ["w"] if basis.weighted else []
-    scaled += [f"{_minus('y', terms['centre'])} AS y", *weight]
-    placed += ["y", *weight]
-    sums = ["count(*) AS n" if n == "n" else f"sum({' * '.join(n)}) AS {n}" for n in basis.names]
-    if high is not None:
-        inside = (f"{x} BETWEEN {terms[f'low_{x}']} AND {terms[f'high_{x}']}" for x in rows.x)
-        scaled.append(f"{' AND '.join(inside)} AS on_grid")
-        placed.append("on_grid")
-        sums.append("count(nullif(on_grid, true)) AS beyond")
+        scale = query.curves.number(f"scale_{x}", 1 / width[:, axis])
+        t = f"least(greatest({x} * {scale}, -{_FARTHEST}), {_FARTHEST})"
+        distance = f"abs({_minus(t, query.curves.number(f'middle_{x}', middle[:, axis]))})"
+        far = f"{distance} / {query.curves.number(f'near_{x}', near[:, axis])}"
+        query.group(level(axis), f"CASE WHEN {far} > 1 THEN ceil(log2({far})) ELSE 0 END::BIGINT")
+        query.place(
+            axis, f"{t} / pow(2, {level(axis)})", f"floor(t{u})", 0.0 if kernel.closed else None
+        )
+    table = query.run()
+    base = levels[table["curve"].to_numpy()].T
+    return _checked(table, basis).with_columns(pl.col(level(i)) + own for i, own in enumerate(base))
 
-    sql = rows.sql("moments", scaled=scaled, join=join, placed=placed, columns=[*grouping, *sums])
-    table = rows.run(sql, "Scanning", lambda parts: parts.group_by(grouping).sum())
-    pieces = pl.selectors.starts_with("piece").cast(pl.Int64)
-    return table.with_columns(
-        pieces, *([] if survey.keys else [pl.lit(0, pl.Int64).alias("curve")])
-    )
+
+class _Query:
+    """Collects the columns of the three steps in `sql/moments.sql`."""
+
+    def __init__(self, rows: Rows, survey: Survey, basis: Basis, kernel: Kernel) -> None:
+        self._rows, self._edge = rows, _EDGE if kernel.closed else 0.0
+        self.curves = Curves(survey.keys, rows.variables.by)
+        self._grouping = ["curve"] if survey.keys else []
+        carried = [*self._grouping, *(["w"] if basis.weighted else [])]
+        self._scaled = [
+            *carried,
+            f"{_minus('y', self.curves.number('centre', survey.centre))} AS y",
+        ]
+        self._placed = [*carried, "y"]
+        self._sums = [
+            "count(*) AS n" if name == "n" else f"sum({' * '.join(name)}) AS {name}"
+            for name in basis.names
+        ]
+
+    def group(self, name: str, sql: str) -> None:
+        """Keep rows apart by a further value."""
+        self._scaled.append(f"{sql} AS {name}")
+        self._placed.append(name)
+        self._grouping.append(name)
+
+    def count(self, name: str, condition: str) -> None:
+        self._scaled.append(f"{condition} AS is_{name}")
+        self._placed.append(f"is_{name}")
+        self._sums.append(f"count(nullif(is_{name}, false)) AS {name}")
+
+    def place(self, axis: int, t: str, key: str, cut: float | None) -> None:
+        """Add a covariate: `t` measures it in cells, and `key` numbers the cell."""
+        u = PLACES[axis]
+        self._scaled.append(f"{t} AS t{u}")
+        self._placed += [f"{key} AS {cell(axis)}", f"t{u} - floor(t{u}) AS {u}"]
+        self._grouping.append(cell(axis))
+        if cut is not None:
+            first, second = double(cut + self._edge), double(1 - cut - self._edge)
+            self._placed.append(
+                f"({u} > {first})::UTINYINT + ({u} >= {second})::UTINYINT AS {piece(axis)}"
+            )
+            self._grouping.append(piece(axis))
+
+    def run(self) -> pl.DataFrame:
+        rows, grouping = self._rows, self._grouping
+        sql = rows.sql(
+            "moments",
+            scaled=self._scaled,
+            join=self.curves.join(),
+            placed=self._placed,
+            columns=[*grouping, *self._sums],
+        )
+        table = rows.run(sql, "Scanning", lambda parts: parts.group_by(grouping).sum())
+        table = table.with_columns(pl.selectors.starts_with("piece").cast(pl.Int64))
+        return table if "curve" in table else table.with_columns(curve=pl.lit(0, pl.Int64))
 
 
 def _key(t: str, before: int, stop: int, is_crowded: bool) -> str:
@@ -130,10 +150,8 @@ def _minus(name: str, term: str) -> str:
 
 def _checked(table: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     squares = [prefix for prefix in basis.families if prefix.endswith("yy")]
-    if not all(np.isfinite(table[name].to_numpy().sum()) for name in squares):
+    if not all(np.isfinite(table[name].to_numpy()).all() for name in squares):
         raise GpaError("The square of y or of a weight overflows. Rescale it, or filter outliers.")
     if basis.weighted and (table["ww"] == 0).any():
-        raise GpaError(
-            "The square of a weight underflows. Rescale the weights, or filter tiny ones."
-        )
+        raise GpaError("The square of a weight underflows. Rescale them, or filter tiny ones.")
     return table

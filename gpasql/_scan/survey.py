@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from gpasql import _limits
-from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells import plan
 from gpasql._cells.histogram import Histogram
 from gpasql._cells.plan import Extent
-from gpasql._curve import Keys, take_keys
-from gpasql._errors import GpaError
+from gpasql._core import limits
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.curve import Keys, take_keys
+from gpasql._core.errors import GpaError
+from gpasql._scan.curves import Curves
 from gpasql._scan.rows import Rows
 
 _PEEK_ROWS = 4096
@@ -127,12 +128,12 @@ def _count_groups(rows: Rows) -> None:
     """An estimate in constant memory, lest a column of identifiers be grouped by."""
     sql = rows.sql("count_groups", groups=", ".join(rows.groups))
     estimate = rows.run(sql, "Counting groups", pl.DataFrame.max).item()
-    if estimate > 2 * _limits.GROUPS:
+    if estimate > 2 * limits.GROUPS:
         _check_groups(estimate)
 
 
 def _check_groups(count: int) -> None:
-    _limits.check(count, _limits.GROUPS, "groups", "Group by a column with fewer values.")
+    limits.check(count, limits.GROUPS, "groups", "Group by a column with fewer values.")
 
 
 def _zoom(rows: Rows, survey: Survey, axis: int) -> tuple[Floats, Floats]:
@@ -161,14 +162,15 @@ def _histogram(rows: Rows, keys: Keys, x: str, low: Floats, high: Floats) -> His
     bins = plan.fine_cells(len(low))
     # Halves keep the difference of two huge numbers finite.
     scale = bins / 2 / np.maximum(high / 2 - low / 2, 1e-300)
-    terms, join = rows.per_curve(keys, {"scale": scale, "shift": low})
+    curves = Curves(keys, rows.variables.by)
     sql = rows.sql(
         "histogram",
         x=x,
         curve="curve" if keys else "0::UTINYINT",
         bins=str(bins),
-        join=join,
-        **terms,
+        scale=curves.number("scale", scale),
+        shift=curves.number("shift", low),
+        join=curves.join(),
     )
 
     def combine(parts: pl.DataFrame) -> pl.DataFrame:

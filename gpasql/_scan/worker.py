@@ -4,14 +4,14 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gpasql._errors import GpaError
+from gpasql._core.errors import GpaError
+from gpasql._core.variables import Variables
 from gpasql._scan import database
 from gpasql._scan.binding import Binding
 from gpasql._scan.source import Source
 from gpasql._source import paths
 from gpasql._source.files import covariate
 from gpasql._source.parquet import File, inspect, key_types
-from gpasql._variables import Variables
 
 
 @dataclass(frozen=True)

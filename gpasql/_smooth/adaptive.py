@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpasql._arrays import Floats, Ints
+from gpasql._core.arrays import Floats, Ints
 from gpasql._smooth.crossval import Scores, Validator
 
 # The busiest stretch of a curve needs a narrower window than any constant bandwidth would.

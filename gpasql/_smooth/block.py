@@ -2,91 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells import moments
 from gpasql._cells.lattice import Cells
-from gpasql._cells.moments import Basis, Powers
-from gpasql._progress import report
+from gpasql._cells.moments import Powers
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.progress import report
+from gpasql._smooth.occupied import Occupied
 
 _BATCH_DOUBLES = 2**18
 # Grid points are never more than this fraction of the span apart.
 FEWEST_INTERVALS = {1: 16, 2: 8, 3: 8, 4: 8}
-
-
-@dataclass(frozen=True)
-class Spread:
-    """For each occupied cell: weight, means, and sums of products about those means."""
-
-    mass: Floats
-    place: list[Floats]
-    response: Floats
-    xx: dict[tuple[int, int], Floats]
-    xy: list[Floats]
-    yy: Floats
-
-
-@dataclass(frozen=True)
-class Occupied:
-    """The occupied cells of a block, as flat arrays."""
-
-    table: pl.DataFrame
-    basis: Basis
-
-    def column(self, name: str) -> Floats:
-        return np.asarray(self.table[name].to_numpy(), dtype=np.float64)
-
-    @cached_property
-    def curve(self) -> Ints:
-        return self.table["curve"].to_numpy()
-
-    @cached_property
-    def rows(self) -> Floats:
-        return self.column("n")
-
-    def of(self, curve: int) -> slice:
-        """The cells of one curve."""
-        return slice(*np.searchsorted(self.curve, [curve, curve + 1]))
-
-    @cached_property
-    def cell(self) -> list[Ints]:
-        return [self.table[moments.cell(axis)].to_numpy() for axis in range(self.basis.dims)]
-
-    @cached_property
-    def piece(self) -> list[Ints | None]:
-        names = map(moments.piece, range(self.basis.dims))
-        return [self.table[name].to_numpy() if name in self.table else None for name in names]
-
-    @cached_property
-    def spread(self) -> Spread:
-        return self._spread(self.basis.mass)
-
-    @cached_property
-    def squared_spread(self) -> Spread:
-        """The spread under squared weights."""
-        return self._spread("ww") if self.basis.weighted else self.spread
-
-    def _spread(self, prefix: str) -> Spread:
-        def moment(letters: str, *axes: int) -> Floats:
-            return self.column(moments.name(prefix + letters, moments.unit(len(along), *axes)))
-
-        along = range(self.basis.dims)
-        mass = moment("")
-        place = [moment("", axis) / mass for axis in along]
-        response = moment("y") / mass
-        return Spread(
-            mass,
-            place,
-            response,
-            {(i, j): moment("", i, j) - mass * place[i] * place[j] for i in along for j in along},
-            [moment("y", axis) - mass * response * place[axis] for axis in along],
-            moment("yy") - mass * response * response,
-        )
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpasql._arrays import Bools, Floats, Ints
 from gpasql._cells import plan
 from gpasql._cells.lattice import Cells
-from gpasql._errors import GpaError
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.errors import GpaError
+from gpasql._core.kernels import Kernel
 from gpasql._smooth.block import FEWEST_INTERVALS, Block
 from gpasql._smooth.local import smooth
 from gpasql._smooth.residuals import Residuals

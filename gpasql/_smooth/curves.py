@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpasql._arrays import Floats, Ints
 from gpasql._cells.lattice import Cells, renumbered
-from gpasql._curve import Curve
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import Kernel
 from gpasql._smooth import adaptive
-from gpasql._smooth.block import Block, Occupied, batches
+from gpasql._smooth.block import Block, batches
 from gpasql._smooth.crossval import Scope, Scores, Validator, coarseness, fewest_cells, stride_for
 from gpasql._smooth.local import smooth
+from gpasql._smooth.occupied import Occupied
 from gpasql._smooth.readout import Readout
 from gpasql._smooth.residuals import Residuals
 

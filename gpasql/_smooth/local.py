@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpasql._arrays import Bools, Floats
 from gpasql._cells.moments import Powers, unit
-from gpasql._kernels import EPANECHNIKOV, Kernel
+from gpasql._core.arrays import Bools, Floats
+from gpasql._core.kernels import EPANECHNIKOV, Kernel
 from gpasql._smooth.block import Block
 from gpasql._smooth.windows import Weight, window_sums
 

@@ -5,11 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from gpasql._arrays import Floats
 from gpasql._cells.lattice import Cells
-from gpasql._curve import Curve
-from gpasql._smooth.block import Block, Occupied
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._smooth.block import Block
 from gpasql._smooth.local import Nodes
+from gpasql._smooth.occupied import Occupied
 from gpasql._smooth.residuals import Residuals
 
 

@@ -11,10 +11,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from gpasql._arrays import Floats, Ints
 from gpasql._cells.moments import unit
-from gpasql._smooth.block import Occupied, Spread
+from gpasql._core.arrays import Floats, Ints
 from gpasql._smooth.local import Nodes, powers_up_to
+from gpasql._smooth.occupied import Occupied, Spread
 from gpasql._smooth.windows import Weight, window_sums
 
 # A row that makes up this much of its own estimate has no neighbour to be judged by.

@@ -11,9 +11,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from gpasql._arrays import Floats
 from gpasql._cells.moments import Powers
-from gpasql._kernels import Kernel
+from gpasql._core.arrays import Floats
+from gpasql._core.kernels import Kernel
 
 _NODES_AT_ONCE = 64
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
-from gpasql._errors import GpaError, warn
+from gpasql._core.errors import GpaError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,12 +5,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gpasql._errors import GpaError
-from gpasql._progress import report
+from gpasql._core.errors import GpaError
+from gpasql._core.progress import report
+from gpasql._core.variables import Variables
 from gpasql._source import text
 from gpasql._source.parquet import File, inspect
 from gpasql._source.paths import is_parquet
-from gpasql._variables import Variables
 
 
 @contextmanager

@@ -12,8 +12,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gpasql._errors import GpaError
-from gpasql._storage import is_saved
+from gpasql._core.errors import GpaError
+from gpasql._core.storage import is_saved
 
 _NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 # A zero before a longer run of digits marks a code, such as a postcode, and not a number.

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpasql._errors import GpaError, warn
-from gpasql._storage import PathLike, is_saved_file, writable
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.storage import PathLike, is_saved_file, writable
 
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 TEXT_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")

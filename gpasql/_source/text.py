@@ -1,74 +1,23 @@
 """Converts a CSV or TSV file to Parquet, giving each column the type that all its cells fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from gpasql._errors import GpaError
+from gpasql._core.errors import GpaError
+from gpasql._core.variables import Variables, literal_column, unused
 from gpasql._source.dialect import Dialect, transcribe
-from gpasql._variables import Variables, literal_column, unused
+from gpasql._source.readings import READINGS, RIVALS
 
 _MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 _SAMPLE_ROWS = 1000
 # Internal columns. Header names are trimmed, so none of them begins with a space.
 _LINE, _EXTRA = " line", " extra"
-_GAPS = "[ '\u00a0\u202f\u2019]"
 # Postcodes and long identifiers are text that merely looks like a number.
 _CODE = r"^(0\d+|\d{19,})$"
 _MARKS = ".,/"
-_CLOCKS = ("", " %H:%M:%S%.f", " %H:%M")
-
-
-def _integer(cell: pl.Expr) -> pl.Expr:
-    return cell.cast(pl.Int64, strict=False)
-
-
-def _decimal(cell: pl.Expr, point: str, thousands: str) -> pl.Expr:
-    cell = cell.str.replace("\u2212", "-", literal=True)
-    mark = f"(?:[{thousands}]|{_GAPS})"
-    grouped = "|".join(
-        rf"[1-9]\d{{0,2}}(?:{one}\d{{2,3}})*{one}\d{{3}}" for one in (f"[{thousands}]", _GAPS)
-    )
-    form = rf"(?i)^[-+]?(?:(?:{grouped}|\d*)(?:[{point}]\d*)?(?:e[-+]?\d+)?|inf|infinity)$"
-    plain = cell.str.replace_all(mark, "").str.replace(point, ".", literal=True)
-    return pl.when(cell.str.contains(form)).then(plain.cast(pl.Float64, strict=False))
-
-
-def _boolean(cell: pl.Expr) -> pl.Expr:
-    return cell.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
-
-
-def _date(cell: pl.Expr) -> pl.Expr:
-    return cell.str.to_date("%Y-%m-%d", strict=False)
-
-
-def _moment(cell: pl.Expr, day: str, zone: str = "") -> pl.Expr:
-    cell = cell.str.replace("T", " ", literal=True).str.replace(r" ?(Z|UTC)$", "+00:00")
-    clocks = _CLOCKS[1:] if zone else _CLOCKS
-    parsed = pl.coalesce(
-        cell.str.to_datetime(day + clock + zone, time_unit="us", strict=False) for clock in clocks
-    )
-    return pl.when(cell.str.contains(r"\d{4}")).then(parsed)  # a two-digit year has no century
-
-
-#: Ways to read a column, best first. Each gives null for a cell that does not fit.
-_READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
-    "integer": _integer,
-    "decimal point": partial(_decimal, point=".", thousands=","),
-    "decimal comma": partial(_decimal, point=",", thousands="."),
-    "boolean": _boolean,
-    "date": _date,
-    "timestamp": partial(_moment, day="%Y-%m-%d"),
-    "zoned timestamp": partial(_moment, day="%Y-%m-%d", zone="%#z"),
-    "year first": partial(_moment, day="%Y/%m/%d"),
-    "dotted date": partial(_moment, day="%d.%m.%Y"),
-    "day first": partial(_moment, day="%d/%m/%Y"),
-    "month first": partial(_moment, day="%m/%d/%Y"),
-}
-_RIVALS = ({"decimal point", "decimal comma"}, {"day first", "month first"})
 
 
 @dataclass(frozen=True)
@@ -84,7 +33,7 @@ class _Profile:
 
     @property
     def is_ambiguous(self) -> bool:
-        return bool(self.marks) and set(self.fits[:2]) in _RIVALS
+        return bool(self.marks) and set(self.fits[:2]) in RIVALS
 
 
 def convert(path: Path, target: Path, variables: Variables, keep_all: bool) -> bool:
@@ -164,7 +113,7 @@ def _present(name: str) -> pl.Expr:
 
 def _profiles(cells: pl.LazyFrame, names: list[str]) -> dict[str, _Profile]:
     """Try every reading on the first rows, and the survivors on all rows."""
-    early = _tested(cells.head(_SAMPLE_ROWS), {name: list(_READINGS) for name in names})
+    early = _tested(cells.head(_SAMPLE_ROWS), {name: list(READINGS) for name in names})
     late = _tested(cells, {name: profile.fits for name, profile in early.items()})
     return {name: late[name] if early[name].fits else early[name] for name in names}
 
@@ -176,7 +125,7 @@ def _tested(cells: pl.LazyFrame, readings: dict[str, list[str]]) -> dict[str, _P
         checks += [cell.max().alias(f"{i}"), cell.str.contains(_CODE).any().alias(f"{i} code")]
         checks += [cell.str.contains(m, literal=True).any().alias(f"{i} {m}") for m in _MARKS]
         for reading in candidates:
-            fails = cell.is_not_null() & _READINGS[reading](cell).is_null()
+            fails = cell.is_not_null() & READINGS[reading](cell).is_null()
             checks.append(pl.when(fails).then(pl.col(_LINE)).min().alias(f"{i} {reading}"))
     found = cells.select(checks).collect().row(0, named=True) if checks else {}
     profiles = {}
@@ -205,7 +154,7 @@ def _style(profiles: dict[str, _Profile], separator: str) -> set[str]:
     shown = {profile.fits[0] for profile in marked if not profile.is_ambiguous}
     # Where decimal commas are the custom, spreadsheets separate cells with semicolons.
     has_commas = any("," in profile.marks for profile in marked)
-    if not shown & _RIVALS[0] and (separator == "," or not (separator == ";" or has_commas)):
+    if not shown & RIVALS[0] and (separator == "," or not (separator == ";" or has_commas)):
         shown.add("decimal point")
     return shown
 
@@ -215,7 +164,7 @@ def _typed(path: Path, name: str, profile: _Profile, style: set[str], is_measure
         return (pl.lit(None) if is_measure else literal_column(name)).alias(name)
     fits = [r for r in profile.fits[:2] if r in style] if profile.is_ambiguous else profile.fits[:1]
     if len(fits) == 1 and (is_measure or not profile.is_code):
-        return _READINGS[fits[0]](_present(name)).alias(name)
+        return READINGS[fits[0]](_present(name)).alias(name)
     if not is_measure:
         return literal_column(name)
     if profile.misfit:

@@ -1,0 +1,72 @@
+"""Writes batches of rows as Parquet, CSV or TSV."""
+
+import gzip
+import io
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gpasql._core.errors import GpaError
+from gpasql._core.storage import PathLike, replacing
+from gpasql._source.paths import PARQUET_SUFFIXES, TEXT_SUFFIXES
+
+Write = Callable[[pa.RecordBatch], None]
+
+
+@contextmanager
+def writer(output: PathLike | IO[bytes]) -> Iterator[Write]:
+    """A function that appends a batch. A file appears, whole, only when the block completes."""
+    if not isinstance(output, str | os.PathLike):
+        yield _text(output, ",")
+        return
+    name = Path(output).name.lower()
+    if not name.endswith(PARQUET_SUFFIXES + TEXT_SUFFIXES):
+        raise GpaError(f"Cannot tell a format from {output}. End it in .parquet, .csv or .tsv.")
+    with replacing(output) as draft, ExitStack() as stack:
+        if name.endswith(PARQUET_SUFFIXES):
+            yield _parquet(draft, stack)
+            return
+        stream = stack.enter_context(draft.open("wb"))
+        if name.endswith(".gz"):
+            zipped = gzip.GzipFile("", "wb", compresslevel=4, fileobj=stream)
+            stream = cast(io.BufferedWriter, stack.enter_context(zipped))
+        yield _text(stream, "\t" if name.removesuffix(".gz").endswith(".tsv") else ",")
+
+
+def _parquet(path: Path, stack: ExitStack) -> Write:
+    file = None
+
+    def write(batch: pa.RecordBatch) -> None:
+        nonlocal file
+        if file is None:
+            # Measurements rarely repeat, and trying a dictionary on them doubles the time.
+            repeating = [
+                field.name for field in batch.schema if not pa.types.is_floating(field.type)
+            ]
+            file = stack.enter_context(
+                pq.ParquetWriter(path, batch.schema, use_dictionary=repeating)
+            )
+        file.write_batch(batch)
+
+    return write
+
+
+def _text(stream: IO[bytes], separator: str) -> Write:
+    first = True
+
+    def write(batch: pa.RecordBatch) -> None:
+        nonlocal first
+        try:
+            text = pl.DataFrame(batch).write_csv(separator=separator, include_header=first)
+        except pl.exceptions.PolarsError as error:
+            raise GpaError(f"Cannot write these columns as CSV ({error}). Write Parquet.") from None
+        stream.write(text.encode())
+        first = False
+
+    return write

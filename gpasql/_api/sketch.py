@@ -1,0 +1,50 @@
+"""`gpasql.sketch`: from rows to a mergeable summary."""
+
+from typing import Any
+
+from gpasql._cells.moments import Basis
+from gpasql._core.errors import GpaError
+from gpasql._core.options import Bounds, Options
+from gpasql._core.variables import Term, Terms, Variables
+from gpasql._results.sketch import Purpose, Sketch, compact
+from gpasql._scan.database import Connection
+from gpasql._scan.passes import Scanner
+from gpasql._scan.rows import open_rows
+from gpasql._scan.survey import digest
+
+
+def sketch(
+    source: Any,
+    x: Terms,
+    y: Term,
+    *,
+    kernel: str | None = None,
+    degree: int = 0,
+    order: int = 1,
+    bounds: Bounds = None,
+    by: Terms | None = None,
+    weights: Term | None = None,
+    where: Term | None = None,
+    connection: Connection | None = None,
+    client: Any = None,
+) -> Sketch:
+    """Summarise rows so that they can be merged with others and fitted later.
+
+    The arguments are those of `gpasql.fit`. `kernel`, `degree` and `order` decide which moments
+    are kept, and `bounds`, if given, where the cells are finest.
+    """
+    variables = Variables.of(x, y, by, weights, where)
+    options = Options.of(variables, kernel=kernel, degree=degree, order=order, bounds=bounds)
+    if options.choose_order:
+        raise GpaError("order='auto' needs rows at the time of the fit. Give a sketch an order.")
+    with open_rows(source, variables, connection, client) as rows:
+        variables = rows.variables
+        box = options.box(variables.x)
+        basis = Basis.of(variables, options.kernel, options.degree)
+        store, total = Scanner(rows, basis, options.kernel, box).mergeable()
+        inputs = rows.engine.fingerprints() or ([digest(rows)] if len(store.centre) else [])
+        notes = rows.engine.notes()
+    ends = box and tuple(tuple(side.tolist()) for side in box)
+    purpose = Purpose(variables, options.kernel.name, options.degree, options.order, ends)
+    dropped = max(0, total - int(store.rows.sum()))
+    return Sketch(purpose, compact(store, purpose), dropped, tuple(inputs), tuple(notes))

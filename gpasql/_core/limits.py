@@ -1,0 +1,18 @@
+"""Limits that keep a fit within a few gigabytes. Each is checked before memory is spent."""
+
+from gpasql._core.errors import GpaError
+
+COVARIATES = 4
+GROUPS = 25_000
+GRID_POINTS = 4_000_000
+MOMENTS = 64_000_000
+WINDOW_TERMS = 20_000_000_000
+SAMPLE_ROWS = 5_000_000
+FILE_BYTES = 1_000_000_000
+
+
+def check(count: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a count above its limit."""
+    if not count <= limit:
+        shown = f"{count:,.0f}" if count < 1e15 else f"{count:.1e}"
+        raise GpaError(f"This would take {shown} {what}; the limit is {limit:,}. {remedy}")

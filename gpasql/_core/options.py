@@ -1,0 +1,202 @@
+"""The options of a fit, checked once, before any row is read."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from gpasql._core import limits, units
+from gpasql._core.arrays import Box, Floats
+from gpasql._core.errors import GpaError, suggestion
+from gpasql._core.kernels import KERNELS, Kernel, kernel_for
+from gpasql._core.variables import Variable, Variables
+
+Length = float | timedelta | str
+Bandwidth = Length | Sequence[Length]
+Order = int | Literal["auto"]
+Grid = int | Sequence[int] | None
+Bounds = Sequence[Any] | None
+
+SELECTORS = ("cv", "pilot", "oneshot", "adaptive")
+OUTSIDE = ("null", "nearest", "zero", "error")
+ORDERS = (1, 2, 3, 4)
+PILOT_SIZE = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to smooth. `selector` is "given" when `lengths` holds the bandwidths."""
+
+    selector: str
+    lengths: tuple[float | timedelta, ...]
+    kernel: Kernel
+    degree: int
+    order: int
+    choose_order: bool
+    grid: tuple[int, ...] | None
+    bounds: tuple[tuple[Any, Any], ...] | None
+    outside: str
+    pilot_size: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        variables: Variables,
+        *,
+        bandwidth: Bandwidth = "cv",
+        kernel: str | None = None,
+        degree: int = 0,
+        order: Order = 1,
+        grid: Grid = None,
+        bounds: Bounds = None,
+        outside: str = "null",
+        pilot_size: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        dims = len(variables.x)
+        selector, lengths = _bandwidth(bandwidth, dims)
+        choose_order = isinstance(order, str) and order == "auto"
+        # Until an order is chosen, the highest one decides what must be possible.
+        highest = ORDERS[-1] if choose_order else _whole("order (or 'auto')", order, 1, ORDERS[-1])
+        if choose_order and kernel is not None:
+            raise GpaError("order='auto' picks the kernel too. Leave out kernel, or give an order.")
+        if pilot_size is not None and selector != "pilot":
+            raise GpaError("pilot_size applies to bandwidth='pilot'. Set that, or leave it out.")
+        size = PILOT_SIZE if pilot_size is None else pilot_size
+        options = cls(
+            selector,
+            lengths,
+            kernel_for(highest) if kernel is None else KERNELS[_choice("kernel", kernel, KERNELS)],
+            _whole("degree", degree, 0, 1),
+            highest,
+            choose_order,
+            _grid(grid, dims),
+            _pairs(bounds, dims),
+            _choice("outside", outside, OUTSIDE),
+            _whole("pilot_size", size, 10, limits.SAMPLE_ROWS),
+            _whole("seed", seed, 0, 2**63 - 1),
+        )
+        options._refuse_conflicts(variables)
+        return options
+
+    def _refuse_conflicts(self, variables: Variables) -> None:
+        dims = len(variables.x)
+        if self.order > 1 and dims > 1:
+            raise GpaError("Several covariates are interpolated linearly. Use order=1.")
+        if self.kernel.order <= self.order:
+            raise GpaError(
+                f"order={self.order} needs a kernel of order above {self.order}, and "
+                f"{self.kernel.name} has order {self.kernel.order}. Leave out kernel."
+            )
+        if self.kernel.order > 2 and self.degree == 1:
+            raise GpaError(
+                "A higher-order kernel has a second moment of zero, so it cannot hold a slope. "
+                "Use degree=1 with order=1, or a higher order with degree=0."
+            )
+        if self.selector == "adaptive" and dims > 1:
+            raise GpaError("bandwidth='adaptive' is for one covariate. Use bandwidth='cv'.")
+        if self.selector in ("pilot", "oneshot") and variables.by:
+            raise GpaError(
+                f"bandwidth={self.selector!r} picks one bandwidth for all rows, and each group "
+                "needs its own. Use bandwidth='cv' with groups."
+            )
+        if self.grid and min(self.grid) < self.order:
+            raise GpaError(f"order={self.order} needs a grid of at least {self.order} intervals.")
+
+    def bandwidths(self, x: Sequence[Variable]) -> Floats:
+        """The given bandwidths, in the covariates' units."""
+        return np.array([units.length(*pair) for pair in zip(self.lengths, x, strict=True)])
+
+    def box(self, x: Sequence[Variable]) -> Box | None:
+        """The given lower and upper bounds, in the covariates' units."""
+        if self.bounds is None:
+            return None
+        low, high = np.array(
+            [
+                [units.places([end], variable)[0] for end in pair]
+                for pair, variable in zip(self.bounds, x, strict=True)
+            ]
+        ).T
+        if not (np.isfinite([low, high]).all() and (low < high).all()):
+            raise GpaError(f"bounds must be finite, with low below high; got {self.bounds}.")
+        return low, high
+
+
+def _many(value: Any) -> list[Any] | None:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return list(value)
+    return None
+
+
+def _each(name: str, value: Any, dims: int) -> list[Any]:
+    """One value for each covariate, from a list of them or from one that serves all."""
+    values = _many(value)
+    if values is None:
+        return [value] * dims
+    if len(values) != dims:
+        raise GpaError(
+            f"{name} has {len(values)} values for {dims} covariate(s). Give one, or one for each."
+        )
+    return values
+
+
+def _bandwidth(value: Bandwidth, dims: int) -> tuple[str, tuple[float | timedelta, ...]]:
+    if isinstance(value, str) and value in SELECTORS:
+        return value, ()
+    lengths = []
+    for item in _each("bandwidth", value, dims):
+        try:
+            parsed = units.parse_length(item)
+        except OverflowError:
+            parsed = math.inf
+        if parsed is None:
+            raise GpaError(
+                f"Cannot read bandwidth {item!r}.{suggestion(str(item), SELECTORS)} Give a number, "
+                f"a duration such as '7d' (units: w d h m s ms us), or {', '.join(SELECTORS)}."
+            )
+        size = parsed.total_seconds() if isinstance(parsed, timedelta) else parsed
+        if not 0 < size < math.inf:
+            raise GpaError(f"The bandwidth must be finite and greater than 0; got {item!r}.")
+        lengths.append(parsed)
+    return "given", tuple(lengths)
+
+
+def _grid(value: Grid, dims: int) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    intervals = tuple(_whole("grid", item, 1) for item in _each("grid", value, dims))
+    points = math.prod(count + 1 for count in intervals)
+    limits.check(points, limits.GRID_POINTS, "grid points", "Use a smaller grid.")
+    return intervals
+
+
+def _pairs(value: Bounds, dims: int) -> tuple[tuple[Any, Any], ...] | None:
+    if value is None:
+        return None
+    items = _many(value) or []
+    pairs = [_many(item) or [] for item in items] if items and _many(items[0]) else [items] * dims
+    if len(pairs) != dims or any(len(pair) != 2 for pair in pairs):
+        raise GpaError(f"bounds must be (low, high), or one such pair per covariate; got {value}.")
+    return tuple((low, high) for low, high in pairs)
+
+
+def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= value <= most):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise GpaError(f"{name} must be a whole number {span}; got {value!r}.")
+    return int(value)
+
+
+def _choice(name: str, value: Any, choices: Any) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise GpaError(
+            f"There is no {name} {value!r}.{suggestion(str(value), choices)} "
+            f"Choose from: {', '.join(choices)}."
+        )
+    return value

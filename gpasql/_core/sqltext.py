@@ -1,0 +1,76 @@
+"""Writes SQL text. Users' names and values enter a statement only through this module."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import cache
+from importlib.resources import files
+
+import polars as pl
+
+from gpasql._core.variables import Kind, Variable
+
+TYPES: dict[Kind, str] = {
+    "number": "DOUBLE",
+    "integer": "BIGINT",
+    "unsigned": "UBIGINT",
+    "boolean": "BOOLEAN",
+    "text": "VARCHAR",
+    "date": "DATE",
+    "timestamp": "TIMESTAMP",
+    "timestamptz": "TIMESTAMPTZ",
+}
+_PLACE = re.compile(r"(^ *)?\$(\w+)", re.MULTILINE)
+
+
+@cache
+def template(name: str) -> str:
+    """The text of a file in `sql/`."""
+    return files("gpasql.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+
+
+def render(name: str, /, **parts: str | Sequence[str]) -> str:
+    """Fill a template in one pass. A list becomes comma-separated lines at the place's indent."""
+
+    def fill(match: re.Match[str]) -> str:
+        indent, part = match[1] or "", parts[match[2]]
+        return indent + (part if isinstance(part, str) else f",\n{indent}".join(part))
+
+    return _PLACE.sub(fill, template(name)).rstrip()
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def string(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def double(value: float) -> str:
+    """A literal that DuckDB reads as this very DOUBLE, and not as a DECIMAL."""
+    text = repr(float(value))
+    return text if "e" in text else f"{text}e0"
+
+
+def doubles(values: Iterable[float]) -> str:
+    """A DOUBLE[] with NULL for NaN. One string parses far faster than a list of literals."""
+    items = ", ".join("NULL" if value != value else repr(float(value)) for value in values)
+    return f"'[{items}]'::DOUBLE[]"
+
+
+def key_list(keys: pl.Series, kind: Kind) -> str:
+    """Group values as a typed list."""
+    items = ", ".join("NULL" if key is None else string(key) for key in keys.cast(pl.String))
+    return f"[{items}]::{TYPES[kind]}[]"
+
+
+def measure(expression: str, variable: Variable) -> str:
+    """A covariate or response as a DOUBLE."""
+    if variable.kind == "timestamptz":  # epoch_us takes a zoned time only in microseconds
+        expression += "::TIMESTAMPTZ"
+    return f"epoch_us({expression})::DOUBLE" if variable.is_time else f"{expression}::DOUBLE"
+
+
+def sql_script() -> str:
+    """SQL that defines `gpa_fit` and `gpa_at`, to fit and predict in DuckDB with no Python."""
+    return template("gpa")

@@ -1,0 +1,128 @@
+"""Files that gpasql writes: replaced whole or not at all, with versioned JSON in the footer."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gpasql._core import limits
+from gpasql._core.errors import GpaError
+
+PathLike = str | os.PathLike[str]
+FOOTER_KEY = b"gpasql"
+FORMAT_VERSION = 1
+
+
+def writable(path: PathLike) -> Path:
+    """The file that writing to a path would replace, if there can be one."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise GpaError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if not target.parent.is_dir():
+        raise GpaError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A hidden file beside `path`, which takes its place if the block completes."""
+    target = writable(path)
+    draft = target.with_name(f".gpasql-{secrets.token_hex(6)}.tmp")
+    try:
+        yield draft
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise GpaError(
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
+            "Check the free space and permissions, or choose another place."
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(path: PathLike, kind: str, table: pl.DataFrame, footer: Mapping[str, Any]) -> None:
+    text = json.dumps({"kind": kind, "version": FORMAT_VERSION, **footer}, allow_nan=False)
+    with (
+        replacing(path) as draft,
+        pq.ParquetWriter(
+            draft,
+            table.to_arrow().schema,
+            compression="zstd",
+            use_dictionary=False,
+            write_page_checksum=True,
+        ) as writer,
+    ):
+        writer.write_table(table.to_arrow())
+        writer.add_key_value_metadata({FOOTER_KEY: text})
+
+
+def is_saved(metadata: pq.FileMetaData) -> bool:
+    """Whether a Parquet footer is that of a model or a sketch."""
+    return FOOTER_KEY in (metadata.metadata or {})
+
+
+def is_saved_file(path: Path) -> bool:
+    try:
+        return is_saved(pq.read_metadata(path))
+    except (OSError, pa.ArrowException):
+        return False
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
+    """The table and footer of a saved file. A failure to make sense of them is called damage."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise GpaError(f"There is no file {path}. Name a saved model or sketch.")
+    try:
+        with file.open("rb") as stream:
+            if stream.read(4) != b"PAR1":
+                raise GpaError(
+                    f"{path} is not a gpasql model or sketch: it is not a Parquet file. "
+                    "Make one with `gpasql fit` or `gpasql sketch`."
+                )
+            parquet = pq.ParquetFile(stream, page_checksum_verification=True)
+            footer = _footer(parquet.metadata, path)
+            size = max(file.stat().st_size, 8 * parquet.metadata.num_rows * len(parquet.schema))
+            limits.check(size, limits.FILE_BYTES, f"bytes to load {path}", "Fit a smaller one.")
+            yield pl.DataFrame(parquet.read()), footer
+    except GpaError:
+        raise
+    except PermissionError:
+        raise GpaError(f"Cannot read {path}: permission denied. Check its permissions.") from None
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        pa.ArrowException,
+        pl.exceptions.PolarsError,
+    ) as error:
+        raise GpaError(f"{path} is damaged ({error}). Restore it, or make it again.") from None
+
+
+def _footer(metadata: pq.FileMetaData, path: PathLike) -> dict[str, Any]:
+    if not is_saved(metadata):
+        raise GpaError(
+            f"{path} is not a gpasql model or sketch: it is an ordinary Parquet file. "
+            "Make one with `gpasql fit` or `gpasql sketch`."
+        )
+    footer: dict[str, Any] = json.loads(metadata.metadata[FOOTER_KEY])
+    if footer["version"] > FORMAT_VERSION:
+        raise GpaError(
+            f"{path} has a newer format version ({footer['version']}) than this gpasql reads "
+            f"({FORMAT_VERSION}). Upgrade gpasql."
+        )
+    return footer

@@ -1,0 +1,140 @@
+"""Converts users' values to the doubles that gpasql computes with, and back.
+
+A date or time is a count of microseconds since 1970 in UTC. One with no zone is read as UTC, so
+the machine's own zone never matters.
+"""
+
+import numbers
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import GpaError
+from gpasql._core.variables import Kind, Variable
+
+MICROSECOND = timedelta(microseconds=1)
+_UNITS = {"w": 604800e6, "d": 86400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
+_AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[wdhms])\s*")
+KEY_TYPES: dict[Kind, pa.DataType] = {
+    "number": pa.float64(),
+    "integer": pa.int64(),
+    "unsigned": pa.uint64(),
+    "boolean": pa.bool_(),
+    "text": pa.large_string(),
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us"),
+    "timestamptz": pa.timestamp("us", "UTC"),
+}
+
+
+def parse_length(value: object) -> float | timedelta | None:
+    """A number or a duration from either of them or from text such as "7d". None if neither."""
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "us")) * MICROSECOND
+    if isinstance(value, timedelta):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal | str):
+        return None
+    try:
+        return float(value)
+    except ValueError:
+        text = str(value).strip()
+    if not text or _AMOUNT.sub("", text):
+        return None
+    return sum(float(amount) * _UNITS[unit] for amount, unit in _AMOUNT.findall(text)) * MICROSECOND
+
+
+def length(value: float | timedelta, variable: Variable) -> float:
+    """A bandwidth in the units of a covariate."""
+    if isinstance(value, timedelta) != variable.is_time:
+        raise GpaError(
+            f"{variable.label} holds dates or times, so its bandwidth is a duration, such as '7d'."
+            if variable.is_time
+            else f"{variable.label} holds numbers, so its bandwidth is a number, not a duration."
+        )
+    return value / MICROSECOND if isinstance(value, timedelta) else value
+
+
+def shown_length(value: float, variable: Variable) -> float | timedelta:
+    return value * MICROSECOND if variable.is_time else value
+
+
+def shown_lengths(values: Floats, variable: Variable) -> pl.Series:
+    series = pl.Series(values)
+    return series.round().cast(pl.Int64).cast(pl.Duration("us")) if variable.is_time else series
+
+
+def shown_places(values: Floats, variable: Variable) -> pl.Series:
+    series = pl.Series(values)
+    if not variable.is_time:
+        return series
+    zone = "UTC" if variable.kind == "timestamptz" else None
+    return series.round().cast(pl.Int64).cast(pl.Datetime("us", zone))
+
+
+def places(values: Any, variable: Variable) -> Floats:
+    """Values of a covariate as doubles, with NaN for what is missing."""
+    if type(values) is np.ndarray and values.dtype.kind in "fiub" and not variable.is_time:
+        return values.astype(np.float64, copy=False)
+    try:
+        array = _arrow(values)
+        if array.type != pa.float64() or variable.is_time:
+            array = _doubles(array, variable.is_time)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+        wanted = "dates or times, such as 2013-06-01 12:00" if variable.is_time else "numbers"
+        raise GpaError(f"Values of {variable.label} must be {wanted}: {error}") from None
+    doubles: Floats = array.to_numpy(zero_copy_only=False)
+    return doubles
+
+
+def keys(values: Any, variable: Variable) -> pa.Array:
+    """Values of a group column in a type that compares with the model's."""
+    try:
+        array, kind = _arrow(values), KEY_TYPES[variable.kind]
+        is_fraction = pa.types.is_floating(array.type) or pa.types.is_decimal(array.type)
+        # Among whole-numbered groups, 1.5 is an unseen one.
+        return array.cast(pa.float64() if is_fraction and pa.types.is_integer(kind) else kind)
+    except (pa.ArrowException, TypeError, OverflowError) as error:
+        raise GpaError(
+            f"Groups of {variable.label} are {variable.kind} values, and these are not: {error}"
+        ) from None
+
+
+def _arrow(values: Any) -> pa.Array:
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    if isinstance(values, pl.Series):
+        return values.to_arrow()
+    if isinstance(values, pa.Array):
+        return values
+    if isinstance(values, Sequence) and not isinstance(values, list):
+        values = list(values)
+    return _arrow(pa.array(values, from_pandas=True))
+
+
+def _doubles(array: pa.Array, is_time: bool) -> pa.Array:
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if array.null_count == len(array):
+        return pa.nulls(len(array), pa.float64())
+    if is_time:
+        if pa.types.is_string(array.type):  # typed by a person: a bound, or a few points
+            array = pa.array([text and _moment(text) for text in array.to_pylist()])
+        if not (pa.types.is_date(array.type) or pa.types.is_timestamp(array.type)):
+            raise TypeError(f"got {array.type}")
+        array = array.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+    elif pa.types.is_temporal(array.type):
+        raise TypeError(f"got {array.type}")
+    return array.cast(pa.float64(), safe=False)
+
+
+def _moment(text: str) -> datetime:
+    moment = datetime.fromisoformat(text.strip())
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

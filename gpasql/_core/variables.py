@@ -1,0 +1,187 @@
+"""What a fit reads: the columns or expressions, and the kind of value in each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self, get_args
+
+import polars as pl
+
+from gpasql._core import limits
+from gpasql._core.errors import GpaError, listing, suggestion
+
+Kind = Literal[
+    "number", "integer", "unsigned", "boolean", "text", "date", "timestamp", "timestamptz"
+]
+TIMES = ("date", "timestamp", "timestamptz")
+
+
+@dataclass(frozen=True)
+class SQL:
+    """A DuckDB expression, for use wherever a column name is expected: `SQL("ln(price)")`."""
+
+    text: str
+
+
+Term = str | SQL
+Terms = Term | Sequence[Term]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column or an expression. Its kind is known once it has been bound to a source."""
+
+    label: str
+    is_sql: bool = False
+    kind: Kind = "number"
+
+    @property
+    def is_time(self) -> bool:
+        return self.kind in TIMES
+
+    @classmethod
+    def of(cls, term: object, role: str) -> Self:
+        text = term.text if isinstance(term, SQL) else term
+        if not isinstance(text, str):
+            raise GpaError(
+                f"{role} must be a column name or gpasql.SQL('...'), not {type(text).__name__}."
+            )
+        return cls(text, isinstance(term, SQL))
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        if saved["kind"] not in get_args(Kind):
+            raise ValueError(f"unknown kind {saved['kind']!r}")
+        return cls(str(saved["label"]), bool(saved["is_sql"]), saved["kind"])
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The variables of a fit, by role. Predicting needs no y."""
+
+    x: tuple[Variable, ...]
+    y: Variable | None = None
+    by: tuple[Variable, ...] = ()
+    weights: Variable | None = None
+    where: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        x: Terms,
+        y: Term,
+        by: Terms | None = None,
+        weights: Term | None = None,
+        where: Term | None = None,
+    ) -> Self:
+        """Check the arguments that name variables."""
+        covariates = several(x, "x")
+        if not covariates:
+            raise GpaError("x is empty. Name at least one covariate.")
+        limits.check(len(covariates), limits.COVARIATES, "covariates", "Leave some out.")
+        return cls(
+            covariates,
+            Variable.of(y, "y"),
+            () if by is None else several(by, "by"),
+            None if weights is None else Variable.of(weights, "weights"),
+            None if where is None else Variable.of(where, "where").label,
+        )
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(
+            tuple(map(Variable.from_json, saved["x"])),
+            Variable.from_json(saved["y"]),
+            tuple(map(Variable.from_json, saved["by"])),
+            saved["weights"] and Variable.from_json(saved["weights"]),
+            saved["where"],
+        )
+
+    @property
+    def measures(self) -> tuple[Variable, ...]:
+        """The variables that must hold numbers or times."""
+        return (*self.x, *filter(None, (self.y, self.weights)))
+
+    @property
+    def columns(self) -> set[str] | None:
+        """The columns in use, case-folded. None if SQL is involved, which might use any."""
+        variables = (*self.measures, *self.by)
+        if self.where is not None or any(variable.is_sql for variable in variables):
+            return None
+        return {variable.label.casefold() for variable in variables}
+
+    @property
+    def response(self) -> str:
+        """The label of y."""
+        return self.y.label if self.y else ""
+
+    def differences(self, other: Self) -> str:
+        """In words, what keeps two fits from being about the same thing. Empty if nothing."""
+        mine, theirs = self._described(), other._described()
+        return "; ".join(
+            f"{role} is {mine[role]} in one and {theirs[role]} in the other"
+            for role in mine
+            if mine[role] != theirs[role]
+        )
+
+    def _described(self) -> dict[str, str]:
+        def words(*variables: Variable | None) -> str:
+            # Column names are matched without regard to case; an expression may hold strings.
+            each = [
+                f"{v.label if v.is_sql else v.label.lower()!r} ({v.kind})" for v in variables if v
+            ]
+            return ", ".join(each) or "not set"
+
+        return {
+            "x": words(*self.x),
+            "y": words(self.y),
+            "by": words(*self.by),
+            "weights": words(self.weights),
+            "where": repr(self.where) if self.where else "not set",
+        }
+
+
+def several(terms: object, role: str) -> tuple[Variable, ...]:
+    """One term or a list of them, as variables."""
+    items = terms if isinstance(terms, list | tuple) else [terms]
+    variables = tuple(Variable.of(term, role) for term in items)
+    if len(set(variables)) < len(variables):
+        raise GpaError(f"{role} names the same column twice. Name each one once.")
+    return variables
+
+
+def find_column(name: str, columns: Sequence[str], place: str) -> int:
+    """The position of a column. An exact match wins; otherwise case is ignored."""
+    if name in columns:
+        matches = [i for i, column in enumerate(columns) if column == name]
+    else:
+        matches = [i for i, column in enumerate(columns) if column.casefold() == name.casefold()]
+    if len(matches) > 1:
+        raise GpaError(
+            f"{place} has {len(matches)} columns that match {name!r}. "
+            "Give the exact spelling, or rename one of them."
+        )
+    if not matches:
+        raise GpaError(
+            f"{place} has no column {name!r}.{suggestion(name, columns)} "
+            f"Its columns are: {listing(columns, 20)}."
+        )
+    return matches[0]
+
+
+def literal_column(name: str) -> pl.Expr:
+    """A Polars column by its name, even one that `pl.col` would take for a pattern."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(name)}$")
+    return pl.col(name)
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    """Column names for one or more of a thing: `x`, or `x1`, `x2`."""
+    return [prefix] if count == 1 else [f"{prefix}{i + 1}" for i in range(count)]
+
+
+def unused(name: str, taken: Sequence[str]) -> str:
+    """The name itself or, if it is taken, the name with the first free suffix."""
+    folded = {column.casefold() for column in taken}
+    options = [name, *(f"{name}_{i + 1}" for i in range(len(taken)))]
+    return next(option for option in options if option.casefold() not in folded)

@@ -1,0 +1,147 @@
+"""Everything that a fit produces, and its layout as a table and a footer."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import units
+from gpasql._core.curve import Curve, Keys
+from gpasql._core.options import ORDERS, OUTSIDE
+from gpasql._core.variables import Variables, numbered, unused
+from gpasql._predict.stencil import Interpolant
+
+_CURVE_FIELDS = ("low", "high", "intervals", "bandwidth", "rows", "beyond", "error")
+_VALUES = ("estimate", "se", "weight", "bandwidth")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    variables: Variables
+    keys: Keys
+    curves: tuple[Curve, ...]
+    selector: str
+    kernel: str
+    degree: int
+    order: int
+    outside: str
+    rows: int
+    dropped: int
+    partitions: int
+    seconds: float = 0.0
+    #: The root mean squared error of orders 1 to 4 on held-out rows, if the order was chosen.
+    order_errors: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def interpolant(self, column: str) -> Interpolant:
+        """A standard error is interpolated linearly, and is never made up off the grid."""
+        order, outside = (self.order, self.outside) if column == "estimate" else (1, "null")
+        return Interpolant(self.variables, self.keys, self.curves, column, order, outside)
+
+    def grid(self) -> pl.DataFrame:
+        """Every curve's grid points and values, in the covariates' own types."""
+        x, curves = self.variables.x, self.curves
+        meshes = [np.meshgrid(*curve.axes(), indexing="ij") for curve in curves]
+        columns = {
+            name: units.shown_places(np.concatenate([m[axis].ravel() for m in meshes]), x[axis])
+            for axis, name in enumerate(numbered("x", len(x)))
+        }
+        for name in curves[0].values:
+            values = np.concatenate([curve.values[name] for curve in curves])
+            is_length = name == "bandwidth"
+            columns[name] = (
+                units.shown_lengths(values, x[0]) if is_length else pl.Series(values).fill_nan(None)
+            )
+        return self._with_groups(columns, [curve.points for curve in curves])
+
+    def scores(self) -> pl.DataFrame:
+        """Every curve's candidate bandwidths and their mean squared leave-one-out errors."""
+        x = self.variables.x
+        table = np.concatenate([curve.scores for curve in self.curves])
+        columns = {
+            name: units.shown_lengths(table[:, axis], x[axis])
+            for axis, name in enumerate(numbered("bandwidth", len(x)))
+        }
+        columns["mse"] = pl.Series(table[:, -1])
+        return self._with_groups(columns, [len(curve.scores) for curve in self.curves])
+
+    def _with_groups(self, columns: dict[str, pl.Series], counts: list[int]) -> pl.DataFrame:
+        curve = np.repeat(np.arange(len(counts)), counts)
+        groups: dict[str, pl.Series] = {}
+        for variable, column in zip(self.variables.by, self.keys, strict=True):
+            groups[unused(variable.label, [*columns, *groups])] = column.gather(curve)
+        return pl.DataFrame(groups | columns)
+
+    def footer(self) -> dict[str, Any]:
+        footer = {field.name: getattr(self, field.name) for field in fields(self)}
+        del footer["keys"]
+        footer["variables"] = asdict(self.variables)
+        footer["curves"] = [
+            {
+                **{name: getattr(curve, name) for name in _CURVE_FIELDS},
+                "scores": curve.scores.tolist(),
+            }
+            for curve in self.curves
+        ]
+        return footer
+
+    @classmethod
+    def restore(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        """The inverse of `grid` and `footer`. Raises ValueError or LookupError if they disagree."""
+        variables = Variables.from_json(footer["variables"])
+        dims, groups = len(variables.x), len(variables.by)
+        columns = table.get_columns()
+        own = {column.name: column for column in columns[groups + dims :]}
+        values = {
+            name: own[name].to_physical().cast(pl.Float64).to_numpy()
+            for name in _VALUES[: max(3, len(own))]
+        }
+        curves, starts, start = [], [], 0
+        for saved in footer["curves"]:
+            low, high, bandwidth = (
+                tuple(map(float, saved[n])) for n in ("low", "high", "bandwidth")
+            )
+            intervals = tuple(map(int, saved["intervals"]))
+            sound = {len(low), len(high), len(bandwidth), len(intervals)} == {dims}
+            if not (sound and np.isfinite([low, high]).all() and np.less(low, high).all()):
+                raise ValueError("a grid's bounds make no sense")
+            if min(intervals) < footer["order"]:
+                raise ValueError("a grid is too small for its order")
+            stop = start + int(np.prod(np.add(intervals, 1)))
+            curves.append(
+                Curve(
+                    low,
+                    high,
+                    intervals,
+                    bandwidth,
+                    int(saved["rows"]),
+                    int(saved["beyond"]),
+                    None if saved["error"] is None else float(saved["error"]),
+                    {name: array[start:stop] for name, array in values.items()},
+                    np.array(saved["scores"], dtype=np.float64).reshape(-1, dims + 1),
+                )
+            )
+            starts.append(start)
+            start = stop
+        if start != table.height or not curves or (len(curves) > 1 and not groups):
+            raise ValueError("the grid's size differs from what the footer says")
+        if footer["order"] not in ORDERS or footer["outside"] not in OUTSIDE:
+            raise ValueError("unknown order or rule for outside")
+        return cls(
+            variables,
+            tuple(column.alias("group").gather(starts) for column in columns[:groups]),
+            tuple(curves),
+            selector=str(footer["selector"]),
+            kernel=str(footer["kernel"]),
+            degree=int(footer["degree"]),
+            order=int(footer["order"]),
+            outside=str(footer["outside"]),
+            rows=int(footer["rows"]),
+            dropped=int(footer["dropped"]),
+            partitions=int(footer["partitions"]),
+            seconds=float(footer["seconds"]),
+            order_errors=tuple(map(float, footer["order_errors"])),
+            notes=tuple(map(str, footer["notes"])),
+        )

@@ -1,0 +1,18 @@
+"""`gpasql.load`: opens what `save` wrote."""
+
+from gpasql._core import storage
+from gpasql._core.storage import PathLike
+from gpasql._results import sketch
+from gpasql._results.fitted import Fitted
+from gpasql._results.model import Model
+from gpasql._results.sketch import Sketch
+
+
+def load(path: PathLike) -> Model | Sketch:
+    """Open a saved model or sketch. Nothing in the file is run: stored SQL is only a label."""
+    with storage.opened(path) as (table, footer):
+        if footer["kind"] == "model":
+            return Model(Fitted.restore(table, footer))
+        if footer["kind"] == "sketch":
+            return sketch.restore(table, footer)
+        raise ValueError(f"unknown kind {footer['kind']!r}")

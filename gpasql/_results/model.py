@@ -1,0 +1,159 @@
+"""The fitted model that users hold."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import storage, units
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.errors import GpaError, require
+from gpasql._core.storage import PathLike
+from gpasql._predict import arrays, macro
+from gpasql._predict.register import Connection, register
+from gpasql._predict.stencil import Interpolant
+from gpasql._results import summary
+from gpasql._results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Length = float | timedelta
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A kernel regression, kept as values on a grid. Get one from `gpasql.fit` or `gpasql.load`."""
+
+    _fitted: Fitted
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def bandwidth(self) -> Any:
+        """The kernel's half-width: a float, or a timedelta for dates.
+
+        Several covariates give a tuple, and groups a dict from each group to its bandwidth.
+        An adaptive fit gives the median over rows; `grid` has the bandwidth at each point.
+        """
+        x, keys, curves = self._fitted.variables.x, self._fitted.keys, self._fitted.curves
+
+        def of(curve: Curve) -> Length | tuple[Length, ...]:
+            lengths = tuple(map(units.shown_length, curve.bandwidth, x))
+            return lengths if x[1:] else lengths[0]
+
+        if not keys:
+            return of(curves[0])
+        return dict(
+            zip(zip(*keys, strict=True) if keys[1:] else keys[0], map(of, curves), strict=True)
+        )
+
+    @property
+    def order(self) -> int:
+        """The order of interpolation, 1 to 4."""
+        return self._fitted.order
+
+    @property
+    def rows(self) -> int:
+        """How many rows were usable, those beyond the grid included."""
+        return self._fitted.rows
+
+    @property
+    def dropped(self) -> int:
+        """How many rows had a null, NaN or infinite x, y or weight, or a weight of zero."""
+        return self._fitted.dropped
+
+    @property
+    def grid(self) -> pl.DataFrame:
+        """Group columns, `x` (or `x1`, `x2`, ...), `estimate`, `se` and `weight`; null in gaps."""
+        return self._fitted.grid()
+
+    @property
+    def cv(self) -> pl.DataFrame:
+        """Group columns, each `bandwidth` tried and its `mse`. Empty if the bandwidth was given."""
+        return self._fitted.scores()
+
+    def predict(self, x: Any, by: Any = None) -> Floats:
+        """Estimates at points of shape (n,) or (n, p), in their order, with NaN where undefined.
+
+        `by` is one group or one for each point. If `x` is a frame, columns are found by name.
+        """
+        return arrays.interpolate(self._estimate, *self._columns(x, by))
+
+    def interval(self, x: Any, by: Any = None, level: float = 0.95) -> pl.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` at each point.
+
+        The band is pointwise, for the smoothed mean. It holds neither smoothing bias nor the
+        scatter of single observations.
+        """
+        if not (isinstance(level, float | np.floating) and 0 < level < 1):
+            raise GpaError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        points = self._columns(x, by)
+        estimate, se = (arrays.interpolate(part, *points) for part in (self._estimate, self._se))
+        half = NormalDist().inv_cdf((1 + float(level)) / 2) * se
+        band = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+        return pl.DataFrame(band, nan_to_null=True)
+
+    def summary(self) -> str:
+        """The fit in a few lines, with a small chart."""
+        return summary.text(self._fitted)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The facts of the summary, ready for JSON."""
+        return summary.data(self._fitted)
+
+    def plot(
+        self, path: PathLike | None = None, *, kind: Literal["curve", "cv"] = "curve"
+    ) -> "Figure":
+        """Draw the fit, or its cross-validation curve, and save it if a path is given."""
+        require("matplotlib", "plot")
+        from gpasql._results import plot
+
+        return plot.draw(self._fitted, kind, path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as one Parquet file. An earlier file is replaced whole or not at all."""
+        storage.save(path, "model", self.grid, self._fitted.footer())
+
+    def register(
+        self,
+        con: Connection,
+        name: str = "gpa_predict",
+        kind: Literal["udf", "macro"] = "udf",
+    ) -> None:
+        """Create the SQL functions `name(x..., group...)` and `name_se(...)` on a connection.
+
+        A macro is several times faster, and keeps its grid in a table called `name_grid`.
+        """
+        register(con, self._estimate, self._se, name, kind)
+
+    def to_sql(self, name: str = "gpa_predict") -> str:
+        """A script that creates those functions as macros in any DuckDB, with no Python."""
+        return macro.script(self._estimate, self._se, name)
+
+    @cached_property
+    def _estimate(self) -> Interpolant:
+        return self._fitted.interpolant("estimate")
+
+    @cached_property
+    def _se(self) -> Interpolant:
+        return self._fitted.interpolant("se")
+
+    def _columns(self, x: Any, by: Any) -> tuple[list[Any], list[Any]]:
+        variables = self._fitted.variables
+        names = set(arrays.column_names(x) or ())
+        if by is None and variables.by and all(v.label in names for v in variables.by):
+            by = x
+        return arrays.columns(x, variables.x, "x"), arrays.columns(by, variables.by, "by")
+
+
+def as_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise GpaError(f"Expected a Model, not a {type(model).__name__}. Fit one first.")
+    return model

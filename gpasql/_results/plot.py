@@ -1,0 +1,178 @@
+"""Figures of a fit, drawn with matplotlib."""
+
+import sys
+from statistics import NormalDist
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve, group_labels
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.storage import PathLike, replacing, writable
+from gpasql._core.variables import Variable
+from gpasql._results import words
+from gpasql._results.fitted import Fitted
+
+_MOST_CURVES = 10
+_MOST_MAPS = 6
+_Z = NormalDist().inv_cdf(0.975)
+_Group = tuple[str, Curve]
+
+
+def draw(fitted: Fitted, kind: str, path: PathLike | None) -> Figure:
+    painters = {"curve": _curves if len(fitted.variables.x) == 1 else _maps, "cv": _scores}
+    if kind not in painters:
+        raise GpaError(f"There is no plot of kind {kind!r}. Choose 'curve' or 'cv'.")
+    if kind == "cv" and not len(fitted.curves[0].scores):
+        raise GpaError("The bandwidth was given, so there is no CV curve. Fit with bandwidth='cv'.")
+    # Column names and group values are text, even if they hold dollar signs.
+    with matplotlib.rc_context({"text.parse_math": False, "date.converter": "concise"}):
+        # pyplot keeps a figure until it is closed, so use it only where it may show one.
+        pyplot = None if path else sys.modules.get("matplotlib.pyplot")
+        figure: Figure = (pyplot.figure if pyplot else Figure)(
+            figsize=(8, 4.8), layout="constrained"
+        )
+        painters[kind](figure, fitted)
+        if path is not None:
+            _save(figure, path)
+    return figure
+
+
+def _save(figure: Figure, path: PathLike) -> None:
+    form = writable(path).suffix[1:].lower()
+    if form not in figure.canvas.get_supported_filetypes():
+        raise GpaError(f"Cannot tell an image format from {path}. End it in .png, .svg or .pdf.")
+    with replacing(path) as draft:
+        figure.savefig(draft, format=form, dpi=120)
+
+
+def _largest(fitted: Fitted, most: int) -> list[_Group]:
+    groups = list(zip(group_labels(fitted.keys) or [""], fitted.curves, strict=True))
+    if len(groups) > most:
+        warn(f"The plot shows the {most} largest of {len(groups):,} groups.")
+        groups = sorted(groups, key=lambda group: -group[1].rows)[:most]
+    return groups
+
+
+def _places(values: Floats, variable: Variable) -> Any:
+    return values.round().astype("datetime64[us]") if variable.is_time else values
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+
+
+def _legend(axes: Axes, fitted: Fitted, groups: list[_Group], lines: list[Any]) -> None:
+    if fitted.keys:
+        title = "/".join(variable.label for variable in fitted.variables.by)
+        axes.legend(lines, [label for label, _ in groups], title=title, frameon=False)
+
+
+def _curves(figure: Figure, fitted: Fitted) -> None:
+    x = fitted.variables.x[0]
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 1))
+    groups, lines = _largest(fitted, _MOST_CURVES), []
+    for _, curve in groups:
+        at, values = _places(curve.axes()[0], x), curve.values
+        (line,) = top.plot(at, values["estimate"], linewidth=1.5)
+        lines.append(line)
+        style: dict[str, Any] = {"color": line.get_color(), "linewidth": 0}
+        half = _Z * values["se"]
+        top.fill_between(
+            at, values["estimate"] - half, values["estimate"] + half, alpha=0.2, **style
+        )
+        density = np.maximum(values["weight"], 0) / values.get("bandwidth", curve.bandwidth[0])
+        bottom.fill_between(at, density, alpha=0.4, **style)
+    _fit_view(top, [curve for _, curve in groups])
+    bandwidth = (
+        "" if fitted.keys else f", bandwidth {words.length(fitted.curves[0].bandwidth[0], x)}"
+    )
+    top.set_title(
+        f"{fitted.rows:,} rows{bandwidth}, with a 95% pointwise band", loc="left", fontsize=10
+    )
+    top.set_ylabel(fitted.variables.response)
+    bottom.set(xlabel=x.label, ylabel="density", yticks=[], ylim=(0, None))
+    _legend(top, fitted, groups, lines)
+    _tidy(top)
+    _tidy(bottom)
+
+
+def _fit_view(axes: Axes, curves: list[Curve]) -> None:
+    """Keep a few wide bands, where rows are sparse, from flattening the curve."""
+    estimate, se = (np.concatenate([c.values[name] for c in curves]) for name in ("estimate", "se"))
+    if np.isnan(se).all():
+        return
+    half = _Z * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
+    low, high = np.nanmin(estimate - half), np.nanmax(estimate + half)
+    if high - low > 1e-9 * abs(high):
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
+
+def _maps(figure: Figure, fitted: Fitted) -> None:
+    """Heat maps over the first two covariates, with any others held where rows are densest."""
+    x = fitted.variables.x
+    groups = _largest(fitted, _MOST_MAPS)
+    across = min(3, len(groups))
+    panels = figure.subplots(-(-len(groups) // across), across, squeeze=False).ravel()
+    busiest = max((curve for _, curve in groups), key=lambda curve: curve.rows)
+    weight = busiest.values["weight"].reshape(busiest.shape).sum(axis=(0, 1))
+    densest = np.unravel_index(np.argmax(weight), np.shape(weight))
+    places = [axis[index] for axis, index in zip(busiest.axes()[2:], densest, strict=True)]
+    slices = []
+    for _, curve in groups:
+        held = [
+            int(np.abs(a - at).argmin()) for a, at in zip(curve.axes()[2:], places, strict=True)
+        ]
+        values = curve.values["estimate"].reshape(curve.shape)
+        for index in held:
+            values = values[:, :, index]
+        slices.append((held, values))
+    known = np.concatenate([values[~np.isnan(values)] for _, values in slices])
+    low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0, 1)
+    for axes, (label, curve), (held, values) in zip(panels, groups, slices, strict=False):
+        along = curve.axes()
+        mesh = axes.pcolormesh(
+            _places(along[0], x[0]),
+            _places(along[1], x[1]),
+            values.T,
+            vmin=low,
+            vmax=high,
+            rasterized=True,
+        )
+        notes = [
+            f"{variable.label} = {words.ends(axis[index], axis[index] + np.ptp(axis), variable)[0]}"
+            for variable, axis, index in zip(x[2:], along[2:], held, strict=True)
+        ]
+        axes.set_title(": ".join(filter(None, [label, ", ".join(notes)])), loc="left", fontsize=10)
+        axes.set(xlabel=x[0].label, ylabel=x[1].label)
+    for axes in panels[len(groups) :]:
+        axes.set_visible(False)
+    figure.colorbar(mesh, ax=panels.tolist(), label=fitted.variables.response, extend="both")
+
+
+def _scores(figure: Figure, fitted: Fitted) -> None:
+    """The error against each covariate's bandwidth, at the best found for the others."""
+    x = fitted.variables.x
+    groups = _largest(fitted, _MOST_CURVES)
+    panels = figure.subplots(1, len(x), sharey=True, squeeze=False)[0]
+    for axis, (axes, variable) in enumerate(zip(panels, x, strict=True)):
+        unit = 86400e6 if variable.is_time else 1
+        lines = []
+        for _, curve in groups:
+            tried, which = np.unique(curve.scores[:, axis], return_inverse=True)
+            least = np.full(len(tried), np.inf)
+            np.minimum.at(least, which, curve.scores[:, -1])
+            lines += axes.plot(tried / unit, np.sqrt(least), marker=".")
+            axes.axvline(curve.bandwidth[axis] / unit, color=lines[-1].get_color(), linestyle=":")
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+        axes.set_xlabel(f"bandwidth for {variable.label}{' (days)' if variable.is_time else ''}")
+        _tidy(axes)
+    panels[0].set_ylabel("leave-one-out RMSE")
+    _legend(panels[-1], fitted, groups, lines)

@@ -1,0 +1,233 @@
+"""The mergeable summary of rows that users hold."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._cells import plan, snap
+from gpasql._cells.dyadic import Dyadic
+from gpasql._cells.lattice import Scan
+from gpasql._cells.moments import Basis
+from gpasql._core import storage
+from gpasql._core.arrays import Box
+from gpasql._core.errors import GpaError
+from gpasql._core.kernels import KERNELS
+from gpasql._core.options import Bandwidth, Bounds, Grid, Options
+from gpasql._core.screen import fittable
+from gpasql._core.storage import PathLike
+from gpasql._core.variables import Variables, numbered
+from gpasql._results import words
+from gpasql._results.estimate import estimate
+from gpasql._results.model import Model
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a sketch was made for. Sketches merge only if they agree on all of it."""
+
+    variables: Variables
+    kernel: str
+    degree: int
+    order: int
+    #: The lower and the upper bounds, in the covariates' units.
+    bounds: tuple[tuple[float, ...], ...] | None
+
+    @property
+    def box(self) -> Box | None:
+        return None if self.bounds is None else (np.array(self.bounds[0]), np.array(self.bounds[1]))
+
+    def differences(self, other: Self) -> str:
+        found = [self.variables.differences(other.variables)]
+        for name in ("kernel", "degree", "order", "bounds"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if mine != theirs:
+                found.append(f"{name} is {mine} in one and {theirs} in the other")
+        return "; ".join(filter(None, found))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sketch:
+    """Kernel moments of some rows. Add sketches with `+`; `fit` then reads no rows.
+
+    Get one from `gpasql.sketch` or `gpasql.load`.
+    """
+
+    _purpose: Purpose
+    _store: Dyadic
+    _dropped: int
+    #: A fingerprint of each file, or of the rows of a source that has no files.
+    _inputs: tuple[str, ...]
+    _notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def rows(self) -> int:
+        """How many rows were usable."""
+        return int(self._store.rows.sum())
+
+    @property
+    def dropped(self) -> int:
+        """How many rows had a null, NaN or infinite x, y or weight, or a weight of zero."""
+        return self._dropped
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        if differences := self._purpose.differences(other._purpose):
+            raise GpaError(
+                f"These sketches do not belong together: {differences}. "
+                "Make both with the same options."
+            )
+        if shared := set(self._inputs) & set(other._inputs):
+            raise GpaError(
+                f"Both sketches already hold the same {words.count(len(shared), 'input')}, whose "
+                "rows would be counted twice. Merge each input once."
+            )
+        store = compact(self._store.merged(other._store), self._purpose)
+        return Sketch(
+            self._purpose, store, self._dropped + other._dropped, self._inputs + other._inputs
+        )
+
+    def __radd__(self, other: int) -> "Sketch":
+        """Lets `sum` start from zero."""
+        return self if other == 0 else NotImplemented
+
+    def fit(
+        self,
+        *,
+        bandwidth: Bandwidth = "cv",
+        kernel: str | None = None,
+        degree: int | None = None,
+        order: int | None = None,
+        grid: Grid = None,
+        bounds: Bounds = None,
+        outside: str = "null",
+    ) -> Model:
+        """Fit from the moments alone. The options are those of `gpasql.fit`.
+
+        `kernel`, `degree`, `order` and `bounds` default to those that the sketch was made with.
+        A given bandwidth is snapped to whole cells; the model reports the one used.
+        """
+        started = time.perf_counter()
+        purpose, variables = self._purpose, self._purpose.variables
+        options = Options.of(
+            variables,
+            bandwidth=bandwidth,
+            kernel=kernel or (purpose.kernel if order in (None, purpose.order) else None),
+            degree=purpose.degree if degree is None else degree,
+            order=purpose.order if order is None else order,
+            grid=grid,
+            bounds=bounds,
+            outside=outside,
+        )
+        basis = self._basis_for(options)
+        box = options.box(variables.x) or purpose.box
+        wanted = options.bandwidths(variables.x) if options.selector == "given" else None
+        store = self._fittable(needs_range=wanted is None or box is None)
+        cells = snap.laid_out(store, basis, options.kernel, box, options.grid, wanted)
+        scan = Scan(cells, store.keys, self.rows, self._dropped, len(self._inputs))
+        half_width = (
+            None if wanted is None else snap.half_widths(cells.lattice, wanted, options.kernel)
+        )
+        fitted = estimate(scan, variables, options, half_width)
+        notes = fitted.notes
+        if wanted is not None and any((wanted != curve.bandwidth).any() for curve in fitted.curves):
+            asked = ", ".join(map(words.length, wanted, variables.x))
+            notes += (f"The bandwidth {asked} was snapped to the sketch's cells.",)
+        return Model(replace(fitted, notes=notes, seconds=time.perf_counter() - started))
+
+    def summary(self) -> str:
+        """The sketch in a few lines."""
+        purpose, store = self._purpose, self._store
+        groups = f" in {words.count(len(store.centre), 'group')}" if store.keys else ""
+        items = {
+            "rows": f"{self.rows:,} used, {self.dropped:,} dropped",
+            "partitions": f"{len(self._inputs):,}",
+            "cells": f"{store.table.height:,}{groups}",
+            "made for": f"{purpose.kernel} kernel, degree {purpose.degree}, order {purpose.order}",
+            **({"note": " ".join(self._notes)} if self._notes else {}),
+        }
+        return "\n".join(words.facts(f"Sketch of {words.formula(purpose.variables)}", items))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The facts of the summary, ready for JSON."""
+        purpose = self._purpose
+        return {
+            "kind": "sketch",
+            **words.roles(purpose.variables),
+            "rows": self.rows,
+            "dropped": self.dropped,
+            "partitions": len(self._inputs),
+            "cells": self._store.table.height,
+            **{name: getattr(purpose, name) for name in ("kernel", "degree", "order")},
+            "notes": list(self._notes),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the sketch as one Parquet file. An earlier file is replaced whole or not at all."""
+        store = self._store
+        footer = {
+            **asdict(self._purpose),
+            "centre": store.centre.tolist(),
+            "cells": store.table.height,
+            "dropped": self._dropped,
+            "inputs": self._inputs,
+        }
+        names = numbered("group", len(store.keys))
+        groups = (
+            column.gather(store.curve).alias(n) for column, n in zip(store.keys, names, strict=True)
+        )
+        storage.save(path, "sketch", store.table.with_columns(groups), footer)
+
+    def _basis_for(self, options: Options) -> Basis:
+        if options.selector in ("pilot", "oneshot") or options.choose_order:
+            raise GpaError(
+                "The pilot and one-shot bandwidths and order='auto' need rows, and a sketch has "
+                "none. Use bandwidth='cv' or 'adaptive' and a given order."
+            )
+        purpose, store = self._purpose, self._store
+        basis = Basis.of(purpose.variables, options.kernel, options.degree)
+        if not set(basis.names) <= set(store.basis.names) or options.kernel.closed > store.closed:
+            raise GpaError(
+                f"The sketch was made for the {purpose.kernel} kernel and degree {purpose.degree}, "
+                f"and lacks the moments for {options.kernel.name} and degree {options.degree}. "
+                "Make it again with those options."
+            )
+        return basis
+
+    def _fittable(self, needs_range: bool) -> Dyadic:
+        store = self._store
+        constant = np.zeros((len(store.centre), store.basis.dims), dtype=np.bool_)
+        if needs_range and self.rows:
+            extent = store.extent(None)
+            constant = extent.low == extent.high
+        least = 2 if needs_range or store.keys else 1
+        return store.take(
+            fittable(self._purpose.variables, store.keys, store.rows, constant, least)
+        )
+
+
+def compact(store: Dyadic, purpose: Purpose) -> Dyadic:
+    return store.compacted(purpose.box, plan.sketch_cells(len(store.centre), store.basis))
+
+
+def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:
+    """The inverse of `Sketch.save`. Raises ValueError or LookupError if the parts disagree."""
+    variables = Variables.from_json(footer["variables"])
+    bounds = footer["bounds"] and tuple(tuple(map(float, ends)) for ends in footer["bounds"])
+    kernel = KERNELS[footer["kernel"]]
+    purpose = Purpose(variables, kernel.name, int(footer["degree"]), int(footer["order"]), bounds)
+    centre = np.array(footer["centre"], dtype=np.float64)
+    firsts = table.unique("curve", keep="first", maintain_order=True)
+    if table.height != footer["cells"] or firsts["curve"].to_list() != list(range(len(centre))):
+        raise ValueError("its cells differ from what the footer says")
+    keys = tuple(firsts[name] for name in numbered("group", len(variables.by)))
+    store = Dyadic(table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed)
+    store = replace(store, table=table.select(*store.address, *store.basis.names))
+    return Sketch(purpose, store, int(footer["dropped"]), tuple(map(str, footer["inputs"])))

@@ -1,0 +1,125 @@
+"""A fit in a few lines of text, or as plain data for JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from gpasql._core import units
+from gpasql._core.curve import Curve, group_labels
+from gpasql._core.variables import Variable
+from gpasql._results import chart, words
+from gpasql._results.fitted import Fitted
+
+_MOST_GROUPS = 12
+_SELECTORS = {
+    "given": "as given",
+    "cv": "by cross-validation",
+    "pilot": "from a pilot sample",
+    "oneshot": "averaged over partitions",
+    "adaptive": "adaptive, median over rows",
+}
+_ORDERS = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic"}
+
+
+def text(fitted: Fitted) -> str:
+    x, curves = fitted.variables.x, fitted.curves
+    beyond = sum(curve.beyond for curve in curves)
+    points = sum(curve.points for curve in curves)
+    gaps = sum(int(np.isnan(curve.values["estimate"]).sum()) for curve in curves)
+    if fitted.keys:
+        bandwidth, grid = f"one for each of {words.count(len(curves), 'group')}", ""
+    else:
+        spans = (
+            " to ".join(words.ends(*axis))
+            for axis in zip(curves[0].low, curves[0].high, x, strict=True)
+        )
+        bandwidth, grid = _bandwidth(curves[0], x), f", {' by '.join(spans)}"
+    method = "local linear" if fitted.degree else "Nadaraya-Watson"
+    items = {
+        "rows": f"{fitted.rows:,} used, {fitted.dropped:,} dropped"
+        + (f", {beyond:,} beyond the grid" if beyond else ""),
+        "partitions": f"{fitted.partitions:,}",
+        "bandwidth": f"{bandwidth} ({_SELECTORS.get(fitted.selector, '')})",
+        "method": f"{method}, {words.printable(fitted.kernel)} kernel, "
+        f"{_ORDERS[fitted.order]} interpolation",
+        "grid": words.count(points, "point") + grid + (f", {gaps:,} in gaps" if gaps else ""),
+    }
+    if (error := _error(fitted)) is not None:
+        items["error"] = f"{words.number(error)} (leave-one-out RMSE)"
+    if fitted.order_errors:
+        each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
+        items["orders"] = f"{each} (held-out RMSE)"
+    items["time"] = f"{fitted.seconds:.2f} s"
+    lines = words.facts(words.formula(fitted.variables), items)
+    lines += [f"  {'note':<12}{words.printable(note)}" for note in fitted.notes]
+    picture = _picture(fitted)
+    return "\n".join([*lines, "", *picture] if picture else lines)
+
+
+def data(fitted: Fitted) -> dict[str, Any]:
+    x = fitted.variables.x
+
+    def of_curve(curve: Curve) -> dict[str, Any]:
+        # JSON has no durations or dates: these are seconds and ISO text.
+        lengths = [h / 1e6 if v.is_time else h for h, v in zip(curve.bandwidth, x, strict=True)]
+        bounds = [
+            [end.isoformat() if v.is_time else end for end in units.shown_places(np.array(pair), v)]
+            for *pair, v in zip(curve.low, curve.high, x, strict=True)
+        ]
+        return {
+            "bandwidth": lengths if x[1:] else lengths[0],
+            "bounds": bounds if x[1:] else bounds[0],
+            "grid_points": curve.points,
+            "rows": curve.rows,
+            "beyond": curve.beyond,
+            "error": curve.error,
+        }
+
+    curves = [of_curve(curve) for curve in fitted.curves]
+    keys = zip(*(column.cast(str) for column in fitted.keys), strict=True)
+    return {
+        "kind": "model",
+        **words.roles(fitted.variables),
+        "rows": fitted.rows,
+        "dropped": fitted.dropped,
+        "beyond": sum(curve["beyond"] for curve in curves),
+        "partitions": fitted.partitions,
+        "selector": fitted.selector,
+        **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
+        **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
+        "grid_points": sum(curve["grid_points"] for curve in curves),
+        "error": _error(fitted),
+        "order_errors": {str(order): e for order, e in enumerate(fitted.order_errors, 1)},
+        "groups": [{"group": list(key), **curve} for key, curve in zip(keys, curves, strict=False)],
+        "seconds": fitted.seconds,
+        "notes": list(fitted.notes),
+    }
+
+
+def _bandwidth(curve: Curve, x: tuple[Variable, ...]) -> str:
+    return ", ".join(words.length(*pair) for pair in zip(curve.bandwidth, x, strict=True))
+
+
+def _error(fitted: Fitted) -> float | None:
+    known = [(curve.error**2, curve.rows) for curve in fitted.curves if curve.error is not None]
+    if not known:
+        return None
+    squares, rows = np.array(known).T
+    return float(np.sqrt(np.average(squares, weights=rows)))
+
+
+def _picture(fitted: Fitted) -> list[str]:
+    x, curves = fitted.variables.x, fitted.curves
+    if not fitted.keys:
+        if len(x) == 1:
+            return chart.line(curves[0], x[0])
+        return chart.shades(curves[0], x) if len(x) == 2 else []
+    labels = [words.printable(label) for label in group_labels(fitted.keys)[:_MOST_GROUPS]]
+    table = [("group", "rows", "bandwidth", "")] + [
+        (label, f"{curve.rows:,}", _bandwidth(curve, x), "" if x[1:] else chart.spark(curve))
+        for label, curve in zip(labels, curves, strict=False)
+    ]
+    a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
+    more = len(curves) - len(labels)
+    return [*lines, f"  and {more:,} more"] if more else lines

@@ -1,0 +1,69 @@
+"""Numbers, dates, durations and users' labels, as short text."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gpasql._core import units
+from gpasql._core.variables import Variable, Variables
+
+_DURATIONS = (("d", 86400e6), ("h", 3600e6), ("m", 60e6), ("s", 1e6), ("ms", 1e3), ("us", 1.0))
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelt out, so that it cannot move a terminal's cursor."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def number(value: float, beside: float = 0.0) -> str:
+    """Four significant digits, or as many as tell the value from a neighbouring one."""
+    gap = abs(value - beside)
+    extra = int(np.log10(abs(value) / gap)) if 0 < gap < abs(value) else 0
+    whole = len(f"{abs(value):.0f}") if abs(value) < 1e12 else 0
+    return f"{value:,.{max(4 + extra, whole)}g}"
+
+
+def length(value: float, variable: Variable) -> str:
+    """A bandwidth, in a form that the `bandwidth` option reads back."""
+    if not variable.is_time:
+        return number(value)
+    unit, size = next((pair for pair in _DURATIONS if value >= pair[1]), _DURATIONS[-1])
+    return f"{value / size:.4g}{unit}"
+
+
+def ends(low: float, high: float, variable: Variable) -> tuple[str, str]:
+    """The two ends of a range, as precisely as its width calls for."""
+    if not variable.is_time:
+        return number(low, high), number(high, low)
+    seconds = (high - low) / 1e6
+    form = "%F" if seconds > 30 * 86400 else "%F %R" if seconds > 3600 else "%F %T%.f"
+    first, last = units.shown_places(np.array([low, high]), variable).dt.to_string(form)
+    return first, last
+
+
+def formula(variables: Variables) -> str:
+    text = f"{variables.response} ~ {' + '.join(v.label for v in variables.x)}"
+    if variables.by:
+        text += f", by {', '.join(v.label for v in variables.by)}"
+    if variables.weights:
+        text += f", weighted by {variables.weights.label}"
+    return printable(f"{text}, where {variables.where}" if variables.where else text)
+
+
+def count(how_many: int, noun: str) -> str:
+    return f"{how_many:,} {noun}{'' if how_many == 1 else 's'}"
+
+
+def facts(title: str, items: Mapping[str, str]) -> list[str]:
+    return [title, *(f"  {name:<12}{text}" for name, text in items.items())]
+
+
+def roles(variables: Variables) -> dict[str, object]:
+    """The variables' labels, for JSON."""
+    return {
+        "x": [variable.label for variable in variables.x],
+        "y": variables.response,
+        "by": [variable.label for variable in variables.by],
+        "weights": variables.weights and variables.weights.label,
+        "where": variables.where,
+    }

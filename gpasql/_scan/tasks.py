@@ -1,0 +1,80 @@
+"""Waits for Dask tasks without ever hanging on one that no worker can run."""
+
+import time
+from asyncio import CancelledError
+from collections.abc import Iterator
+from dataclasses import dataclass
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from gpasql._core.errors import GpaError
+
+# How long to wait for a worker to come back before giving up what only it could read.
+GRACE_SECONDS = 10.0
+_POLL_SECONDS = 0.25
+_SCHEDULER_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Task:
+    """`holders` names the workers that can run it; None means any."""
+
+    label: str
+    holders: frozenset[Any] | None
+    future: Any
+
+
+def live_workers(client: Any) -> dict[Any, int]:
+    """The workers' names and threads. A name outlasts a restart, where an address does not."""
+    try:
+        if client.status != "running":
+            raise OSError(f"the client is {client.status}")
+        info = client.sync(
+            client.scheduler.identity, n_workers=-1, callback_timeout=_SCHEDULER_SECONDS
+        )
+    except (OSError, RuntimeError) as error:
+        raise GpaError(f"Lost the Dask scheduler ({error}). Check it, and rerun.") from None
+    return {details["name"]: details["nthreads"] for details in info["workers"].values()}
+
+
+def results(client: Any, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
+    """Each task's result as it comes, or None for one whose workers are all gone."""
+    pending = {task.future: task for task in tasks}
+    finished: SimpleQueue[Any] = SimpleQueue()
+    stranded: dict[Any, float] = {}
+    try:
+        for future in pending:
+            future.add_done_callback(finished.put)
+        while pending:
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+                if future in pending:
+                    result = _result(pending[future])
+                    yield pending.pop(future), result
+            except TimeoutError:  # its worker died with the result, and Dask will run it again
+                future.add_done_callback(finished.put)
+            except Empty:
+                now, alive = time.monotonic(), live_workers(client).keys()
+                stranded = {
+                    future: stranded.get(future, now)
+                    for future, task in pending.items()
+                    if not (alive & task.holders if task.holders else alive)
+                }
+                for future, since in stranded.items():
+                    if now - since > GRACE_SECONDS:
+                        yield pending.pop(future), None
+    finally:
+        for task in tasks:
+            task.future.release()
+
+
+def _result(task: Task) -> Any:
+    try:
+        return task.future.result(timeout=GRACE_SECONDS)
+    except (GpaError, TimeoutError):
+        raise
+    except (Exception, CancelledError) as error:
+        raise GpaError(
+            f"Cannot read {task.label}: {error!r}. Check that the workers are running and have "
+            "the same gpasql as this machine."
+        ) from None

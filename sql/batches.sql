@@ -1,0 +1,6 @@
+WITH extended AS (
+    SELECT
+        $columns
+    FROM source
+)
+FROM extended
