@@ -1,5 +1,6 @@
 """Puts the commands together."""
 
+import logging
 import signal
 from typing import Annotated, Any
 
@@ -68,4 +69,7 @@ def _root(
 def main() -> None:
     # Ending as on Ctrl-C lets a half-written temporary file be removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Dask logs tracebacks for failures that gpasql then reports in one line.
+    for name in ("distributed.client", "distributed.utils"):
+        logging.getLogger(name).disabled = True
     app(prog_name="gpasql")

@@ -128,9 +128,10 @@ def show(result: gpasql.Model | gpasql.Sketch, as_json: bool) -> None:
     if as_json:
         show_json(result.to_dict())
     else:
-        # A terminal with no Braille still gets the facts.
-        encoding = sys.stdout.encoding or "utf-8"
-        typer.echo(result.summary().encode(encoding, "replace").decode(encoding))
+        text, encoding = result.summary(), sys.stdout.encoding or "utf-8"
+        if not "⣿".encode(encoding, "ignore"):  # keep the facts, and leave out the chart
+            text = text.split("\n\n")[0]
+        typer.echo(text.encode(encoding, "replace").decode(encoding))
 
 
 def show_json(data: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import distributed
 import polars as pl
+from distributed.comm.addressing import get_address_host_port
 
 from gpasql._core import progress
 from gpasql._core.errors import GpaError, listing
@@ -101,6 +102,7 @@ def connected(client: object, source: object, variables: Variables) -> Iterator[
 
 def _connect(address: str) -> Any:
     try:
+        get_address_host_port(address, strict=False)  # a client that fails on this hangs at exit
         return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise GpaError(

@@ -49,7 +49,7 @@ def results(client: Any, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
             try:
                 future = finished.get(timeout=_POLL_SECONDS)
                 if future in pending:
-                    result = _result(pending[future])
+                    result = _result(client, pending[future])
                     yield pending.pop(future), result
             except TimeoutError:  # its worker died with the result, and Dask will run it again
                 future.add_done_callback(finished.put)
@@ -68,12 +68,13 @@ def results(client: Any, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
             task.future.release()
 
 
-def _result(task: Task) -> Any:
+def _result(client: Any, task: Task) -> Any:
     try:
         return task.future.result(timeout=GRACE_SECONDS)
     except (GpaError, TimeoutError):
         raise
     except (Exception, CancelledError) as error:
+        live_workers(client)  # a lost scheduler cancels every task, and is the better explanation
         raise GpaError(
             f"Cannot read {task.label}: {error!r}. Check that the workers are running and have "
             "the same gpasql as this machine."

@@ -5,12 +5,18 @@ from functools import partial
 
 import polars as pl
 
+#: The numbers with a decimal point that need no cleaning. They parse many times faster.
+PLAIN = "plain"
 _GAPS = "[ '\u00a0\u202f\u2019]"
 _CLOCKS = ("", " %H:%M:%S%.f", " %H:%M")
 
 
 def _integer(cell: pl.Expr) -> pl.Expr:
     return cell.cast(pl.Int64, strict=False)
+
+
+def _plain(cell: pl.Expr) -> pl.Expr:
+    return cell.cast(pl.Float64, strict=False)
 
 
 def _decimal(cell: pl.Expr, point: str, thousands: str) -> pl.Expr:
@@ -44,6 +50,7 @@ def _moment(cell: pl.Expr, day: str, zone: str = "") -> pl.Expr:
 #: Ways to read a column, best first. Each gives null for a cell that does not fit.
 READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "integer": _integer,
+    PLAIN: _plain,
     "decimal point": partial(_decimal, point=".", thousands=","),
     "decimal comma": partial(_decimal, point=",", thousands="."),
     "boolean": _boolean,

@@ -9,7 +9,7 @@ import polars as pl
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Variables, literal_column, unused
 from gpasql._source.dialect import Dialect, transcribe
-from gpasql._source.readings import READINGS, RIVALS
+from gpasql._source.readings import PLAIN, READINGS, RIVALS
 
 _MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 _SAMPLE_ROWS = 1000
@@ -113,9 +113,18 @@ def _present(name: str) -> pl.Expr:
 
 def _profiles(cells: pl.LazyFrame, names: list[str]) -> dict[str, _Profile]:
     """Try every reading on the first rows, and the survivors on all rows."""
-    early = _tested(cells.head(_SAMPLE_ROWS), {name: list(READINGS) for name in names})
-    late = _tested(cells, {name: profile.fits for name, profile in early.items()})
-    return {name: late[name] if early[name].fits else early[name] for name in names}
+    general = [reading for reading in READINGS if reading != PLAIN]
+    early = _tested(cells.head(_SAMPLE_ROWS), dict.fromkeys(names, general))
+    profiles = {name: profile for name, profile in early.items() if not profile.fits}
+    # Where the first rows leave no doubt about the decimal mark, one cheap reading may settle it.
+    likely = {
+        name: ["integer" if profile.fits[0] == "integer" else PLAIN]
+        for name, profile in early.items()
+        if profile.fits[:1] == ["integer"] or profile.fits == ["decimal point"]
+    }
+    profiles |= {name: profile for name, profile in _tested(cells, likely).items() if profile.fits}
+    rest = {name: profile.fits for name, profile in early.items() if name not in profiles}
+    return profiles | _tested(cells, rest)
 
 
 def _tested(cells: pl.LazyFrame, readings: dict[str, list[str]]) -> dict[str, _Profile]:
@@ -152,6 +161,7 @@ def _style(profiles: dict[str, _Profile], separator: str) -> set[str]:
     """The readings that the file itself vouches for, where a column alone could go either way."""
     marked = [profile for profile in profiles.values() if profile.fits and profile.marks]
     shown = {profile.fits[0] for profile in marked if not profile.is_ambiguous}
+    shown |= {"decimal point"} if PLAIN in shown else set()
     # Where decimal commas are the custom, spreadsheets separate cells with semicolons.
     has_commas = any("," in profile.marks for profile in marked)
     if not shown & RIVALS[0] and (separator == "," or not (separator == ";" or has_commas)):
