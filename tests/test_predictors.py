@@ -32,6 +32,12 @@ def timed(dtype):
     return curve().with_columns(x=hours.cast(dtype))
 
 
+def ticks(zone):
+    """One second of times that are not whole microseconds."""
+    nanoseconds = (pl.col("x") * 1e9).cast(pl.Int64) + 1_700_000_000 * 10**9
+    return curve().with_columns(nanoseconds.cast(pl.Datetime("ns", zone)))
+
+
 DAYS = pl.date_range(pl.date(2020, 1, 1), pl.date(2020, 1, 20), eager=True)
 CASES = {
     **{f"order {n}": (gapped, "x", {"order": n, "bandwidth": 0.05}) for n in (1, 2, 3, 4)},
@@ -61,7 +67,8 @@ CASES = {
         {"by": ["k", "g"], "bandwidth": 0.2},
     ),
     "date": (lambda: timed(pl.Date), "x", {"bandwidth": timedelta(days=7)}),
-    "nanoseconds": (lambda: timed(pl.Datetime("ns")), "x", {}),
+    "nanoseconds": (lambda: ticks(None), "x", {}),
+    "zoned nanoseconds": (lambda: ticks("Europe/Paris"), "x", {"bandwidth": "50ms"}),
     "zoned": (lambda: timed(pl.Datetime("ms", "America/New_York")), "x", {"by": ["g"]}),
 }
 

@@ -66,9 +66,9 @@ def key_list(keys: pl.Series, kind: Kind) -> str:
 
 def measure(expression: str, variable: Variable) -> str:
     """A covariate or response as a DOUBLE."""
-    if variable.kind == "timestamptz":  # epoch_us takes a zoned time only in microseconds
-        expression += "::TIMESTAMPTZ"
-    return f"epoch_us({expression})::DOUBLE" if variable.is_time else f"{expression}::DOUBLE"
+    if not variable.is_time:
+        return f"{expression}::DOUBLE"
+    return f"epoch_us({expression}::{TYPES[variable.kind]})::DOUBLE"
 
 
 def sql_script() -> str:

@@ -1,7 +1,7 @@
 """Converts users' values to the doubles that gpasql computes with, and back.
 
-A date or time is a count of microseconds since 1970 in UTC. One with no zone is read as UTC, so
-the machine's own zone never matters.
+A date or time is the nearest count of microseconds since 1970 in UTC. One with no zone is read as
+UTC, so the machine's own zone never matters.
 """
 
 import numbers
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
@@ -129,6 +130,8 @@ def _doubles(array: pa.Array, is_time: bool) -> pa.Array:
             array = pa.array([text and _moment(text) for text in array.to_pylist()])
         if not (pa.types.is_date(array.type) or pa.types.is_timestamp(array.type)):
             raise TypeError(f"got {array.type}")
+        if getattr(array.type, "unit", None) == "ns":
+            array = pc.round_temporal(array.cast(pa.timestamp("ns")), unit="microsecond")
         array = array.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
     elif pa.types.is_temporal(array.type):
         raise TypeError(f"got {array.type}")

@@ -52,7 +52,7 @@ class _Polars:
 
     def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
         if variable.kind in ("timestamp", "timestamptz"):
-            value, known = value.dt.epoch("us"), known.dt.epoch("us")
+            value, known = _microseconds(value), known.dt.epoch("us")
         is_whole = variable.kind in ("integer", "unsigned")
         key = value.cast(known.dtype, strict=not is_whole)
         found = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
@@ -67,8 +67,13 @@ def expression(interpolant: Interpolant, x: pl.Expr, groups: Sequence[pl.Expr]) 
     fields = [x] if len(covariates) == 1 else [x.struct[i] for i in range(len(covariates))]
     # Multiplying first makes a date an error, where a bare cast would read it as a count of days.
     places = [
-        (field.dt.epoch("us") if variable.is_time else field * 1.0).cast(pl.Float64)
+        (_microseconds(field) if variable.is_time else field * 1.0).cast(pl.Float64)
         for field, variable in zip(fields, covariates, strict=True)
     ]
     result: pl.Expr = interpolant.evaluate(_Polars(), places, groups)
     return result
+
+
+def _microseconds(time: pl.Expr) -> pl.Expr:
+    """Rounded to the nearest, as DuckDB's casts round."""
+    return time.dt.epoch("us") + (time.dt.epoch("ns") % 1000 >= 500).fill_null(False)
