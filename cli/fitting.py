@@ -105,7 +105,7 @@ def sketch(
 
 
 def merge(
-    sketches: Annotated[list[Path], Argument(metavar="SKETCH...", help="Saved sketches.")],
+    sketches: Annotated[list[Path], Argument(metavar="SKETCH", help="Saved sketches.")],
     output: Annotated[Path, flags.output("Save their sum here.")],
     as_json: flags.Json = False,
 ) -> None:
@@ -142,7 +142,7 @@ def _data(
 
 def _complete(data: dict[str, Any]) -> dict[str, Any]:
     if missing := [f"--{name} COL" for name in ("x", "y") if name not in data]:
-        raise GpaError(f"Name the columns to fit: add {' and '.join(missing)}.")
+        raise GpaError(f"Name the columns of the data: add {' and '.join(missing)}.")
     return data
 
 

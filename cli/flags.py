@@ -23,8 +23,8 @@ def output(help: str) -> Any:
 
 
 _SOURCES = "Parquet or CSV files, folders or globs."
-Sources = Annotated[list[str], Argument(metavar="SOURCE...", help=_SOURCES)]
-OptionalSources = Annotated[list[str] | None, Argument(metavar="[SOURCE]...", help=_SOURCES)]
+Sources = Annotated[list[str], Argument(metavar="SOURCE", help=_SOURCES)]
+OptionalSources = Annotated[list[str] | None, Argument(metavar="SOURCE", help=_SOURCES)]
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model saved by `gpasql fit -o`.")]
 
 X = Annotated[list[str] | None, _data("--x", "COL", "A covariate. Repeat it for up to four.")]

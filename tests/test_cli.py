@@ -182,6 +182,8 @@ def test_sketch_merge_and_fit(run, here):
     ("command", "message"),
     [
         ("fit rows.parquet --x xx --y y -o model.parquet", "Did you mean 'x'"),
+        ("fit rows.parquet --x x,w --y y", "Repeat the flag"),
+        ("predict . model.parquet", "is a folder"),
         ("fit rows.parquet --x x", "add --y COL"),
         ("fit rows.parquet", "add --x COL and --y COL"),
         ("fit rows.parquet --x x --y y --bandwidth -1 -o model.parquet", "greater than 0"),

@@ -85,7 +85,10 @@ def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
     """The table and footer of a saved file. A failure to make sense of them is called damage."""
     file = Path(path).expanduser()
     if not file.is_file():
-        raise GpaError(f"There is no file {path}. Name a saved model or sketch.")
+        problem = f"{path} is a folder" if file.is_dir() else f"There is no file {path}"
+        raise GpaError(
+            f"{problem}. Name a model or sketch saved by `gpasql fit` or `gpasql sketch`."
+        )
     try:
         with file.open("rb") as stream:
             if stream.read(4) != b"PAR1":

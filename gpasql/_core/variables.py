@@ -160,6 +160,8 @@ def find_column(name: str, columns: Sequence[str], place: str) -> int:
             f"{place} has {len(matches)} columns that match {name!r}. "
             "Give the exact spelling, or rename one of them."
         )
+    if not matches and all(part.strip() in columns for part in name.split(",")) and "," in name:
+        raise GpaError(f"{name!r} names several columns. Repeat the flag for each, or pass a list.")
     if not matches:
         raise GpaError(
             f"{place} has no column {name!r}.{suggestion(name, columns)} "
