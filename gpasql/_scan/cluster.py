@@ -1,6 +1,6 @@
 """Runs queries on Dask workers, one task for each partition. Dask schedules and retries them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from gpasql._core.errors import GpaError, listing
 from gpasql._core.variables import Variables
 from gpasql._scan import worker
 from gpasql._scan.binding import Binding
-from gpasql._scan.reader import in_reading_order
+from gpasql._scan.reader import reading_order
 from gpasql._scan.tasks import Task, live_workers, results
 from gpasql._scan.worker import Holdings, Partition
 from gpasql._source import paths
@@ -24,6 +24,8 @@ from gpasql._source.parquet import File, key_types
 
 CONNECT_SECONDS = 5
 _RETRIES = 1
+#: A partition and the names of the workers that can read it; None if any can.
+Placed = tuple[Partition, frozenset[Any] | None]
 
 
 @dataclass
@@ -32,7 +34,7 @@ class Cluster:
 
     client: Any
     binding: Binding
-    partitions: list[tuple[Partition, frozenset[Any] | None]]
+    partitions: list[Placed]
     threads: dict[Any, int]
     sent: int = field(default=0, init=False)
     received: int = field(default=0, init=False)
@@ -129,23 +131,23 @@ def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster
     for binding in bindings:
         if differences := bindings[0].variables.differences(binding.variables):
             raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
+    return Cluster(client, bindings[0], _placed(found), threads)
 
-    # The same content on several workers is one partition, whether the disk is shared or copied.
-    copies: dict[tuple[str, int], dict[Any, Partition]] = {}
-    for name, held in sorted(found.items(), key=lambda item: str(item[0])):
-        seen: Counter[str] = Counter()
-        for partition in held.partitions:
+
+def _placed(found: dict[Any, Holdings]) -> list[Placed]:
+    """The same content on several workers is one partition, on a shared disk or as copies."""
+    copies: defaultdict[tuple[str, int], dict[Any, Partition]] = defaultdict(dict)
+    for name in sorted(found, key=str):
+        seen: Counter[str] = Counter()  # equal files on one machine are separate partitions
+        for partition in found[name].partitions:
             seen[partition.fingerprint] += 1
-            copies.setdefault((partition.fingerprint, seen[partition.fingerprint]), {})[name] = (
-                partition
-            )
-    placed = {}
+            copies[partition.fingerprint, seen[partition.fingerprint]][name] = partition
+    placed = []
     for held_by in copies.values():
         partition = next(iter(held_by.values()))
         holders = frozenset(name for name, copy in held_by.items() if copy == partition)
-        placed[id(partition.file)] = partition, None if len(holders) == len(found) > 1 else holders
-    files = in_reading_order([partition.file for partition, _ in placed.values()])
-    return Cluster(client, bindings[0], [placed[id(file)] for file in files], threads)
+        placed.append((partition, None if len(holders) == len(found) > 1 else holders))
+    return sorted(placed, key=lambda pair: reading_order(pair[0].file))
 
 
 def _unmatched(patterns: Sequence[str], found: dict[Any, Holdings]) -> list[str]:

@@ -27,7 +27,9 @@ class Run:
         cls, files: Sequence[File], key_types: Mapping[str, str], first: int, ordered: bool
     ) -> list[Self]:
         runs = []
-        for _, alike in itertools.groupby(files if ordered else in_reading_order(files), _layout):
+        for _, alike in itertools.groupby(
+            files if ordered else sorted(files, key=reading_order), _layout
+        ):
             runs.append(cls(list(alike), first, key_types))
             first += len(runs[-1].files)
         return runs
@@ -64,9 +66,9 @@ class Run:
         return [key for key, _ in file.keys if key.casefold() not in inside]
 
 
-def in_reading_order(files: Sequence[File]) -> list[File]:
+def reading_order(file: File) -> tuple[tuple[tuple[str, ...], ...], str]:
     """Like files together, by name. Random samples depend on this order, so all engines use it."""
-    return sorted(files, key=lambda file: (_layout(file), str(file.origin)))
+    return _layout(file), str(file.origin)
 
 
 def _keys_are_in_path(file: File) -> bool:
