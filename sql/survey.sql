@@ -1,7 +1,7 @@
 WITH $observations,
 checked AS (
     SELECT
-        $checked$weight
+        $checked
     FROM (SELECT *, $usable AS usable FROM observations)
 )
 -- Each curve's range and size, and a typical y that one outlier cannot spoil.

@@ -64,11 +64,12 @@ def batches(
         columns = [f"{sql} AS {identifier(added[name])}" for name, sql in expressions.items()]
         sql = render("batches", columns=columns if y else ["*", *columns])
         done, total = 0, sum(file.rows for file in table.files) or None
+        names = [] if y else table.names
         with closing(table.stream(sql)) as stream:
             for batch in stream:
                 own = batch.select(range(batch.num_columns - len(added)))
                 yield Batch(
-                    own.rename_columns(table.names) if table.names and not y else own,
+                    own.rename_columns(names) if names else own,
                     batch.select([added[name] for name in covariates]),
                     batch.select([added[name] for name in group_names(len(saved.by))])
                     if saved.by

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpasql._cells.lattice import Cells
+from gpasql._cells.lattice import Cells, total_by_curve
 from gpasql._cells.moments import cell
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, warn
@@ -74,8 +74,7 @@ def _cross_validate(
     cells: Cells, options: Options, subject: str
 ) -> tuple[Cells, Floats, list[Floats]]:
     """The curves with enough rows, their best bandwidths and their scores."""
-    curve, counts = (cells.table[name].to_numpy()[cells.within] for name in ("curve", "n"))
-    enough = np.bincount(curve, counts, len(cells.rows)) >= _FEWEST_ROWS
+    enough = total_by_curve(cells.table.filter(cells.within), "n", len(cells.rows)) >= _FEWEST_ROWS
     if not enough.any():
         raise GpaError(f"{subject} has under {_FEWEST_ROWS} rows on the grid. Use bandwidth='cv'.")
     cells = cells.take(enough)

@@ -21,7 +21,8 @@ from gpasql._core.errors import GpaError
 from gpasql._core.variables import Kind, Variable
 
 MICROSECOND = timedelta(microseconds=1)
-_UNITS = {"w": 604800e6, "d": 86400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
+#: Microseconds in each unit, largest first.
+DURATIONS = {"w": 604800e6, "d": 86400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
 _AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[wdhms])\s*")
 KEY_TYPES: dict[Kind, pa.DataType] = {
     "number": pa.float64(),
@@ -49,7 +50,9 @@ def parse_length(value: object) -> float | timedelta | None:
         text = str(value).strip()
     if not text or _AMOUNT.sub("", text):
         return None
-    return sum(float(amount) * _UNITS[unit] for amount, unit in _AMOUNT.findall(text)) * MICROSECOND
+    return (
+        sum(float(amount) * DURATIONS[unit] for amount, unit in _AMOUNT.findall(text)) * MICROSECOND
+    )
 
 
 def length(value: float | timedelta, variable: Variable) -> float:

@@ -12,6 +12,7 @@ from gpasql._core.errors import GpaError, listing, suggestion
 Kind = Literal[
     "number", "integer", "unsigned", "boolean", "text", "date", "timestamp", "timestamptz"
 ]
+WHOLE = ("integer", "unsigned")
 TIMES = ("date", "timestamp", "timestamptz")
 
 
@@ -37,6 +38,14 @@ class Variable:
     @property
     def is_time(self) -> bool:
         return self.kind in TIMES
+
+    @property
+    def is_timestamp(self) -> bool:
+        return self.is_time and self.kind != "date"
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kind in WHOLE
 
     @classmethod
     def of(cls, term: object, role: str) -> Self:

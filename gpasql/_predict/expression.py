@@ -51,12 +51,11 @@ class _Polars:
         )
 
     def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
-        if variable.kind in ("timestamp", "timestamptz"):
+        if variable.is_timestamp:
             value, known = _microseconds(value), known.dt.epoch("us")
-        is_whole = variable.kind in ("integer", "unsigned")
-        key = value.cast(known.dtype, strict=not is_whole)
+        key = value.cast(known.dtype, strict=not variable.is_whole)
         found = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
-        if is_whole:  # 1.5 is not group 1
+        if variable.is_whole:  # 1.5 is not group 1
             return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(found)
         return found
 

@@ -137,11 +137,10 @@ class _Sql:
         return _Term(f"{name}s[{start + (offset + 1)}]")
 
     def position(self, value: _Term, known: pl.Series, variable: Variable) -> _Term:
-        if variable.is_time and variable.kind != "date":
+        if variable.is_timestamp:
             return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
         given = self.name("given", value)
-        is_whole = variable.kind in ("integer", "unsigned")
-        key = f"{'TRY_CAST' if is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
+        key = f"{'TRY_CAST' if variable.is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
             found = f"list_position({sqltext.key_list(known, variable.kind)}, {key}) - 1"
         else:
@@ -151,7 +150,7 @@ class _Sql:
             text = f"nullif({key}::VARCHAR, {string(blank)})"
             text = f"CASE WHEN {given} IS NULL THEN {string(blank)} ELSE {text} END"
             found = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
-        if is_whole:  # 1.5 is not group 1
+        if variable.is_whole:  # 1.5 is not group 1
             return _Term(
                 f"CASE WHEN {key}::DOUBLE IS NOT DISTINCT FROM {given}::DOUBLE THEN {found} END"
             )

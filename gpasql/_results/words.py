@@ -7,7 +7,7 @@ import numpy as np
 from gpasql._core import units
 from gpasql._core.variables import Variable, Variables
 
-_DURATIONS = (("d", 86400e6), ("h", 3600e6), ("m", 60e6), ("s", 1e6), ("ms", 1e3), ("us", 1.0))
+_DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit != "w"]
 
 
 def printable(text: str) -> str:

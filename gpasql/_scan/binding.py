@@ -8,13 +8,13 @@ from duckdb.sqltypes import DuckDBPyType
 
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import TYPES, identifier, measure
-from gpasql._core.variables import TIMES, Kind, Variable, Variables, find_column, numbered
+from gpasql._core.variables import TIMES, WHOLE, Kind, Variable, Variables, find_column, numbered
 from gpasql._scan import database
 from gpasql._scan.database import Relation, explained
 
-_WHOLE = ("tinyint", "smallint", "integer", "bigint", "hugeint")
+_SIGNED = ("tinyint", "smallint", "integer", "bigint", "hugeint")
 _KINDS: dict[str, Kind] = {
-    **dict.fromkeys((*_WHOLE, "utinyint", "usmallint", "uinteger"), "integer"),
+    **dict.fromkeys((*_SIGNED, "utinyint", "usmallint", "uinteger"), "integer"),
     **dict.fromkeys(("ubigint", "uhugeint"), "unsigned"),
     **dict.fromkeys(("float", "double", "decimal"), "number"),
     **dict.fromkeys(("varchar", "enum", "uuid"), "text"),
@@ -51,7 +51,7 @@ class Binding:
 
 
 def is_whole(sql_type: DuckDBPyType) -> bool:
-    return _KINDS.get(sql_type.id) in ("integer", "unsigned")
+    return _KINDS.get(sql_type.id) in WHOLE
 
 
 def is_number(sql_type: DuckDBPyType) -> bool:

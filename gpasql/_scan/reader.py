@@ -39,10 +39,10 @@ class Run:
         file = self.files[0]
         casts = ", ".join(f"{name}::DOUBLE AS {name}" for name in map(identifier, widened))
         columns = [f"* REPLACE ({casts})" if casts else "*"]
-        keys = self._keys()
+        keys = _added_keys(file)
         hive = "hive_partitioning = false"
         if _keys_are_in_path(file):
-            if len(keys) == len(file.keys) > 0:
+            if keys:
                 types = ", ".join(f"{string(key)}: '{self.key_types[key]}'" for key in keys)
                 hive = f"hive_partitioning = true, hive_types = {{{types}}}"
         else:
@@ -59,16 +59,16 @@ class Run:
             f"SELECT {', '.join(columns)}\n    FROM read_parquet([\n        {paths}\n    ], {hive})"
         )
 
-    def _keys(self) -> list[str]:
-        """The Hive keys to add as columns. A column inside the file wins over a key."""
-        file = self.files[0]
-        inside = {name.casefold() for name in file.columns}
-        return [key for key, _ in file.keys if key.casefold() not in inside]
-
 
 def reading_order(file: File) -> tuple[tuple[tuple[str, ...], ...], str]:
     """Like files together, by name. Random samples depend on this order, so all engines use it."""
     return _layout(file), str(file.origin)
+
+
+def _added_keys(file: File) -> list[str]:
+    """The Hive keys to add as columns. A column inside the file wins over a key."""
+    inside = {name.casefold() for name in file.columns}
+    return [key for key, _ in file.keys if key.casefold() not in inside]
 
 
 def _keys_are_in_path(file: File) -> bool:
@@ -76,14 +76,9 @@ def _keys_are_in_path(file: File) -> bool:
 
     It takes every key or none, and lets a key hide a column.
     """
-    inside = {name.casefold() for name in file.columns}
-    clashes = {key.casefold() in inside for key, _ in file.keys}
-    plain = all(key.isidentifier() for key, _ in file.keys) and "?" not in str(file.path)
-    return (
-        not file.keys
-        or clashes == {True}
-        or (file.path == file.origin and plain and clashes == {False})
-    )
+    added = _added_keys(file)
+    plain = all(key.isidentifier() for key in added) and "?" not in str(file.path)
+    return not added or (len(added) == len(file.keys) and file.path == file.origin and plain)
 
 
 def _shadows_numbering(file: File) -> bool:
@@ -92,6 +87,7 @@ def _shadows_numbering(file: File) -> bool:
 
 def _layout(file: File) -> tuple[tuple[str, ...], ...]:
     """Files that agree on this can be read together."""
-    keys = tuple(key if _keys_are_in_path(file) else f"{key}={value!r}" for key, value in file.keys)
+    in_path = _keys_are_in_path(file)
+    keys = tuple(key if in_path else f"{key}={value!r}" for key, value in file.keys)
     alone = (str(file.path),) if _shadows_numbering(file) else ()
     return file.columns, file.types, keys, alone

@@ -72,16 +72,13 @@ def surveyed(rows: Rows) -> Survey:
     """One pass for the groups, their counts and their exact ranges."""
     if rows.groups:
         _count_groups(rows)
-    ends = [(f"{end}_{x}", end, x) for x in [*rows.x, "w"] for end in ("min", "max")]
-    ends = ends if rows.variables.weights else ends[:-2]
-    sql = rows.sql(
-        "survey",
-        checked=[*rows.groups, *(f"CASE WHEN usable THEN {c} END AS {c}" for c in [*rows.x, "y"])],
-        columns=[*rows.groups, *(f"{end}({x}) AS {name}" for name, end, x in ends)],
-        weight=",\n        CASE WHEN NOT isnan(w) THEN w END AS w"
-        if rows.variables.weights
-        else "",
-    )
+    checked = [f"CASE WHEN usable THEN {name} END AS {name}" for name in [*rows.x, "y"]]
+    ranged = list(rows.x)
+    if rows.variables.weights:  # a negative weight makes its row unusable, and must still be seen
+        checked.append("CASE WHEN NOT isnan(w) THEN w END AS w")
+        ranged.append("w")
+    ends = [f"{end}({name}) AS {end}_{name}" for name in ranged for end in ("min", "max")]
+    sql = rows.sql("survey", checked=[*rows.groups, *checked], columns=[*rows.groups, *ends])
 
     def combine(parts: pl.DataFrame) -> pl.DataFrame:
         merged = [
