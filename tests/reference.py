@@ -51,6 +51,13 @@ def leave_one_out(x, y, h, w=1.0, **options):
     return np.average((residual / (1 - leverage)) ** 2, weights=w * np.ones(len(y)))
 
 
+def score_with_lone_rows(x, y, h):
+    """Leave-one-out by refitting. A row with no neighbour is charged twice the mean loss."""
+    others = ~np.eye(len(x), dtype=bool)
+    misses = np.array([y[i] - shares(x[rest], x[i], h) @ y[rest] for i, rest in enumerate(others)])
+    return np.nansum(misses**2) / len(x) * (1 + 2 * np.isnan(misses).mean())
+
+
 def standard_error(x, y, at, h, **options):
     residual, leverage = residuals(x, y, h, **options)
     noise = residual**2 / (1 - leverage)

@@ -41,6 +41,14 @@ def test_cv_for_two_covariates_is_leave_one_out():
     assert best[2] == pytest.approx(expected, rel=0.01)
 
 
+def test_cv_charges_for_rows_with_no_neighbour():
+    frame = curve(x=[*np.linspace(0, 0.3, 55), 0.5, *np.linspace(0.7, 1, 55)])
+    scores = gpasql.fit(frame, "x", "y").cv.filter(pl.col("bandwidth").is_between(0.04, 0.15))
+    assert scores.height > 5
+    for h, mse in scores.rows():
+        assert mse == pytest.approx(reference.score_with_lone_rows(*arrays(frame), h), rel=0.005)
+
+
 def test_default_accuracy():
     errors = [rmse(gpasql.fit(curve(50_000, seed), "x", "y"), bump, INSIDE) for seed in range(10)]
     assert np.mean(errors) < 0.027
@@ -54,6 +62,16 @@ def test_standard_errors_are_the_sandwich(options):
     grid = gpasql.fit(frame, "x", "y", bandwidth=0.07, grid=20, bounds=(0.1, 1), **options).grid
     expected = reference.standard_error(*arrays(frame), grid["x"], 0.07, **method)
     np.testing.assert_allclose(grid["se"], expected, rtol=0.04)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_standard_errors_correct_for_leverage(degree):
+    # With eight rows to a window, the correction is a tenth of the standard error.
+    frame = curve(x=np.linspace(0, 1, 201))
+    options = {"bandwidth": 0.02, "grid": 30, "bounds": (0.1, 0.9), "degree": degree}
+    grid = gpasql.fit(frame, "x", "y", **options).grid
+    expected = reference.standard_error(*arrays(frame), grid["x"], 0.02, degree=degree)
+    np.testing.assert_allclose(grid["se"], expected, rtol=0.02)
 
 
 @pytest.mark.parametrize(("dims", "degree"), [(2, 0), (2, 1), (3, 0)])
@@ -127,6 +145,20 @@ def test_selectors_find_about_the_best_bandwidth(tmp_path, selector):
     assert model.bandwidth == pytest.approx(0.0251, rel=0.3)
     assert model.cv.height > 10
     reference.assert_exact(model.grid[::20], *arrays(frame), model.bandwidth)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "rate"),
+    [("a", {}, 1 / 5), ("a", {"order": 3}, 1 / 9), (["a", "b"], {}, 1 / 6)],
+)
+def test_selectors_shrink_the_bandwidth_at_the_optimal_rate(tmp_path, x, options, rate):
+    for copy in range(4):
+        surface(5000).write_parquet(tmp_path / f"{copy}.parquet")
+    one, four = (
+        gpasql.fit(source, x, "y", bandwidth="oneshot", **options).bandwidth
+        for source in (tmp_path / "0.parquet", tmp_path)
+    )
+    np.testing.assert_allclose(np.divide(four, one), 4**-rate, rtol=1e-9)
 
 
 def test_pilot_is_seeded_and_unbiased_on_sorted_files(tmp_path):
