@@ -25,6 +25,7 @@ def fit(
     bandwidth: flags.Bandwidth = None,
     kernel: flags.Kernel = None,
     degree: flags.Degree = None,
+    derivative: flags.Derivative = None,
     order: flags.Order = None,
     grid: flags.Grid = None,
     bounds: flags.Bounds = None,
@@ -48,6 +49,7 @@ def fit(
         bandwidth=flags.bandwidth(bandwidth),
         kernel=kernel,
         degree=degree,
+        derivative=derivative,
         order=flags.order(order),
         grid=grid,
         bounds=flags.bounds(bounds),
@@ -84,6 +86,7 @@ def sketch(
     scheduler: flags.Scheduler = None,
     kernel: flags.Kernel = None,
     degree: flags.Degree = None,
+    derivative: flags.Derivative = None,
     order: flags.Order = None,
     bounds: flags.Bounds = None,
     show_sql: flags.ShowSql = False,
@@ -96,7 +99,11 @@ def sketch(
     gpasql.check_output(output, sources)
     data = _complete(_data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler))
     method = flags.given(
-        kernel=kernel, degree=degree, order=flags.order(order), bounds=flags.bounds(bounds)
+        kernel=kernel,
+        degree=degree,
+        derivative=derivative,
+        order=flags.order(order),
+        bounds=flags.bounds(bounds),
     )
     with terminal.working(show_sql, as_json):
         made = gpasql.sketch(sources, **data, **method)

@@ -54,7 +54,10 @@ Kernel = Annotated[
     ),
 ]
 Degree = Annotated[
-    int | None, _method("--degree", "0|1", "0 local constant (default), 1 local linear.")
+    int | None, _method("--degree", "0..3", "0 local constant (default), 1 linear, 2 or 3.")
+]
+Derivative = Annotated[
+    int | None, _method("--derivative", "1|2", "Estimate the slope, or the second derivative.")
 ]
 Order = Annotated[
     str | None, _method("--order", "1..4", "Order of interpolation (default 1), or auto.")

@@ -14,19 +14,19 @@ pairs AS (
         point,
         $offsets,
         y - $centre AS y,
-        $weight AS w
+        $weight AS own
     FROM observations
     JOIN buckets ON floor(($x - $origin) / $bucket) = bucket
     WHERE $usable
 ),
 weighted AS (
-    SELECT *, w * $kernel AS k
+    SELECT *, own * $kernel AS w
     FROM pairs
     WHERE $inside
 )
 SELECT
     point,
-    sum(w) AS in_window,
+    sum(own) AS in_window,
     $sums
 FROM weighted
 GROUP BY point

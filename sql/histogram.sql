@@ -1,6 +1,6 @@
 WITH $observations,
 scaled AS (
-    SELECT $curve AS curve, $x AS x, ($x - $shift) * $scale AS t
+    SELECT $curve AS curve, $x AS x, $t AS t
     FROM observations$join
     WHERE $usable
 )

@@ -4,7 +4,6 @@ scaled AS (
     SELECT
         $scaled
     FROM observations$join
-    WHERE $usable
 ),
 -- Each row's cell, and its place in that cell from 0 to 1.
 placed AS (

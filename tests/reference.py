@@ -1,5 +1,7 @@
 """Naive kernel regression, written from the definitions and sharing no code with gpasql."""
 
+import math
+
 import numpy as np
 
 KERNELS = {
@@ -33,6 +35,13 @@ def shares(x, point, h, kernel="epanechnikov", degree=0, w=1.0):
     if degree == 0 or np.linalg.matrix_rank(design[k > 0]) < design.shape[1]:
         return k / k.sum()
     return np.linalg.pinv(design * np.sqrt(k)[:, None])[0] * np.sqrt(k)
+
+
+def polynomial_shares(x, point, h, degree, derivative=0, kernel="epanechnikov", w=1.0):
+    """Each row's share of a derivative of the weighted least-squares polynomial at one point."""
+    root = np.sqrt(kernel_weights(x, point, h, kernel) * w)
+    design = np.vander(x - point, degree + 1, increasing=True)
+    return math.factorial(derivative) * np.linalg.pinv(design * root[:, None])[derivative] * root
 
 
 def estimate(x, y, at, h, **options):

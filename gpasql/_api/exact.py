@@ -1,22 +1,23 @@
 """`gpasql.exact`: the global estimator, with no grid."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from gpasql._cells.moments import name
 from gpasql._core import limits, units
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.options import Bandwidth, Options
 from gpasql._core.screen import fittable
 from gpasql._core.variables import Term, Terms, Variables
+from gpasql._estimator.local_polynomial import dot, flat_weight, invert, is_defined
+from gpasql._moments.basis import Moment, powers_up_to
+from gpasql._passes.direct import sums_at
+from gpasql._passes.survey import surveyed
 from gpasql._predict.arrays import columns
 from gpasql._scan.database import Connection
-from gpasql._scan.direct import sums_at
 from gpasql._scan.rows import open_rows
-from gpasql._scan.survey import surveyed
-from gpasql._smooth.local import powers_up_to, solve
 
 
 def exact(
@@ -28,6 +29,7 @@ def exact(
     bandwidth: Bandwidth,
     kernel: str | None = None,
     degree: int = 0,
+    derivative: int = 0,
     weights: Term | None = None,
     where: Term | None = None,
     connection: Connection | None = None,
@@ -39,24 +41,35 @@ def exact(
     a model and not to predict. The arguments are those of `gpasql.fit`.
     """
     variables = Variables.of(x, y, None, weights, where)
-    options = Options.of(variables, bandwidth=bandwidth, kernel=kernel, degree=degree)
+    options = Options.of(
+        variables, bandwidth=bandwidth, kernel=kernel, degree=degree, derivative=derivative
+    )
     if options.selector != "given":
         raise GpaError("exact needs a given bandwidth. Fit a model, and pass model.bandwidth.")
     with open_rows(source, variables, connection, client) as rows:
         covariates = rows.variables.x
         points = np.column_stack(list(map(units.places, columns(at, covariates, "at"), covariates)))
         limits.check(len(points), limits.GRID_POINTS, "points", "Fit a model and predict.")
-        h = options.bandwidths(covariates)
-        survey = surveyed(rows)
-        fittable(rows.variables, (), survey.usable, np.zeros((1, len(h)), dtype=np.bool_), 1)
+        options, dims = options.bound(covariates), len(covariates)
+        h = np.asarray(options.bandwidth)
+        extent = surveyed(rows)
+        fittable(rows.variables, (), extent.rows, np.zeros((1, dims), dtype=np.bool_), 1)
         finite = np.isfinite(points).all(axis=1)
         result = np.full(len(points), np.nan)
         if not finite.any():
             return result
-        wanted = {"": powers_up_to(len(h), 2 * degree), "y": powers_up_to(len(h), degree)}
+        terms, products = (powers_up_to(dims, k * options.degree) for k in (1, 2))
+        wanted = [Moment(1, ("y",), powers) for powers in terms]
+        wanted += [Moment(weight, (), powers) for weight in (1, 2) for powers in products]
         distinct, which = np.unique(points[finite], axis=0, return_inverse=True)
-        sums = sums_at(rows, distinct, h, options.kernel, survey.centre[0], wanted)
-    mass, response = ({p: sums[name("k" + prefix, p)] for p in wanted[prefix]} for prefix in wanted)
-    estimate, _ = solve(mass, response, sums["in_window"], options.kernel)
-    result[finite] = survey.centre[0] + estimate[which]
+        sums = sums_at(rows, distinct, h, options.kernel, extent.centre[0], wanted)
+    design, squared = ({p: sums[Moment(w, (), p).name] for p in products} for w in (1, 2))
+    weight, in_window = sums["w"], sums["in_window"] * flat_weight(options.kernel, dims)
+    inverse, supported = invert(design, squared, in_window, terms, [math.inf] * dims)
+    beta = dot(inverse[derivative], [sums[moment.name] for moment in wanted[: len(terms)]])
+    beta = beta * math.factorial(derivative) * (options.unit / h[0]) ** derivative
+    defined = is_defined(weight, in_window, weight) & (supported >= derivative)
+    result[finite] = np.where(defined, beta if derivative else beta + extent.centre[0], np.nan)[
+        which
+    ]
     return result

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from gpasql._cells.moments import Basis
 from gpasql._core.errors import GpaError
 from gpasql._core.options import Bounds, Options
 from gpasql._core.variables import Term, Terms, Variables
+from gpasql._moments.basis import Basis
+from gpasql._passes.cells import mergeable
 from gpasql._results.sketch import Purpose, Sketch, compact
 from gpasql._scan.database import Connection
-from gpasql._scan.passes import Scanner
 from gpasql._scan.rows import open_rows
-from gpasql._scan.survey import digest
 
 
 def sketch(
@@ -20,6 +19,7 @@ def sketch(
     *,
     kernel: str | None = None,
     degree: int = 0,
+    derivative: int = 0,
     order: int = 1,
     bounds: Bounds = None,
     by: Terms | None = None,
@@ -34,17 +34,18 @@ def sketch(
     are kept, and `bounds`, if given, where the cells are finest.
     """
     variables = Variables.of(x, y, by, weights, where)
-    options = Options.of(variables, kernel=kernel, degree=degree, order=order, bounds=bounds)
+    options = Options.of(
+        variables, kernel=kernel, degree=degree, derivative=derivative, order=order, bounds=bounds
+    )
     if options.choose_order:
         raise GpaError("order='auto' needs rows at the time of the fit. Give a sketch an order.")
     with open_rows(source, variables, connection, client) as rows:
         variables = rows.variables
-        box = options.box(variables.x)
+        options = options.bound(variables.x)
         basis = Basis.of(variables, options.kernel, options.degree)
-        store, total = Scanner(rows, basis, options.kernel, box).mergeable()
-        inputs = rows.engine.fingerprints() or ([digest(rows)] if len(store.centre) else [])
+        store, dropped = mergeable(rows, basis, options)
+        inputs = rows.engine.fingerprints() or ([rows.digest()] if len(store.centre) else [])
         notes = rows.engine.notes()
-    ends = box and tuple(tuple(side.tolist()) for side in box)
+    ends = options.box and tuple(tuple(side.tolist()) for side in options.box)
     purpose = Purpose(variables, options.kernel.name, options.degree, options.order, ends)
-    dropped = max(0, total - int(store.rows.sum()))
     return Sketch(purpose, compact(store, purpose), dropped, tuple(inputs), tuple(notes))

@@ -1,15 +1,18 @@
 """One fitted curve or surface: the values on its grid, and what is known about the fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Bools, Floats
+from gpasql._core.warp import Warp
 
 #: One series for each group column, with a value for each curve. Empty if there are no groups.
 Keys = tuple[pl.Series, ...]
+Record = TypeVar("Record", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,12 @@ class Curve:
     values: dict[str, Floats]
     #: One row for each candidate: its bandwidths, and then its mean squared error.
     scores: Floats
+    #: For each covariate, the scale on which the grid is even. Empty if that is x's own.
+    warps: tuple[Warp, ...] = ()
+    #: The data behind a curve, for plots: a row of x and y for each of a few bins.
+    means: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    #: How many independent clusters the standard errors rest on; 0 if rows are independent.
+    clusters: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,11 +48,24 @@ class Curve:
 
     def axes(self) -> list[Floats]:
         """The grid's places along each covariate."""
-        return [np.linspace(*axis) for axis in zip(self.low, self.high, self.shape, strict=True)]
+        axes = zip(self.low, self.high, self.shape, strict=True)
+        return [self.warp(i).spaced(*axis) for i, axis in enumerate(axes)]
+
+    def warp(self, axis: int) -> Warp:
+        return self.warps[axis] if self.warps else Warp()
 
 
 def take_keys(keys: Keys, curves: Bools) -> Keys:
     return tuple(column.filter(curves) for column in keys)
+
+
+def take_curves(record: Record, curves: Bools) -> Record:
+    """A dataclass whose arrays and `keys` run over curves, cut down to the chosen ones."""
+    fields = vars(record)
+    taken = {name: value[curves] for name, value in fields.items() if isinstance(value, np.ndarray)}
+    if "keys" in fields:
+        return replace(record, keys=take_keys(record.keys, curves), **taken)
+    return replace(record, **taken)
 
 
 def group_labels(keys: Keys) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, Literal, Self
 
@@ -42,6 +42,12 @@ class Options:
     outside: str
     pilot_size: int
     seed: int
+    derivative: int
+    #: Set by `bound`: the given bandwidths and bounds in the covariates' units, and the length
+    #: of x that a derivative is per.
+    bandwidth: Floats | None = None
+    box: Box | None = None
+    unit: float = 1.0
 
     @classmethod
     def of(
@@ -51,6 +57,7 @@ class Options:
         bandwidth: Bandwidth = "cv",
         kernel: str | None = None,
         degree: int = 0,
+        derivative: int = 0,
         order: Order = 1,
         grid: Grid = None,
         bounds: Bounds = None,
@@ -68,11 +75,12 @@ class Options:
         if pilot_size is not None and selector != "pilot":
             raise GpaError("pilot_size applies to bandwidth='pilot'. Set that, or leave it out.")
         size = PILOT_SIZE if pilot_size is None else pilot_size
+        degree, derivative = _whole("degree", degree, 0, 3), _whole("derivative", derivative, 0, 2)
         options = cls(
             selector,
             lengths,
             kernel_for(highest) if kernel is None else KERNELS[_choice("kernel", kernel, KERNELS)],
-            _whole("degree", degree, 0, 1),
+            degree if degree >= derivative else derivative + 1,
             highest,
             choose_order,
             _grid(grid, dims),
@@ -80,6 +88,7 @@ class Options:
             _choice("outside", outside, OUTSIDE),
             _whole("pilot_size", size, 10, limits.SAMPLE_ROWS),
             _whole("seed", seed, 0, 2**63 - 1),
+            derivative,
         )
         options._refuse_conflicts(variables)
         return options
@@ -88,15 +97,20 @@ class Options:
         dims = len(variables.x)
         if self.order > 1 and dims > 1:
             raise GpaError("Several covariates are interpolated linearly. Use order=1.")
+        if dims > 1 and (self.degree > 1 or self.derivative):
+            raise GpaError(
+                "Degrees above 1 and derivatives are for one covariate. Use degree 0 or 1, "
+                "or hold the others fixed with by or where."
+            )
         if self.kernel.order <= self.order:
             raise GpaError(
                 f"order={self.order} needs a kernel of order above {self.order}, and "
                 f"{self.kernel.name} has order {self.kernel.order}. Leave out kernel."
             )
-        if self.kernel.order > 2 and self.degree == 1:
+        if self.kernel.order > 2 and self.degree:
             raise GpaError(
                 "A higher-order kernel has a second moment of zero, so it cannot hold a slope. "
-                "Use degree=1 with order=1, or a higher order with degree=0."
+                "Use a degree or a derivative with order=1, or a higher order with degree=0."
             )
         if self.selector == "adaptive" and dims > 1:
             raise GpaError("bandwidth='adaptive' is for one covariate. Use bandwidth='cv'.")
@@ -108,12 +122,13 @@ class Options:
         if self.grid and min(self.grid) < self.order:
             raise GpaError(f"order={self.order} needs a grid of at least {self.order} intervals.")
 
-    def bandwidths(self, x: Sequence[Variable]) -> Floats:
-        """The given bandwidths, in the covariates' units."""
-        return np.array([units.length(*pair) for pair in zip(self.lengths, x, strict=True)])
+    def bound(self, x: Sequence[Variable]) -> Self:
+        """With lengths and places in the units of covariates whose kinds are known."""
+        lengths = [units.length(*pair) for pair in zip(self.lengths, x, strict=False)]
+        bandwidth, unit = np.array(lengths) if lengths else None, units.per(x[0])
+        return replace(self, bandwidth=bandwidth, box=self._box(x), unit=unit)
 
-    def box(self, x: Sequence[Variable]) -> Box | None:
-        """The given lower and upper bounds, in the covariates' units."""
+    def _box(self, x: Sequence[Variable]) -> Box | None:
         if self.bounds is None:
             return None
         low, high = np.array(

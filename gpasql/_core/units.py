@@ -66,6 +66,11 @@ def length(value: float | timedelta, variable: Variable) -> float:
     return value / MICROSECOND if isinstance(value, timedelta) else value
 
 
+def per(variable: Variable) -> float:
+    """The length of a covariate that a derivative is per: a day for dates."""
+    return DURATIONS["d"] if variable.is_time else 1.0
+
+
 def shown_length(value: float, variable: Variable) -> float | timedelta:
     return value * MICROSECOND if variable.is_time else value
 

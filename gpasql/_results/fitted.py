@@ -1,6 +1,6 @@
 """Everything that a fit produces, and its layout as a table and a footer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
@@ -9,8 +9,9 @@ import polars as pl
 
 from gpasql._core import units
 from gpasql._core.curve import Curve, Keys
-from gpasql._core.options import ORDERS, OUTSIDE
+from gpasql._core.options import ORDERS, OUTSIDE, Options
 from gpasql._core.variables import Variables, numbered, unused
+from gpasql._moments.lattice import Extent
 from gpasql._predict.stencil import Interpolant
 
 _CURVE_FIELDS = ("low", "high", "intervals", "bandwidth", "rows", "beyond", "error")
@@ -34,6 +35,46 @@ class Fitted:
     #: The root mean squared error of orders 1 to 4 on held-out rows, if the order was chosen.
     order_errors: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    derivative: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        variables: Variables,
+        extent: Extent,
+        curves: Sequence[Curve],
+        options: Options,
+        partitions: int,
+        notes: Sequence[str],
+    ) -> Self:
+        return cls(
+            variables,
+            extent.keys,
+            tuple(curves),
+            selector=options.selector,
+            kernel=options.kernel.name,
+            degree=options.degree,
+            order=options.order,
+            outside=options.outside,
+            rows=extent.usable,
+            dropped=extent.dropped,
+            partitions=partitions,
+            notes=tuple(notes),
+            derivative=options.derivative,
+        )
+
+    @property
+    def estimand(self) -> str:
+        """What the grid's values are, in words."""
+        x, y = self.variables.x[0], self.variables.response
+        if not self.derivative:
+            return y
+        per = "day" if x.is_time else f"unit of {x.label}"
+        return (
+            f"slope of {y}, per {per}"
+            if self.derivative == 1
+            else f"second derivative of {y}, per {per} squared"
+        )
 
     def interpolant(self, column: str) -> Interpolant:
         """A standard error is interpolated linearly, and is never made up off the grid."""
@@ -144,4 +185,5 @@ class Fitted:
             seconds=float(footer["seconds"]),
             order_errors=tuple(map(float, footer["order_errors"])),
             notes=tuple(map(str, footer["notes"])),
+            derivative=int(footer.get("derivative", 0)),
         )

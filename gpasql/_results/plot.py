@@ -95,7 +95,7 @@ def _curves(figure: Figure, fitted: Fitted) -> None:
     top.set_title(
         f"{fitted.rows:,} rows{bandwidth}, with a 95% pointwise band", loc="left", fontsize=10
     )
-    top.set_ylabel(fitted.variables.response)
+    top.set_ylabel(fitted.estimand)
     bottom.set(xlabel=x.label, ylabel="density", yticks=[], ylim=(0, None))
     _legend(top, fitted, groups, lines)
     _tidy(top)

@@ -8,10 +8,6 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpasql._cells import plan, snap
-from gpasql._cells.dyadic import Dyadic
-from gpasql._cells.lattice import Scan
-from gpasql._cells.moments import Basis
 from gpasql._core import storage
 from gpasql._core.arrays import Box
 from gpasql._core.errors import GpaError
@@ -20,8 +16,12 @@ from gpasql._core.options import Bandwidth, Bounds, Grid, Options
 from gpasql._core.screen import fittable
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Variables, numbered
+from gpasql._estimator.curves import fit_curves, with_rows
+from gpasql._moments import lattice, snap
+from gpasql._moments.basis import Basis
+from gpasql._moments.dyadic import Dyadic
 from gpasql._results import words
-from gpasql._results.estimate import estimate
+from gpasql._results.fitted import Fitted
 from gpasql._results.model import Model
 
 
@@ -104,6 +104,7 @@ class Sketch:
         bandwidth: Bandwidth = "cv",
         kernel: str | None = None,
         degree: int | None = None,
+        derivative: int = 0,
         order: int | None = None,
         grid: Grid = None,
         bounds: Bounds = None,
@@ -122,20 +123,19 @@ class Sketch:
             kernel=kernel or (purpose.kernel if order in (None, purpose.order) else None),
             degree=purpose.degree if degree is None else degree,
             order=purpose.order if order is None else order,
+            derivative=derivative,
             grid=grid,
             bounds=bounds,
             outside=outside,
         )
+        options = options.bound(variables.x)
+        options, wanted = replace(options, box=options.box or purpose.box), options.bandwidth
         basis = self._basis_for(options)
-        box = options.box(variables.x) or purpose.box
-        wanted = options.bandwidths(variables.x) if options.selector == "given" else None
-        store = self._fittable(needs_range=wanted is None or box is None)
-        cells = snap.laid_out(store, basis, options.kernel, box, options.grid, wanted)
-        scan = Scan(cells, store.keys, self.rows, self._dropped, len(self._inputs))
-        half_width = (
-            None if wanted is None else snap.half_widths(cells.lattice, wanted, options.kernel)
-        )
-        fitted = estimate(scan, variables, options, half_width)
+        store = self._fittable(needs_range=wanted is None or options.box is None)
+        cells = with_rows(snap.laid_out(store, basis, options))
+        extent = replace(cells.extent, usable=self.rows, dropped=self._dropped)
+        curves, found = fit_curves(cells, options)
+        fitted = Fitted.of(variables, extent, curves, options, len(self._inputs), found)
         notes = fitted.notes
         if wanted is not None and any((wanted != curve.bandwidth).any() for curve in fitted.curves):
             asked = ", ".join(map(words.length, wanted, variables.x))
@@ -214,7 +214,7 @@ class Sketch:
 
 
 def compact(store: Dyadic, purpose: Purpose) -> Dyadic:
-    return store.compacted(purpose.box, plan.sketch_cells(len(store.centre), store.basis))
+    return store.compacted(purpose.box, lattice.sketch_cells(len(store.centre), store.basis))
 
 
 def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:

@@ -18,6 +18,7 @@ _SELECTORS = {
     "oneshot": "averaged over partitions",
     "adaptive": "adaptive, median over rows",
 }
+_DEGREES = ("Nadaraya-Watson", "local linear", "local quadratic", "local cubic")
 _ORDERS = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic"}
 
 
@@ -34,7 +35,7 @@ def text(fitted: Fitted) -> str:
             for axis in zip(curves[0].low, curves[0].high, x, strict=True)
         )
         bandwidth, grid = _bandwidth(curves[0], x), f", {' by '.join(spans)}"
-    method = "local linear" if fitted.degree else "Nadaraya-Watson"
+    method = _DEGREES[fitted.degree]
     items = {
         "rows": f"{fitted.rows:,} used, {fitted.dropped:,} dropped"
         + (f", {beyond:,} beyond the grid" if beyond else ""),
@@ -46,6 +47,10 @@ def text(fitted: Fitted) -> str:
     }
     if (error := _error(fitted)) is not None:
         items["error"] = f"{words.number(error)} (leave-one-out RMSE)"
+        if (score := _score(fitted)) is not None and abs(score - error) > 0.01 * error:
+            items["cv score"] = f"{words.number(score)} (the same without the tails of x, as in cv)"
+    if fitted.derivative:
+        items["estimate"] = fitted.estimand
     if fitted.order_errors:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
@@ -87,6 +92,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "selector": fitted.selector,
         **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
         **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
+        "derivative": fitted.derivative,
         "grid_points": sum(curve["grid_points"] for curve in curves),
         "error": _error(fitted),
         "order_errors": {str(order): e for order, e in enumerate(fitted.order_errors, 1)},
@@ -106,6 +112,15 @@ def _error(fitted: Fitted) -> float | None:
         return None
     squares, rows = np.array(known).T
     return float(np.sqrt(np.average(squares, weights=rows)))
+
+
+def _score(fitted: Fitted) -> float | None:
+    """The root of the cross-validation score at the bandwidth that it chose."""
+    curve, *others = fitted.curves
+    chosen = curve.scores[(curve.scores[:, :-1] == curve.bandwidth).all(axis=1), -1]
+    return (
+        float(chosen[0] ** 0.5) if fitted.selector == "cv" and len(chosen) and not others else None
+    )
 
 
 def _picture(fitted: Fitted) -> list[str]:

@@ -1,1 +1,1 @@
-"""Reads rows: every query that a fit runs, on one machine or on a cluster."""
+"""Opens a source and runs queries on it, on one machine or on a cluster."""

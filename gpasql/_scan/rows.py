@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import sqltext
+from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
 from gpasql._core.variables import Variable, Variables, numbered
 from gpasql._scan.binding import Binding, group_names
@@ -18,6 +19,7 @@ from gpasql._source.parquet import File
 
 Combine = Callable[[pl.DataFrame], pl.DataFrame]
 _PARTS_AT_ONCE = 32
+_PEEK_ROWS = 4096
 
 
 class Engine(Protocol):
@@ -89,6 +91,30 @@ class Rows:
                     parts = [combine(pl.concat(parts))]
             self._results[sql] = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
         return self._results[sql]
+
+    @property
+    def clusters(self) -> list[str]:
+        return []
+
+    def folds(self) -> dict[str, str]:
+        return {}
+
+    def peek(self) -> pl.DataFrame | None:
+        """The first few usable rows of ungrouped files, if there are any."""
+        if not self.engine.files or self.groups:
+            return None
+        first = self.engine.peek(self.sql("peek", size=str(_PEEK_ROWS)))
+        return first if first.height else None
+
+    def ranges(self) -> Floats | None:
+        """The least and greatest x of each row group, if the footers say. Never relied on."""
+        hints = [file.hint for file in self.engine.files]
+        return np.concatenate(hints) if hints and all(hints) else None
+
+    def digest(self) -> str:
+        """Identifies the rows of a source that has no files, in whatever order they come."""
+        sql = self.sql("digest", columns=", ".join([*self.measures, *self.groups]))
+        return str(self.run(sql, "Identifying the rows", pl.DataFrame.sum).item())
 
     def by_partition(self) -> Self:
         """The same rows, with each file as a group."""

@@ -38,8 +38,8 @@ class File:
     rows: int
     #: Hive keys and their values, from folders named `key=value`.
     keys: tuple[tuple[str, str | None], ...]
-    #: The range of the covariate by the footer's statistics: a hint, never relied on.
-    hint: tuple[float, float] | None
+    #: The range of the covariate in each row group, by the footer: a hint, never relied on.
+    hint: tuple[tuple[float, float], ...]
 
     def fingerprint(self) -> str:
         """Identifies the content and the Hive keys, whatever the file's place and name."""
@@ -92,21 +92,19 @@ def _keys(path: Path) -> tuple[tuple[str, str | None], ...]:
     return tuple(keys.items())
 
 
-def _range(metadata: pq.FileMetaData, column: str | None) -> tuple[float, float] | None:
-    if column is None or not metadata.num_row_groups:
-        return None
+def _range(metadata: pq.FileMetaData, column: str | None) -> tuple[tuple[float, float], ...]:
     paths = [metadata.schema.column(i).path.casefold() for i in range(metadata.num_columns)]
-    if paths.count(column.casefold()) != 1:
-        return None
-    position = paths.index(column.casefold())
-    ends = []
+    if column is None or paths.count(column.casefold()) != 1:
+        return ()
+    ranges = []
     for group in range(metadata.num_row_groups):
-        statistics = metadata.row_group(group).column(position).statistics
+        statistics = metadata.row_group(group).column(paths.index(column.casefold())).statistics
         if statistics is None or not statistics.has_min_max:
-            return None
+            return ()
         if statistics.logical_type.type not in ("NONE", "INT", "DECIMAL"):
-            return None
-        ends += [statistics.min, statistics.max]
-    if not all(isinstance(end, int | float | Decimal) and math.isfinite(end) for end in ends):
-        return None
-    return float(min(ends)), float(max(ends))
+            return ()
+        ends = statistics.min, statistics.max
+        if not all(isinstance(end, int | float | Decimal) and math.isfinite(end) for end in ends):
+            return ()
+        ranges.append((float(ends[0]), float(ends[1])))
+    return tuple(ranges)

@@ -9,14 +9,14 @@ from gpasql._core.variables import Variable
 from gpasql._scan.binding import group_names
 
 
-class Curves:
+class Lookup:
     """A table to join to the observations, with a row and a number `curve` for each group."""
 
     def __init__(self, keys: Keys, by: Sequence[Variable]) -> None:
-        self._groups = group_names(len(by))
+        self.groups = group_names(len(by))
         self._lists = {
             name: sqltext.key_list(column, variable.kind)
-            for name, column, variable in zip(self._groups, keys, by, strict=True)
+            for name, column, variable in zip(self.groups, keys, by, strict=True)
         }
         if keys:
             self._lists["curve"] = f"range({len(keys[0])})"
@@ -28,10 +28,14 @@ class Curves:
         self._lists[name] = sqltext.doubles(values.tolist())
         return f"curves.{name}"
 
+    def less(self, sql: str, name: str, values: Floats) -> str:
+        """SQL that subtracts a value by curve."""
+        return f"({sql} - {self.number(name, values)})" if values.any() else sql
+
     def join(self) -> str:
         """What follows `FROM observations`, once every number has been asked for."""
-        if not self._groups:
+        if not self.groups:
             return ""
-        same = (f"observations.{g} IS NOT DISTINCT FROM curves.{g}" for g in self._groups)
+        same = (f"observations.{g} IS NOT DISTINCT FROM curves.{g}" for g in self.groups)
         columns = [f"unnest({items}) AS {name}" for name, items in self._lists.items()]
         return "\n" + sqltext.render("curves", columns=columns, same_group=" AND ".join(same))

@@ -11,13 +11,14 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from gpasql._cells import moments, plan
-from gpasql._cells.lattice import Cells, marginal, renumbered, total_by_curve
-from gpasql._cells.moments import PLACES, Basis, cell, piece
-from gpasql._cells.plan import Extent
 from gpasql._core import limits
 from gpasql._core.arrays import Bools, Box, Floats, Ints
 from gpasql._core.curve import Keys, take_keys
+from gpasql._moments import lattice
+from gpasql._moments.basis import PLACES, Basis, cell, piece
+from gpasql._moments.cells import Cells, renumbered, total_by_curve, widened
+from gpasql._moments.histogram import Histogram
+from gpasql._moments.lattice import Extent
 
 # Cells this far around the bulk, as a share of its range, are never widened to save space.
 NEAR = 1 / 8
@@ -52,13 +53,15 @@ class Dyadic:
         return replace(store, table=pl.DataFrame(schema=schema))
 
     @classmethod
-    def of(cls, cells: Cells, keys: Keys, closed: bool) -> Self:
+    def of(cls, cells: Cells, closed: bool) -> Self:
         """From cells of one covariate on a lattice that is anchored at zero."""
-        lattice, curve = cells.lattice, cells.table["curve"].to_numpy()
-        levels = np.log2(lattice.width).round().astype(np.int64)[curve, 0]
-        number = pl.col(cell(0)) + (lattice.low / lattice.width)[curve, 0]
+        own, curve = cells.lattice, cells.table["curve"].to_numpy()
+        levels = np.log2(own.width).round().astype(np.int64)[curve, 0]
+        number = pl.col(cell(0)) + (own.low / own.width)[curve, 0]
         table = cells.table.with_columns(number, pl.Series(level(0), levels))
-        return cls(table, keys, cells.centre, cells.basis, closed).holding(table)
+        return cls(table, cells.extent.keys, cells.extent.centre, cells.basis, closed).holding(
+            table
+        )
 
     @property
     def _axes(self) -> range:
@@ -96,9 +99,10 @@ class Dyadic:
             number, width = pl.col(cell(axis)), pl.lit(2.0) ** pl.col(level(axis))
             # Rounding must not carry a mean over its cell's upper edge.
             place = pl.min_horizontal(self.basis.position(axis), 1 - 1e-9 - number.abs() * 2.0**-51)
-            histogram = marginal(self.table, number * width, (number + place.clip(0)) * width)
+            histogram = Histogram.of(self.table, number * width, (number + place.clip(0)) * width)
             ends.append([*histogram.levelled().bulk(self.basis.dims), *histogram.extent()])
-        extent = Extent(*np.array(ends).transpose(1, 2, 0))
+        low, high, least, greatest = np.array(ends).transpose(1, 2, 0)
+        extent = Extent(self.keys, low, high, least, greatest, self.centre, self.rows, 0, 0)
         return extent.covering(*box) if box else extent
 
     def distance(self, extent: Extent) -> Floats:
@@ -106,27 +110,16 @@ class Dyadic:
         low, high, width = extent.low[self.curve], extent.high[self.curve], np.exp2(self.levels)
         gap = np.maximum(low - (self.numbers + 1) * width, self.numbers * width - high)
         with np.errstate(over="ignore"):
-            return np.maximum(gap, 0) / np.maximum(high - low, 2.0**plan.FINEST_LEVEL)
+            return np.maximum(gap, 0) / np.maximum(high - low, 2.0**lattice.FINEST_LEVEL)
 
     def widened(self, levels: Ints) -> Self:
         """The same rows, with each cell widened to at least a given level along each axis."""
         table = self.table
         for axis, wanted in enumerate(np.maximum(levels, self.levels).T):
             scale = np.exp2(self.levels[:, axis] - wanted)
-            if (scale == 1).all():
-                continue
-            scaled = self.numbers[:, axis] * scale
-            number = np.floor(scaled)
-            offset = scaled - number
-            changed = {level(axis): wanted, cell(axis): number + 0.0}
-            if self.closed:
-                pieces = table[piece(axis)].to_numpy()
-                changed[piece(axis)] = moments.joined_piece(
-                    pieces, offset == 0, offset + scale == 1
-                )
-            table = table.with_columns(**changed, offset=offset, scale=scale).with_columns(
-                moments.widened(self.basis, axis, pl.col("offset"), pl.col("scale"))
-            )
+            if (scale != 1).any():
+                table = widened(table, self.basis, axis, self.numbers[:, axis] * scale, scale)
+                table = table.with_columns(pl.Series(level(axis), wanted))
         return self.holding(table)
 
     def holding(self, table: pl.DataFrame) -> Self:
@@ -160,7 +153,7 @@ class Dyadic:
         table = pl.concat([self.table, other.table], how="vertical_relaxed").with_columns(
             curve=curve[index], shift=(own - centre[curve])[index]
         )
-        table = table.with_columns(moments.recentred(self.basis, pl.col("shift")))
+        table = table.with_columns(self.basis.recentred(pl.col("shift")))
         return replace(self, keys=keys, centre=centre).holding(table)
 
     def compacted(self, box: Box | None, cells: int) -> Self:
@@ -173,7 +166,7 @@ class Dyadic:
         if not crowded(self).any():
             return self
         extent = self.extent(box)
-        base = plan.level_for(extent.low, extent.high, cells)
+        base = lattice.level_for(extent.low, extent.high, cells)
         store = self
         for grade in _GRADES:
             doublings = np.log2(np.clip(store.distance(extent), NEAR, 2.0**900) / NEAR)

@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from gpasql._cells.moments import PLACES, Powers, name
 from gpasql._core.arrays import Floats
 from gpasql._core.kernels import Kernel
 from gpasql._core.sqltext import double, doubles
+from gpasql._moments.basis import PLACES, Moment
 from gpasql._scan.rows import Rows
 
 
@@ -16,14 +16,13 @@ def sums_at(
     bandwidth: Floats,
     kernel: Kernel,
     centre: float,
-    wanted: dict[str, list[Powers]],
+    wanted: list[Moment],
 ) -> dict[str, Floats]:
-    """For each point, sums of K * y * v ** powers by moment name, and the weight in its window."""
+    """For each point, the wanted moments by name, and the weight in its window.
+
+    Here a moment's weight is w K, and its places are the offsets (x - point) / h.
+    """
     offsets = PLACES[: len(rows.x)]
-    weight = "w" if rows.variables.weights else "1.0e0"
-    products = {
-        name("k" + prefix, powers) for prefix, family in wanted.items() for powers in family
-    }
     sql = rows.sql(
         "exact",
         points=[
@@ -39,10 +38,10 @@ def sums_at(
             for x, h, v in zip(rows.x, bandwidth, offsets, strict=True)
         ],
         centre=double(centre),
-        weight=weight,
+        weight="w" if rows.variables.weights else "1.0e0",
         kernel=" * ".join(_formula(kernel, v) for v in offsets),
         inside=" AND ".join(f"abs({v}) <= {kernel.reach}" for v in offsets),
-        sums=[f"sum({' * '.join(product)}) AS {product}" for product in sorted(products)],
+        sums=[f"{moment.sql} AS {moment.name}" for moment in wanted],
     )
     table = rows.run(sql, "Summing at each point", lambda parts: parts.group_by("point").sum())
     every = pl.DataFrame({"point": np.arange(len(points))})

@@ -5,31 +5,25 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from gpasql._cells import plan
-from gpasql._cells.dyadic import NEAR, Dyadic, level
-from gpasql._cells.lattice import Cells, Lattice
-from gpasql._cells.moments import Basis, cell, name, unit
-from gpasql._cells.plan import Extent
-from gpasql._core.arrays import Box, Floats
+from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.kernels import Kernel
+from gpasql._core.options import Options
+from gpasql._moments import lattice as plan
+from gpasql._moments.basis import Basis, cell
+from gpasql._moments.cells import Cells
+from gpasql._moments.dyadic import NEAR, Dyadic, level
+from gpasql._moments.lattice import Extent, Lattice
 
 # Cells this many levels coarser than the data deserves are worth a warning.
 _NOTICEABLE = 3
 
 
-def laid_out(
-    store: Dyadic,
-    basis: Basis,
-    kernel: Kernel,
-    box: Box | None,
-    grid: tuple[int, ...] | None,
-    bandwidth: Floats | None,
-) -> Cells:
+def laid_out(store: Dyadic, basis: Basis, options: Options) -> Cells:
     """The store's rows on the finest lattice that all cells near the grid allow."""
-    extent = store.extent(box)
-    extent = extent.shared() if grid else extent
-    count = plan.resolution(extent, basis, kernel, store.rows.max())
+    kernel, box, grid, bandwidth = options.kernel, options.box, options.grid, options.bandwidth
+    extent = store.extent(None).bounded(options)
+    count = plan.resolution(extent, basis, kernel)
     deserved = plan.level_for(extent.low, extent.high, count)
     reach = np.full(extent.low.shape, plan.margin(kernel, basis.dims))
     needed = np.full(extent.low.shape, NEAR / 2)  # the bulk shifts a little with each merge
@@ -60,11 +54,13 @@ def laid_out(
     passed = np.maximum(lattice.span - ranges, 1) * (lattice.high is not None)
     lattice = replace(lattice, room=np.minimum(lattice.room, room[:, None] * ranges - passed))
     plan.check_size(lattice, basis, store.rows)
+    if bandwidth is not None:
+        lattice = replace(lattice, bandwidth=_snapped(lattice, bandwidth, kernel))
     fine = replace(store, table=store.table.filter(~coarse))
-    return _cells(fine.widened(levels[fine.curve]), lattice, basis, store)
+    return _cells(fine.widened(levels[fine.curve]), lattice, basis, extent)
 
 
-def half_widths(lattice: Lattice, bandwidth: Floats, kernel: Kernel) -> Floats:
+def _snapped(lattice: Lattice, bandwidth: Floats, kernel: Kernel) -> Floats:
     """A bandwidth as the nearest whole number of cells, by curve and covariate."""
     cells = np.round(bandwidth / lattice.width)
     if (cells < 1).any():
@@ -99,18 +95,16 @@ def _pinned(lattice: Lattice, extent: Extent, grid: tuple[int, ...] | None, give
     )
 
 
-def _cells(fine: Dyadic, lattice: Lattice, basis: Basis, whole: Dyadic) -> Cells:
+def _cells(fine: Dyadic, lattice: Lattice, basis: Basis, extent: Extent) -> Cells:
     axes, curve = range(basis.dims), fine.curve
     index = fine.numbers - (lattice.low / lattice.width)[curve]
     span = lattice.span[curve]
     kept = ((index >= -lattice.before[curve] - 1) & (index <= span + lattice.after[curve])).all(
         axis=1
     )
-    places = fine.table.select(name(basis.mass, unit(basis.dims, axis)) for axis in axes).to_numpy()
+    places = fine.table.select(basis.column(0, axis) for axis in axes).to_numpy()
     on_grid = ((index >= 0) & ((index < span) | ((index == span) & (places == 0)))).all(axis=1)
-    inside = np.bincount(curve, fine.table["n"].to_numpy() * on_grid, len(whole.rows))
+    inside = np.bincount(curve, fine.table["n"].to_numpy() * on_grid, len(extent.rows))
     numbers = (pl.Series(cell(axis), index[kept, axis].astype(np.int64)) for axis in axes)
     table = fine.table.filter(np.asarray(kept)).drop(map(level, axes)).with_columns(numbers)
-    return Cells(
-        table, lattice, basis, whole.centre, whole.rows, whole.rows - inside.astype(np.int64)
-    )
+    return Cells(table, basis, lattice, extent, extent.rows - inside.astype(np.int64))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
 
@@ -15,6 +16,8 @@ BULK = 3.0
 # With more covariates each has fewer cells, so one that must be cut is cut closer.
 _CUT = {1: BULK, 2: 1.0, 3: 0.5, 4: 0.5}
 DOMINANT = 0.8
+#: A covariate with at most this many values has levels, each of which may have its own mean.
+LEVELS = 25
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,43 @@ class Histogram:
     low: Floats
     high: Floats
     rows: Floats
+
+    @classmethod
+    def of(cls, table: pl.DataFrame, key: pl.Expr, place: pl.Expr) -> Self:
+        """From cells: one bin for each value of `key`, at the mean `place` of its rows."""
+        bins = table.select("curve", key=key, place=place, n="n")
+        steps = np.diff(bins["curve"].to_numpy()), np.diff(bins["key"].to_numpy())
+        if ((steps[0] < 0) | ((steps[0] == 0) & (steps[1] <= 0))).any():
+            least = pl.col("place").min()  # measuring from it keeps one shared value exact
+            mean = least + ((pl.col("place") - least) * pl.col("n")).sum() / pl.col("n").sum()
+            bins = bins.group_by("curve", "key").agg(mean, pl.col("n").sum()).sort("curve", "place")
+        curve, _, places, rows = (column.to_numpy() for column in bins)
+        return cls(curve, places, places, rows.astype(np.float64))
+
+    @classmethod
+    def from_cells(cls, table: pl.DataFrame) -> Self:
+        """From one curve's cells that know their least and greatest x."""
+        ends = pl.col("min_x").min(), pl.col("max_x").max(), pl.col("n").sum().cast(pl.Float64)
+        _, low, high, rows = (
+            c.to_numpy() for c in table.group_by("cell_u").agg(ends).sort("min_x")
+        )
+        return cls(np.zeros(len(low), np.int64), low, high, rows)
+
+    def rebinned(self, bins: int, low: Floats, high: Floats) -> Self:
+        """One curve in equal bins between two ends, with rows taken as even within each old bin."""
+        edges = low[0] + (high[0] - low[0]) / bins * np.arange(bins + 2)
+        old = np.clip(np.searchsorted(self.low, edges) - 1, 0, None)
+        step = (self.high - self.low)[old] / np.maximum(self.rows[old] - 1, 1)
+        with np.errstate(all="ignore"):
+            below = np.clip(
+                np.nan_to_num(np.ceil((edges - self.low[old]) / step)), 0, self.rows[old]
+            )
+        before = np.cumsum(self.rows) - self.rows
+        ranks = np.unique([0, *(before[old] + below), self.rows.sum()])
+        known = np.column_stack([before, before + self.rows - 1]).ravel()
+        places = np.column_stack([self.low, self.high]).ravel()
+        first, last = np.interp([ranks[:-1], ranks[1:] - 1], known, places)
+        return type(self)(np.zeros(len(first), np.int64), first, last, np.diff(ranks))
 
     @cached_property
     def _starts(self) -> Ints:
@@ -46,7 +86,7 @@ class Histogram:
             np.maximum.reduceat(np.where(chosen, self.high, -np.inf), self._starts),
         )
 
-    def _fences(self, widths: float) -> tuple[Floats, Floats]:
+    def fences(self, widths: float) -> tuple[Floats, Floats]:
         low = self.low[self._quantile(self.rows, TAIL)]
         high = self.high[self._quantile(self.rows, 1 - TAIL)]
         with np.errstate(over="ignore"):
@@ -54,12 +94,12 @@ class Histogram:
 
     def around_core(self, widths: float) -> tuple[Floats, Floats]:
         """The extent of the bins that come within some core widths of the core."""
-        first, last = self._fences(widths)
+        first, last = self.fences(widths)
         return self.extent((self.high >= first[self.curve]) & (self.low <= last[self.curve]))
 
     def tails(self, blur: float = 0.0) -> Bools:
         """Which curves may have rows beyond the bulk, if each is within `blur` of its bin."""
-        (first, last), (least, greatest) = self._fences(BULK), self.extent()
+        (first, last), (least, greatest) = self.fences(BULK), self.extent()
         slack = (2 * BULK + 2) * blur
         return (least < first + slack) | (greatest > last - slack)
 
@@ -82,19 +122,22 @@ class Histogram:
     def spacing(self) -> tuple[Floats, Floats]:
         """The step between values that a window must bridge, and one that it had better bridge.
 
-        On tied values the first is the usual step; among scattered ones, chance makes wider steps.
-        The second covers the unused values of a rounded covariate, such as a timetable's minutes.
-        Places must be measured in cells.
+        On tied values the first is the usual step, or the least between a few levels; among
+        scattered values, chance makes wider steps. The second covers uneven levels, and the unused
+        values of a rounded covariate such as a timetable's minutes. Places are measured in cells.
         """
         same = np.diff(self.curve, prepend=-1) == 0
         steps = np.where(same, np.diff(self.low, prepend=0), 0)
         weights = same * np.minimum(self.rows, np.roll(self.rows, 1))
         order = np.lexsort((steps, self.curve))
-        usual = steps[order][self._quantile(weights[order], 0.5)]
-        scattered = 2 * self._sum(np.ones_like(steps)) > self._sum(self.rows)
+        least, usual = (steps[order][self._quantile(weights[order], p)] for p in (TAIL, 0.5))
+        values = self._sum(np.ones_like(steps))
+        scattered = 2 * values > self._sum(self.rows)
         rounded = ~scattered & (usual > 1.5)
 
         def widest(most: Floats) -> Floats:
             return np.maximum.reduceat(steps * (steps <= most[self.curve]), self._starts)
 
-        return widest(usual * np.where(scattered, 8, 1.25)), widest(rounded * self._sum(steps) / 50)
+        needed = np.where(values <= LEVELS, least, usual)
+        better = np.where(rounded, np.maximum(1.25 * usual, self._sum(steps) / 50), 0)
+        return widest(np.where(scattered, 8 * usual, 1.25 * needed)), widest(better)

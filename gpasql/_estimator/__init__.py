@@ -1,0 +1,1 @@
+"""The statistics: local polynomials, cross-validation, variances and grids, from moments."""

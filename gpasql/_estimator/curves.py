@@ -1,0 +1,43 @@
+"""From cell moments to curves. Rows and sketches both end here."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.curve import Curve
+from gpasql._core.options import Options
+from gpasql._core.screen import without
+from gpasql._estimator.bandwidth import choose, fewest_cells
+from gpasql._estimator.grid import assemble
+from gpasql._estimator.residuals import Residuals
+from gpasql._moments.cells import Cells, total_by_curve
+from gpasql._moments.dense import batches, densify
+
+
+def with_rows(cells: Cells) -> Cells:
+    """The curves that have a row near their grid."""
+    near = cells.within if cells.lattice.bandwidth is None else cells.table
+    empty = total_by_curve(near, "n", cells.curves) == 0
+    return cells.take(without(cells.extent.keys, {"no row within the bounds. Widen them": empty}))
+
+
+def fit_curves(cells: Cells, options: Options) -> tuple[list[Curve], list[str]]:
+    """Each curve at the bandwidth that its cells were cut for or else at the best, and notes."""
+    curves: list[Curve] = []
+    for batch in batches(cells):
+        table = batch.table
+        if "fold" in table:
+            keys = pl.selectors.starts_with("curve", "cell", "piece")
+            table = table.drop("fold").group_by(keys, maintain_order=True).sum()
+        dense, residuals = densify(batch, table), Residuals(table, batch.basis)
+        if batch.lattice.bandwidth is None:
+            bandwidth, scores = choose(batch, dense, residuals, options)
+            fitted = assemble(batch, dense, residuals, options, bandwidth)
+            curves += [replace(c, scores=own) for c, own in zip(fitted, scores, strict=True)]
+        else:
+            curves += assemble(batch, dense, residuals, options, batch.lattice.bandwidth[:, None])
+    finest = fewest_cells(cells.basis.dims) * cells.lattice.width
+    at_finest = (np.array([curve.bandwidth for curve in curves]) <= finest).any()
+    note = "A bandwidth is the smallest candidate; a smaller one may fit better."
+    return curves, [note] if options.selector == "cv" and at_finest else []

@@ -1,0 +1,125 @@
+"""From rows to cells, in as few passes as will do."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpasql._core.options import Options
+from gpasql._moments import lattice
+from gpasql._moments.basis import Basis, cell
+from gpasql._moments.cells import Cells
+from gpasql._moments.dyadic import Dyadic
+from gpasql._moments.histogram import Histogram
+from gpasql._moments.lattice import Extent, plan
+from gpasql._passes import sums, survey
+from gpasql._scan.rows import Rows
+
+# From this many rows on, the bulk is read off the main scan's cells and gets no passes of its own.
+_MANY_ROWS = 2**22
+_FEW_ROWS = 256
+_FEW_ROWS_LEVELS = 40
+
+
+def scan(rows: Rows, basis: Basis, options: Options) -> Cells:
+    """Plan the cells from a guess and, if that fails, from a survey; and sum their moments."""
+    guess = None if options.box or options.grid else survey.guessed(rows)
+    if guess and (cells := _from_guess(rows, guess, basis, options)):
+        return cells
+    extent = survey.screened(rows, options)
+    if lattice.holds_tails(extent, basis, options):
+        return on(rows, extent.bounded(options), basis, options)
+    if not (guess and guess.clipped) and (cells := _if_short_tailed(rows, extent, basis, options)):
+        return cells
+    return on(rows, survey.trimmed(rows, extent, options), basis, options)
+
+
+def on(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Cells:
+    """The cells for a known extent."""
+    return sums.on_lattice(rows, extent, plan(extent, basis, options), basis).near()
+
+
+def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[Dyadic, int]:
+    """Cells that hold every usable row and merge with any others, and the count of the rest."""
+    closed = options.kernel.closed
+    guess = None if options.box else survey.guessed(rows)
+    if basis.dims == 1 and not (guess and guess.clipped):
+        cells = guess and _from_guess(rows, guess, basis, options)
+        cells = cells or _if_short_tailed(rows, survey.occupied(rows), basis, options)
+        if cells and cells.extent.rows.min() > _FEW_ROWS and not cells.extent.clipped:
+            return Dyadic.of(cells, closed), cells.extent.dropped
+    extent = survey.occupied(rows)
+    if not len(extent.rows):
+        return Dyadic.empty(extent.keys, basis, closed), extent.dropped
+    extent = survey.trimmed(rows, extent, options)
+    levels = lattice.level_for(
+        extent.low, extent.high, lattice.sketch_cells(len(extent.rows), basis)
+    )
+    # A few rows say little about the range, and fine cells cost them nothing.
+    levels -= _FEW_ROWS_LEVELS * (extent.rows <= _FEW_ROWS)[:, None]
+    table = sums.on_dyadic_cells(rows, extent, levels, basis, closed)
+    return Dyadic(table, extent.keys, extent.centre, basis, closed).holding(table), extent.dropped
+
+
+def _if_short_tailed(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Cells | None:
+    """Fine cells over the whole range, with no search for the bulk, if they will do."""
+    is_free = options.bandwidth is None and not (options.box or options.grid)
+    if not is_free or extent.is_extreme or not len(extent.rows):
+        return None
+    cells = on(rows, extent, basis, options)
+    return None if _has_tails(cells) else cells
+
+
+def _has_tails(cells: Cells) -> bool:
+    return any(cells.histogram(axis).tails(blur=1).any() for axis in range(cells.basis.dims))
+
+
+def _is_resolved(extent: Extent) -> bool:
+    """Whether cells around the bulk can stand in for a histogram of the whole range."""
+    is_near = extent.greatest / 1024 - extent.least / 1024 < extent.high - extent.low
+    return extent.usable >= _MANY_ROWS and bool(is_near.all())
+
+
+def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Cells | None:
+    """Scan at once, learn the true extent from the cells, and lay them out as it would have."""
+    is_given = options.bandwidth is not None
+    # Weights must first be checked for negative ones.
+    if basis.dims > 1 or basis.weighted or guess.is_extreme or (guess.low == guess.high).any():
+        return None
+    if is_given:
+        if rows.binding.where or not lattice.holds_tails(guess, basis, options):
+            return None  # the grid starts at the least x, which a filter may well drop
+        planned = guess.covering(guess.least, guess.greatest)
+    elif guess.clipped and not _is_resolved(guess):
+        return None
+    else:  # cells can be widened but not split, and rows beyond the guess need some too
+        length = guess.high - guess.low
+        planned = replace(guess, least=guess.low - 2 * length, greatest=guess.high + 2 * length)
+        planned = planned.covering(guess.low, guess.low + length * (0.75 if guess.clipped else 1))
+    wide = (
+        plan(planned, basis, options)
+        if is_given
+        else lattice.with_room(planned, guess.clipped, options)
+    )
+    trial = sums.on_lattice(
+        rows, planned, wide, basis, is_guess=True, ends=is_given or guess.clipped
+    )
+    if trial.table.height < 2:
+        return None
+    if "min_x" in trial.table:
+        low, high = trial.table["min_x"].to_numpy(), trial.table["max_x"].to_numpy()
+    else:
+        low = high = wide.low[0] + (trial.table[cell(0)].to_numpy() + 0.5) * wide.width[0]
+    least, greatest = np.full((1, 1), low.min()), np.full((1, 1), high.max())
+    extent = replace(trial.extent, low=least, high=greatest, least=least, greatest=greatest)
+    if guess.clipped and not is_given:
+        found = Histogram.from_cells(trial.table)
+        extent = survey.trimmed(rows, extent, options, partial(found.rebinned, lattice.FINE_CELLS))
+        if not _is_resolved(extent):
+            return None
+    if is_given and not lattice.holds_tails(extent, basis, options):
+        return None
+    cells = trial.laid_on(plan(extent, basis, options), extent)
+    return (
+        None if cells is None or (not (is_given or guess.clipped) and _has_tails(cells)) else cells
+    )

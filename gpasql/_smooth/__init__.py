@@ -1,1 +1,0 @@
-"""Turns cell moments into curves: window sums, cross-validation and standard errors."""
