@@ -32,6 +32,8 @@ class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         bandwidth: Bandwidth = "cv",
         kernel: str | None = None,
         degree: int = 0,
+        derivative: int = 0,
+        quantile: float | None = None,
         order: Order = 1,
         grid: Grid = None,
         bounds: Bounds = None,
@@ -42,6 +44,8 @@ class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.bandwidth = bandwidth
         self.kernel = kernel
         self.degree = degree
+        self.derivative = derivative
+        self.quantile = quantile
         self.order = order
         self.grid = grid
         self.bounds = bounds

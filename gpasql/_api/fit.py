@@ -7,7 +7,7 @@ from typing import Any
 from gpasql._api.driver import fit_rows
 from gpasql._api.order import at_best_order
 from gpasql._core import limits
-from gpasql._core.options import Bandwidth, Bounds, Grid, Options, Order
+from gpasql._core.options import Bandwidth, Bounds, Grid, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._results.model import Model
 from gpasql._scan.database import Connection
@@ -23,6 +23,9 @@ def fit(
     kernel: str | None = None,
     degree: int = 0,
     derivative: int = 0,
+    quantile: Quantile = None,
+    controls: Terms | None = None,
+    cluster: Term | None = None,
     order: Order = 1,
     grid: Grid = None,
     bounds: Bounds = None,
@@ -63,13 +66,14 @@ def fit(
         GpaError: If the input or the options cannot work.
     """
     started = time.perf_counter()
-    variables = Variables.of(x, y, by, weights, where)
+    variables = Variables.of(x, y, by, weights, where, controls, cluster)
     options = Options.of(
         variables,
         bandwidth=bandwidth,
         kernel=kernel,
         degree=degree,
         derivative=derivative,
+        quantile=quantile,
         order=order,
         grid=grid,
         bounds=bounds,

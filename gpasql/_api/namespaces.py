@@ -12,7 +12,7 @@ from gpasql._predict.expression import expression
 from gpasql._predict.stencil import Interpolant
 from gpasql._results.model import Model, as_model
 
-Groups = str | pl.Expr | Sequence[str | pl.Expr] | None
+Groups = str | float | pl.Expr | Sequence[str | float | pl.Expr] | None
 
 
 @pl.api.register_dataframe_namespace("gpa")
@@ -43,10 +43,15 @@ class ExprNamespace:
 
     def _evaluate(self, interpolant: Interpolant, by: Groups) -> pl.Expr:
         labels = [variable.label for variable in interpolant.variables.by]
-        groups = labels if by is None else [by] if isinstance(by, str | pl.Expr) else by
+        groups = (
+            labels if by is None else [by] if isinstance(by, str | int | float | pl.Expr) else by
+        )
         if len(groups) != len(labels):
             raise GpaError(
                 f"The model has {len(labels)} group column(s), and by has {len(groups)}."
             )
-        columns = [literal_column(group) if isinstance(group, str) else group for group in groups]
+        columns = [
+            literal_column(g) if isinstance(g, str) else g if isinstance(g, pl.Expr) else pl.lit(g)
+            for g in groups
+        ]
         return expression(interpolant, self._x, columns)

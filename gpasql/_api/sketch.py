@@ -7,7 +7,7 @@ from gpasql._core.options import Bounds, Options
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._moments.basis import Basis
 from gpasql._passes.cells import mergeable
-from gpasql._results.sketch import Purpose, Sketch, compact
+from gpasql._results.sketch import Purpose, Sketch, compact, refuse_for_sketches
 from gpasql._scan.database import Connection
 from gpasql._scan.rows import open_rows
 
@@ -27,12 +27,16 @@ def sketch(
     where: Term | None = None,
     connection: Connection | None = None,
     client: Any = None,
+    quantile: None = None,
+    controls: None = None,
+    cluster: None = None,
 ) -> Sketch:
     """Summarise rows so that they can be merged with others and fitted later.
 
     The arguments are those of `gpasql.fit`. `kernel`, `degree` and `order` decide which moments
     are kept, and `bounds`, if given, where the cells are finest.
     """
+    refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
     variables = Variables.of(x, y, by, weights, where)
     options = Options.of(
         variables, kernel=kernel, degree=degree, derivative=derivative, order=order, bounds=bounds

@@ -13,6 +13,8 @@ from gpasql._core.warp import Warp
 #: One series for each group column, with a value for each curve. Empty if there are no groups.
 Keys = tuple[pl.Series, ...]
 Record = TypeVar("Record", bound=Any)
+#: A plot shows at most this many curves, those with the most rows.
+MOST_DRAWN = 10
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,12 @@ class Curve:
     scores: Floats
     #: For each covariate, the scale on which the grid is even. Empty if that is x's own.
     warps: tuple[Warp, ...] = ()
-    #: The data behind a curve, for plots: a row of x and y for each of a few bins.
-    means: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    #: The data behind a curve, for plots: a row of x, y and a count for each of a few bins.
+    means: Floats = field(default_factory=lambda: np.empty((0, 3)))
     #: How many independent clusters the standard errors rest on; 0 if rows are independent.
     clusters: int = 0
+    #: Each control's term, estimate and standard error.
+    coefficients: tuple[tuple[str, float | None, float | None], ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

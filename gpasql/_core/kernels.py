@@ -77,7 +77,7 @@ KERNELS = {
         _kernel("epanechnikov6", 525 / 256, _ARCH, (1, -6, 33 / 5), order=6),
     )
 }
-EPANECHNIKOV = KERNELS["epanechnikov"]
+EPANECHNIKOV, BIWEIGHT = KERNELS["epanechnikov"], KERNELS["biweight"]
 
 
 def kernel_for(order: int) -> Kernel:

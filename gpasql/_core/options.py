@@ -12,16 +12,17 @@ import numpy as np
 from gpasql._core import limits, units
 from gpasql._core.arrays import Box, Floats
 from gpasql._core.errors import GpaError, suggestion
-from gpasql._core.kernels import KERNELS, Kernel, kernel_for
+from gpasql._core.kernels import BIWEIGHT, KERNELS, Kernel, kernel_for
 from gpasql._core.variables import Variable, Variables
 
 Length = float | timedelta | str
 Bandwidth = Length | Sequence[Length]
 Order = int | Literal["auto"]
 Grid = int | Sequence[int] | None
+Quantile = float | Sequence[float] | None
 Bounds = Sequence[Any] | None
 
-SELECTORS = ("cv", "pilot", "oneshot", "adaptive")
+SELECTORS = ("auto", "cv", "pilot", "oneshot", "adaptive")
 OUTSIDE = ("null", "nearest", "zero", "error")
 ORDERS = (1, 2, 3, 4)
 PILOT_SIZE = 10_000
@@ -43,6 +44,10 @@ class Options:
     pilot_size: int
     seed: int
     derivative: int
+    #: Sorted. A list of them, even of one, `is_fan`: each is then a group of the model.
+    quantiles: tuple[float, ...]
+    is_fan: bool
+    asked_auto: bool
     #: Set by `bound`: the given bandwidths and bounds in the covariates' units, and the length
     #: of x that a derivative is per.
     bandwidth: Floats | None = None
@@ -58,6 +63,7 @@ class Options:
         kernel: str | None = None,
         degree: int = 0,
         derivative: int = 0,
+        quantile: Quantile = None,
         order: Order = 1,
         grid: Grid = None,
         bounds: Bounds = None,
@@ -74,6 +80,10 @@ class Options:
             raise GpaError("order='auto' picks the kernel too. Leave out kernel, or give an order.")
         if pilot_size is not None and selector != "pilot":
             raise GpaError("pilot_size applies to bandwidth='pilot'. Set that, or leave it out.")
+        asked_auto = selector == "auto"
+        selector = "cv" if asked_auto and dims > 2 else selector
+        if selector == "auto" and (kernel is not None or highest > 1):
+            raise GpaError("bandwidth='auto' picks its own kernel and order. Leave them out.")
         size = PILOT_SIZE if pilot_size is None else pilot_size
         degree, derivative = _whole("degree", degree, 0, 3), _whole("derivative", derivative, 0, 2)
         options = cls(
@@ -89,8 +99,14 @@ class Options:
             _whole("pilot_size", size, 10, limits.SAMPLE_ROWS),
             _whole("seed", seed, 0, 2**63 - 1),
             derivative,
+            _quantiles(quantile),
+            _many(quantile) is not None,
+            asked_auto,
         )
         options._refuse_conflicts(variables)
+        options._refuse_unsupported(variables)
+        if selector == "auto":
+            return replace(options, kernel=BIWEIGHT, degree=options.degree or 2)
         return options
 
     def _refuse_conflicts(self, variables: Variables) -> None:
@@ -121,6 +137,54 @@ class Options:
             )
         if self.grid and min(self.grid) < self.order:
             raise GpaError(f"order={self.order} needs a grid of at least {self.order} intervals.")
+
+    def _refuse_unsupported(self, variables: Variables) -> None:
+        asked = {
+            "quantile": self.quantiles,
+            "controls": variables.controls,
+            "cluster": variables.cluster,
+        }
+        for name in filter(asked.get, asked):
+            if len(variables.x) > 1:
+                raise GpaError(
+                    f"{name} is for one covariate. Give one x, and split by the others with by."
+                )
+            if self.selector not in ("given", "cv", "auto"):
+                raise GpaError(
+                    f"bandwidth={self.selector!r} scores the mean of independent rows, so it cannot "
+                    f"serve {name}. Use 'auto', 'cv' or a number."
+                )
+            if self.kernel.order > 2:
+                raise GpaError(
+                    f"{name} needs a kernel with no negative weights. Use order=1 and an ordinary kernel."
+                )
+        if self.quantiles and (variables.controls or variables.cluster or self.derivative):
+            other = (
+                "controls"
+                if variables.controls
+                else "cluster"
+                if variables.cluster
+                else "derivative"
+            )
+            raise GpaError(
+                f"quantile cannot go with {other}, which is for mean curves. Leave out one of them."
+            )
+        if self.quantiles and self.degree > 1 and self.selector != "auto":
+            raise GpaError(
+                "At one bandwidth, quantile takes degree 0 or 1. For more, use bandwidth='auto'."
+            )
+        if self.is_fan and any(variable.label == "quantile" for variable in variables.by):
+            raise GpaError(
+                "A list of quantiles adds the group 'quantile'. Rename that column with an expression."
+            )
+        if variables.controls and self.derivative:
+            raise GpaError(
+                "derivative cannot go with controls: its error would omit theirs. Leave out one of them."
+            )
+        if repeated := [v.label for v in variables.controls if v in (*variables.x, variables.y)]:
+            raise GpaError(
+                f"The control {repeated[0]!r} is collinear with x or y: it is the same column. Leave it out."
+            )
 
     def bound(self, x: Sequence[Variable]) -> Self:
         """With lengths and places in the units of covariates whose kinds are known."""
@@ -179,6 +243,18 @@ def _bandwidth(value: Bandwidth, dims: int) -> tuple[str, tuple[float | timedelt
             raise GpaError(f"The bandwidth must be finite and greater than 0; got {item!r}.")
         lengths.append(parsed)
     return "given", tuple(lengths)
+
+
+def _quantiles(value: Quantile) -> tuple[float, ...]:
+    if value is None:
+        return ()
+    values = [value] if (many := _many(value)) is None else many
+    if not values or not all(isinstance(q, float | np.floating) and 0 < q < 1 for q in values):
+        raise GpaError(
+            f"quantile must lie between 0 and 1, such as 0.5 or [0.5, 0.99]; got {value!r}."
+        )
+    limits.check(len(values), limits.QUANTILES, "quantiles", "Ask for fewer.")
+    return tuple(sorted({float(str(q)) for q in values}))
 
 
 def _grid(value: Grid, dims: int) -> tuple[int, ...] | None:

@@ -14,6 +14,8 @@ def fittable(variables: Variables, keys: Keys, rows: Ints, constant: Bools, leas
     problems = {
         f"no usable row. A row needs finite values of {needed}"
         + (", a weight above 0" if variables.weights else "")
+        + (", a value of each control" if variables.controls else "")
+        + (", a cluster" if variables.cluster else "")
         + (" and to pass the filter" if variables.where else ""): rows == 0,
         "only one row, and a curve needs more": (rows == 1) & (least > 1),
     }

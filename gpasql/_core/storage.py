@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +19,8 @@ from gpasql._core.errors import GpaError
 
 PathLike = str | os.PathLike[str]
 FOOTER_KEY = b"gpasql"
-FORMAT_VERSION = 1
+CHECKSUM_KEY = b"gpasql.crc32"
+FORMAT_VERSION = 2
 
 
 def writable(path: PathLike) -> Path:
@@ -65,7 +67,9 @@ def save(path: PathLike, kind: str, table: pl.DataFrame, footer: Mapping[str, An
         ) as writer,
     ):
         writer.write_table(table.to_arrow())
-        writer.add_key_value_metadata({FOOTER_KEY: text})
+        writer.add_key_value_metadata(
+            {FOOTER_KEY: text, CHECKSUM_KEY: str(zlib.crc32(text.encode()))}
+        )
 
 
 def is_saved(metadata: pq.FileMetaData) -> bool:
@@ -122,7 +126,10 @@ def _footer(metadata: pq.FileMetaData, path: PathLike) -> dict[str, Any]:
             f"{path} is not a gpasql model or sketch: it is an ordinary Parquet file. "
             "Make one with `gpasql fit` or `gpasql sketch`."
         )
-    footer: dict[str, Any] = json.loads(metadata.metadata[FOOTER_KEY])
+    text, checksum = metadata.metadata[FOOTER_KEY], metadata.metadata.get(CHECKSUM_KEY)
+    if checksum not in (None, str(zlib.crc32(text)).encode()):  # version 1 has none
+        raise ValueError("its footer fails its checksum")
+    footer: dict[str, Any] = json.loads(text)
     if footer["version"] > FORMAT_VERSION:
         raise GpaError(
             f"{path} has a newer format version ({footer['version']}) than this gpasql reads "

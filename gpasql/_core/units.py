@@ -76,7 +76,7 @@ def shown_length(value: float, variable: Variable) -> float | timedelta:
 
 
 def shown_lengths(values: Floats, variable: Variable) -> pl.Series:
-    series = pl.Series(values)
+    series = pl.Series(values, nan_to_null=True)
     return series.round().cast(pl.Int64).cast(pl.Duration("us")) if variable.is_time else series
 
 

@@ -44,6 +44,11 @@ class Variable:
         return self.is_time and self.kind != "date"
 
     @property
+    def is_factor(self) -> bool:
+        """Whether, as a control, it has a fixed effect for each of its values."""
+        return self.kind in ("text", "boolean")
+
+    @property
     def is_whole(self) -> bool:
         return self.kind in WHOLE
 
@@ -72,6 +77,8 @@ class Variables:
     by: tuple[Variable, ...] = ()
     weights: Variable | None = None
     where: str | None = None
+    controls: tuple[Variable, ...] = ()
+    cluster: Variable | None = None
 
     @classmethod
     def of(
@@ -81,6 +88,8 @@ class Variables:
         by: Terms | None = None,
         weights: Term | None = None,
         where: Term | None = None,
+        controls: Terms | None = None,
+        cluster: Term | None = None,
     ) -> Self:
         """Check the arguments that name variables."""
         covariates = several(x, "x")
@@ -93,6 +102,8 @@ class Variables:
             () if by is None else several(by, "by"),
             None if weights is None else Variable.of(weights, "weights"),
             None if where is None else Variable.of(where, "where").label,
+            () if controls is None else several(controls, "controls"),
+            None if cluster is None else Variable.of(cluster, "cluster"),
         )
 
     @classmethod
@@ -103,6 +114,8 @@ class Variables:
             tuple(map(Variable.from_json, saved["by"])),
             saved["weights"] and Variable.from_json(saved["weights"]),
             saved["where"],
+            tuple(map(Variable.from_json, saved.get("controls", ()))),
+            (saved.get("cluster") and Variable.from_json(saved["cluster"])) or None,
         )
 
     @property
@@ -111,9 +124,14 @@ class Variables:
         return (*self.x, *filter(None, (self.y, self.weights)))
 
     @property
+    def labels(self) -> tuple[Variable, ...]:
+        """The variables that may hold text."""
+        return (*self.by, *self.controls, *filter(None, [self.cluster]))
+
+    @property
     def columns(self) -> set[str] | None:
         """The columns in use, case-folded. None if SQL is involved, which might use any."""
-        variables = (*self.measures, *self.by)
+        variables = (*self.measures, *self.labels)
         if self.where is not None or any(variable.is_sql for variable in variables):
             return None
         return {variable.label.casefold() for variable in variables}
@@ -145,6 +163,8 @@ class Variables:
             "y": words(self.y),
             "by": words(*self.by),
             "weights": words(self.weights),
+            "controls": words(*self.controls),
+            "cluster": words(self.cluster),
             "where": repr(self.where) if self.where else "not set",
         }
 

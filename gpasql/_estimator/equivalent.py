@@ -27,3 +27,24 @@ def equivalent_kernel(kernel: Kernel, degree: int, derivative: int = 0) -> tuple
 def bias_order(kernel: Kernel, degree: int, derivative: int = 0) -> int:
     """The derivative of the mean that drives the bias away from the ends."""
     return max(kernel.order, degree + 2 - (degree - derivative) % 2)
+
+
+def correlation(kernel: Kernel, degree: int, log_ratio: Floats) -> Floats:
+    """Between two estimates at one place, from the logarithm of their bandwidths' ratio."""
+    return np.interp(log_ratio, *_correlations(kernel, degree))
+
+
+@cache
+def _correlations(kernel: Kernel, degree: int) -> tuple[Floats, Floats]:
+    v, shares = equivalent_kernel(kernel, degree)
+    logs = np.linspace(0, 8, 65)
+    overlaps = [shares @ np.interp(v / ratio, v, shares) / np.sqrt(ratio) for ratio in np.exp(logs)]
+    return logs, np.array(overlaps) / (shares @ shares)
+
+
+@cache
+def angles_apart(kernel: Kernel, degree: int, derivative: int) -> tuple[Floats, Floats]:
+    """Distances in bandwidths, and the angle between the equivalent kernels of places so far apart."""
+    v, shares = equivalent_kernel(kernel, degree, derivative)
+    overlap = np.correlate(shares, shares, "full")[len(v) - 1 :] / (shares @ shares)
+    return v - v[0], np.maximum.accumulate(np.arccos(np.clip(overlap, 0, 1)))

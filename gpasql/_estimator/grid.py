@@ -94,7 +94,12 @@ def _window_sums(
     fit: LocalFit, residuals: Residuals, options: Options, at: tuple[Ints, ...]
 ) -> pl.DataFrame:
     (inverse, degree), term = fit.inverse, options.derivative
-    columns = {**fit.weights, "degree": degree, "se": standard_error(fit, residuals, term)}
+    columns = {
+        **fit.weights,
+        "degree": degree,
+        "variance": fit.variance(),
+        "se": standard_error(fit, residuals, term),
+    }
     for k, (row, response) in enumerate(zip(inverse[term], fit.responses, strict=True)):
         columns |= {f"inverse{k}": row, f"response{k}": response}
     return pl.DataFrame({name: values[at] for name, values in columns.items()})
@@ -111,6 +116,7 @@ def _values(options: Options, terms: int, varies: bool) -> list[pl.Expr]:
         defined.then(beta * scale if order else beta + col("centre")).alias("estimate"),
         defined.then(col("se") * scale).alias("se"),
         pl.when(col("in_window") > 0).then("weight").otherwise(0.0),
+        col("variance"),
         *([col("h").alias("bandwidth")] if varies else []),
     ]
 

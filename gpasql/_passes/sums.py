@@ -77,7 +77,7 @@ def on_lattice(
     """
     before, stop = lattice.before.max(axis=0) + 1, (lattice.span + lattice.after).max(axis=0)
     lookup = Lookup(extent.keys, rows.variables.by)
-    scaled, keys, on_grid = {}, rows.folds(), []
+    scaled, keys, on_grid = {}, {} if lattice.bandwidth is not None else rows.folds(), []
     for axis, x in enumerate(rows.x):
         t, low = f"t{PLACES[axis]}", lattice.low[:, axis]
         scale = lookup.number(f"scale_{x}", 1 / lattice.width[:, axis])
@@ -97,9 +97,7 @@ def on_lattice(
     )
     curves = len(extent.rows)
     if is_guess:
-        total, table = int(table["n"].sum()), table.drop_nulls(cell(0))
-        usable = int(table["n"].sum())
-        extent = replace(extent, rows=np.array([usable]), usable=usable, dropped=total - usable)
+        table, extent = recounted(table, extent, cell(0))
     beyond = total_by_curve(table, "beyond", curves) if on_grid else np.zeros(curves, np.int64)
     table = table.with_columns(pl.col(cell(axis)) - first for axis, first in enumerate(before))
     order = "curve", *map(cell, range(basis.dims))
@@ -150,6 +148,13 @@ def cell_number(t: str, before: int, stop: int, is_crowded: bool | np.bool_ = Fa
     return f"coalesce({near}, (CASE WHEN {t} < 0 THEN 0 ELSE {before + stop} END)::{kind})"
 
 
+def recounted(table: pl.DataFrame, guess: Extent, key: str) -> tuple[pl.DataFrame, Extent]:
+    """One curve's table without its unusable rows, and its extent with the true counts."""
+    total, table = int(table["n"].sum()), table.drop_nulls(key)
+    usable = int(table["n"].sum())
+    return table, replace(guess, rows=np.array([usable]), usable=usable, dropped=total - usable)
+
+
 def checked(table: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     squares = basis.column(2), basis.column(2, squared=True)
     if not all(np.isfinite(table[name].to_numpy()).all() for name in squares):
@@ -181,7 +186,7 @@ def _moments(
         lookup,
         {
             **scaled,
-            **dict.fromkeys(rows.clusters, ""),
+            **dict.fromkeys(rows.others, ""),
             "y": lookup.less("y", "centre", extent.centre),
         },
         keys,

@@ -45,7 +45,7 @@ def guessed(rows: Rows) -> Extent | None:
 
 def typical(rows: Rows, sample: pl.DataFrame, x: str) -> tuple[Floats, float, float]:
     """Sorted places that stand for a covariate, and its least and greatest as far as known."""
-    places, ranges = sample[x].sort().to_numpy(), rows.ranges()
+    places, ranges = sample[x].sort().to_numpy(), rows.ranges(x)
     if ranges is None:
         return places, places[0], places[-1]
     with np.errstate(over="ignore"):

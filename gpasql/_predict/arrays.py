@@ -43,6 +43,9 @@ class _NumPy:
     def is_finite(self, value: Floats) -> Bools:
         return np.isfinite(value)
 
+    def asinh(self, value: Floats) -> Floats:
+        return np.arcsinh(value)
+
     def when(self, condition: Bools, value: Value) -> Value:
         return (
             value

@@ -31,6 +31,9 @@ class _Polars:
     def is_finite(self, value: pl.Expr) -> pl.Expr:
         return value.is_finite()
 
+    def asinh(self, value: pl.Expr) -> pl.Expr:
+        return value.arcsinh()
+
     def when(self, condition: pl.Expr, value: Value) -> pl.Expr:
         return pl.when(condition).then(value)
 

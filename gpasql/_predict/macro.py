@@ -116,6 +116,9 @@ class _Sql:
     def is_finite(self, value: _Term) -> _Term:
         return _Term(f"isfinite({value})")
 
+    def asinh(self, value: _Term) -> _Term:
+        return _Term(f"asinh({value})")
+
     def when(self, condition: _Term, value: Value) -> _Term:
         return _Term(f"CASE WHEN {condition} THEN {_term(value)} END")
 

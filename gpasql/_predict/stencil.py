@@ -46,6 +46,8 @@ class Algebra(Protocol):
 
     def is_finite(self, value: Value) -> Value: ...
 
+    def asinh(self, value: Value) -> Value: ...
+
     def when(self, condition: Value, value: Value) -> Value:
         """The value where the condition holds, and missing elsewhere."""
 
@@ -126,6 +128,12 @@ class Interpolant:
             else:
                 inside = reduce(and_, [value >= low, value <= high, *known])
             offset = value if isinstance(low, float) and low == 0 else value - low
+            if f"first{axis}" in self._layout:
+                z = (value - of_curve(f"centre{axis}")) * of_curve(f"shrink{axis}")
+                # Engines differ in the last digit of asinh, which must not lead off the grid.
+                offset = ops.clip(
+                    ops.asinh(z) - of_curve(f"first{axis}"), 0.0, of_curve(f"length{axis}")
+                )
             places.append(ops.name(f"t{axis}", ops.when(inside, offset * of_curve(f"scale{axis}"))))
 
         if len(x) > 1:
@@ -145,7 +153,7 @@ class Interpolant:
     @cached_property
     def line(self) -> Line | None:
         """The same interpolation in its plainest form, if it has one."""
-        if self.keys or self.order > 1 or len(self.variables.x) > 1:
+        if self.keys or self.order > 1 or len(self.variables.x) > 1 or self.curves[0].warps:
             return None
         low, high, scale = (float(self._layout[name]) for name in ("low1", "high1", "scale1"))
         return Line(low, high, scale, self._values, self._has_gaps)
@@ -192,7 +200,18 @@ class Interpolant:
         layout = {"start": np.cumsum(points) - points, "intervals": shape[0] - 1}
         for axis in range(len(shape)):
             layout[f"low{axis + 1}"], layout[f"high{axis + 1}"] = low[axis], high[axis]
-            layout[f"scale{axis + 1}"] = (shape[axis] - 1) / (high[axis] - low[axis]) * _JUST_UNDER
+            length = high[axis] - low[axis]
+            centre, scale = np.array([curve.warp(axis) for curve in self.curves]).T
+            if scale.any():  # a curve with no warp gets one so gentle that asinh(z) is z
+                centre, shrink = (
+                    np.where(scale, centre, low[axis]),
+                    1 / np.where(scale, scale, length * 2.0**40),
+                )
+                first, last = np.arcsinh((np.array([low[axis], high[axis]]) - centre) * shrink)
+                length = last - first
+                warp = {"centre": centre, "shrink": shrink, "first": first, "length": length}
+                layout |= {f"{name}{axis + 1}": values for name, values in warp.items()}
+            layout[f"scale{axis + 1}"] = (shape[axis] - 1) / length * _JUST_UNDER
             layout[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
         return {name: float(v[0]) if (v == v[0]).all() else v for name, v in layout.items()}
 

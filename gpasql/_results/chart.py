@@ -31,7 +31,26 @@ def line(curve: Curve, x: Variable) -> list[str]:
     codes = (lit.reshape(HEIGHT, 4, WIDTH, 2) * _DOTS[:, None, :]).sum(axis=(1, 3))
     rows = ["".join(chr(0x2800 + code) if code else " " for code in row) for row in codes]
     sides = words.ends(np.nanmin(values), np.nanmax(values), Variable("y"))
-    return _framed(rows, sides, words.ends(curve.low[0], curve.high[0], x))
+    lines = _framed(rows, sides, words.ends(curve.low[0], curve.high[0], x))
+    return _marked(lines, curve, x) if curve.warps else lines
+
+
+def _marked(lines: list[str], curve: Curve, x: Variable) -> list[str]:
+    """Label places between the ends of an axis that is not linear."""
+    warp, ends = curve.warp(0), np.array([curve.low[0], curve.high[0]])
+    *above, axis, labels = lines
+    for tick in words.ticks(warp, ends[0], ends[1], 5):
+        column = (
+            len(axis)
+            - WIDTH
+            + int(np.interp(warp(np.array([tick])), warp(ends), [0, WIDTH - 1])[0])
+        )
+        text = words.ends(tick, ends[1], x)[0] if x.is_time else words.number(tick)
+        start = column - len(text) // 2
+        if labels[start - 2 : start + len(text) + 2] == " " * (len(text) + 4):
+            axis = f"{axis[:column]}┬{axis[column + 1 :]}"
+            labels = labels[:start] + text + labels[start + len(text) :]
+    return [*above, axis, labels]
 
 
 def shades(curve: Curve, x: tuple[Variable, ...]) -> list[str]:

@@ -1,7 +1,7 @@
 """Everything that a fit produces, and its layout as a table and a footer."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,12 +9,28 @@ import polars as pl
 
 from gpasql._core import units
 from gpasql._core.curve import Curve, Keys
+from gpasql._core.errors import GpaError
+from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
-from gpasql._core.variables import Variables, numbered, unused
+from gpasql._core.variables import Variable, Variables, numbered, unused
+from gpasql._core.warp import Warp
+from gpasql._estimator.advice import advice
+from gpasql._estimator.bands import critical_value, path_length
 from gpasql._moments.lattice import Extent
 from gpasql._predict.stencil import Interpolant
 
-_CURVE_FIELDS = ("low", "high", "intervals", "bandwidth", "rows", "beyond", "error")
+_CURVE_FIELDS = (
+    "low",
+    "high",
+    "intervals",
+    "bandwidth",
+    "rows",
+    "beyond",
+    "error",
+    "warps",
+    "clusters",
+    "coefficients",
+)
 _VALUES = ("estimate", "se", "weight", "bandwidth")
 
 
@@ -36,6 +52,11 @@ class Fitted:
     order_errors: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     derivative: int = 0
+    #: A fan has a curve for each quantile, and its last group key says which.
+    quantiles: tuple[float, ...] = ()
+    is_fan: bool = False
+    #: Whether y holds only zeros and ones.
+    is_rate: bool = False
 
     @classmethod
     def of(
@@ -46,10 +67,20 @@ class Fitted:
         options: Options,
         partitions: int,
         notes: Sequence[str],
+        is_rate: bool,
     ) -> Self:
+        keys, count = extent.keys, len(options.quantiles)
+        if options.is_fan:
+            variables = replace(variables, by=(*variables.by, Variable("quantile")))
+            keys = (
+                *(key.gather(np.arange(len(curves)) // count) for key in keys),
+                pl.Series(np.resize(options.quantiles, len(curves))),
+            )
+        if options.asked_auto and options.selector != "auto":
+            notes = [*notes, 'With three or four covariates, bandwidth="auto" means "cv".']
         return cls(
             variables,
-            extent.keys,
+            keys,
             tuple(curves),
             selector=options.selector,
             kernel=options.kernel.name,
@@ -59,16 +90,21 @@ class Fitted:
             rows=extent.usable,
             dropped=extent.dropped,
             partitions=partitions,
-            notes=tuple(notes),
+            notes=(*notes, *advice(curves, options)),
             derivative=options.derivative,
+            quantiles=options.quantiles,
+            is_fan=options.is_fan,
+            is_rate=is_rate,
         )
 
     @property
     def estimand(self) -> str:
         """What the grid's values are, in words."""
         x, y = self.variables.x[0], self.variables.response
+        if self.quantiles:
+            return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {', '.join(map(str, self.quantiles))}"
         if not self.derivative:
-            return y
+            return f"{y}, at the means of the controls" if self.variables.controls else y
         per = "day" if x.is_time else f"unit of {x.label}"
         return (
             f"slope of {y}, per {per}"
@@ -80,6 +116,14 @@ class Fitted:
         """A standard error is interpolated linearly, and is never made up off the grid."""
         order, outside = (self.order, self.outside) if column == "estimate" else (1, "null")
         return Interpolant(self.variables, self.keys, self.curves, column, order, outside)
+
+    def constant(self, values: Sequence[float]) -> Interpolant:
+        """Gives one value for each curve, anywhere on its grid."""
+        flat = (
+            replace(c, intervals=(1,) * len(c.low), values={"se": np.full(2 ** len(c.low), v)})
+            for c, v in zip(self.curves, values, strict=True)
+        )
+        return replace(self, curves=tuple(flat)).interpolant("se")
 
     def grid(self) -> pl.DataFrame:
         """Every curve's grid points and values, in the covariates' own types."""
@@ -105,8 +149,34 @@ class Fitted:
             name: units.shown_lengths(table[:, axis], x[axis])
             for axis, name in enumerate(numbered("bandwidth", len(x)))
         }
-        columns["mse"] = pl.Series(table[:, -1])
+        columns["pinball" if self.quantiles else "mse"] = pl.Series(table[:, -1])
         return self._with_groups(columns, [len(curve.scores) for curve in self.curves])
+
+    def coefficients(self) -> pl.DataFrame:
+        rows = [row for curve in self.curves for row in curve.coefficients]
+        table = pl.DataFrame(
+            rows, {"term": pl.String, "estimate": pl.Float64, "se": pl.Float64}, orient="row"
+        )
+        return self._with_groups(
+            table.to_dict(), [len(curve.coefficients) for curve in self.curves]
+        )
+
+    def critical_values(self, level: float, simultaneous: bool) -> list[float]:
+        """For each curve, how many standard errors its band reaches."""
+        if simultaneous and len(self.variables.x) > 1:
+            raise GpaError("A simultaneous band is for one covariate. Leave out simultaneous.")
+        # "auto" looks one bandwidth narrower for its bias, and its path is longer by as much.
+        reach, method = (
+            2**0.5 if self.selector == "auto" else 1,
+            (KERNELS[self.kernel], self.degree, self.derivative),
+        )
+        lengths = [
+            round(reach * path_length(c, *method), 2) if simultaneous else 0 for c in self.curves
+        ]
+        return [
+            critical_value(level, c.clusters, length)
+            for c, length in zip(self.curves, lengths, strict=True)
+        ]
 
     def _with_groups(self, columns: dict[str, pl.Series], counts: list[int]) -> pl.DataFrame:
         curve = np.repeat(np.arange(len(counts)), counts)
@@ -123,6 +193,7 @@ class Fitted:
             {
                 **{name: getattr(curve, name) for name in _CURVE_FIELDS},
                 "scores": curve.scores.tolist(),
+                "means": curve.means.tolist(),
             }
             for curve in self.curves
         ]
@@ -162,6 +233,14 @@ class Fitted:
                     None if saved["error"] is None else float(saved["error"]),
                     {name: array[start:stop] for name, array in values.items()},
                     np.array(saved["scores"], dtype=np.float64).reshape(-1, dims + 1),
+                    # Version 1 has none of the rest.
+                    tuple(
+                        Warp(float(centre), float(scale))
+                        for centre, scale in saved.get("warps", ())
+                    ),
+                    np.array(saved.get("means", ()), dtype=np.float64).reshape(-1, 3),
+                    int(saved.get("clusters", 0)),
+                    tuple((str(term), *pair) for term, *pair in saved.get("coefficients", ())),
                 )
             )
             starts.append(start)
@@ -186,4 +265,7 @@ class Fitted:
             order_errors=tuple(map(float, footer["order_errors"])),
             notes=tuple(map(str, footer["notes"])),
             derivative=int(footer.get("derivative", 0)),
+            quantiles=tuple(map(float, footer.get("quantiles", ()))),
+            is_fan=bool(footer.get("is_fan")),
+            is_rate=bool(footer.get("is_rate")),
         )

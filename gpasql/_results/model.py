@@ -1,9 +1,9 @@
 """The fitted model that users hold."""
 
+import html
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, require
 from gpasql._core.storage import PathLike
+from gpasql._estimator.bands import band
 from gpasql._predict import arrays, macro
 from gpasql._predict.register import Connection, register
 from gpasql._predict.stencil import Interpolant
@@ -34,6 +35,9 @@ class Model:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
 
     @property
     def bandwidth(self) -> Any:
@@ -79,6 +83,15 @@ class Model:
         """Group columns, each `bandwidth` tried and its `mse`. Empty if the bandwidth was given."""
         return self._fitted.scores()
 
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """Group columns, and each control's `term`, `estimate` and `se`. Empty with no controls.
+
+        A numeric control's term is its name. A fixed effect has a term `name=level` for each level
+        but the first, from which the others are measured.
+        """
+        return self._fitted.coefficients()
+
     def predict(self, x: Any, by: Any = None) -> Floats:
         """Estimates at points of shape (n,) or (n, p), in their order, with NaN where undefined.
 
@@ -86,19 +99,46 @@ class Model:
         """
         return arrays.interpolate(self._estimate, *self._columns(x, by))
 
-    def interval(self, x: Any, by: Any = None, level: float = 0.95) -> pl.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` at each point.
+    def interval(
+        self, x: Any, by: Any = None, level: float = 0.95, *, simultaneous: bool = False
+    ) -> pl.DataFrame:
+        """Estimates with a confidence band.
 
-        The band is pointwise, for the smoothed mean. It holds neither smoothing bias nor the
-        scatter of single observations.
+        The band is for the curve, not for single observations. Only `bandwidth="auto"` allows for
+        smoothing bias. A y of zeros and ones gets Wilson's interval for a rate.
+
+        Args:
+            x: The points, as for `predict`.
+            by: Their groups, as for `predict`.
+            level: The confidence level, between 0 and 1.
+            simultaneous: Make the band hold along each whole curve at once, and not only at each
+                point alone. It needs one covariate.
+
+        Returns:
+            A frame with a row for each point: `estimate`, `se`, `lower` and `upper`.
+
+        Example:
+            >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth="auto")
+            >>> model.interval([8, 17.5], simultaneous=True).columns
+            ['estimate', 'se', 'lower', 'upper']
         """
         if not (isinstance(level, float | np.floating) and 0 < level < 1):
             raise GpaError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        points = self._columns(x, by)
+        points, fitted = self._columns(x, by), self._fitted
         estimate, se = (arrays.interpolate(part, *points) for part in (self._estimate, self._se))
-        half = NormalDist().inv_cdf((1 + float(level)) / 2) * se
-        band = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-        return pl.DataFrame(band, nan_to_null=True)
+        if (level, simultaneous) not in self._critical:
+            values = fitted.critical_values(float(level), simultaneous)
+            self._critical[level, simultaneous] = (
+                values[0] if len(set(values)) == 1 else fitted.constant(values)
+            )
+        critical = self._critical[level, simultaneous]
+        reach = (
+            arrays.interpolate(critical, *points) if isinstance(critical, Interpolant) else critical
+        )
+        lower, upper = band(estimate, se, reach, fitted.is_rate)
+        return pl.DataFrame(
+            {"estimate": estimate, "se": se, "lower": lower, "upper": upper}, nan_to_null=True
+        )
 
     def summary(self) -> str:
         """The fit in a few lines, with a small chart."""
@@ -109,13 +149,17 @@ class Model:
         return summary.data(self._fitted)
 
     def plot(
-        self, path: PathLike | None = None, *, kind: Literal["curve", "cv"] = "curve"
+        self,
+        path: PathLike | None = None,
+        *,
+        kind: Literal["curve", "cv"] = "curve",
+        simultaneous: bool = False,
     ) -> "Figure":
         """Draw the fit, or its cross-validation curve, and save it if a path is given."""
         require("matplotlib", "plot")
         from gpasql._results import plot
 
-        return plot.draw(self._fitted, kind, path)
+        return plot.draw(self._fitted, kind, path, simultaneous)
 
     def save(self, path: PathLike) -> None:
         """Write the model as one Parquet file. An earlier file is replaced whole or not at all."""
@@ -136,6 +180,10 @@ class Model:
     def to_sql(self, name: str = "gpa_predict") -> str:
         """A script that creates those functions as macros in any DuckDB, with no Python."""
         return macro.script(self._estimate, self._se, name)
+
+    @cached_property
+    def _critical(self) -> dict[tuple[float, bool], float | Interpolant]:
+        return {}
 
     @cached_property
     def _estimate(self) -> Interpolant:

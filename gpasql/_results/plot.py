@@ -1,7 +1,8 @@
 """Figures of a fit, drawn with matplotlib."""
 
 import sys
-from statistics import NormalDist
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.dates
@@ -10,25 +11,29 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, group_labels
+from gpasql._core.curve import MOST_DRAWN, Curve, group_labels
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.storage import PathLike, replacing, writable
 from gpasql._core.variables import Variable
+from gpasql._core.warp import Warp
+from gpasql._estimator.bands import band
 from gpasql._results import words
 from gpasql._results.fitted import Fitted
 
-_MOST_CURVES = 10
 _MOST_MAPS = 6
-_Z = NormalDist().inv_cdf(0.975)
+_DASHES = ("-", "--", ":", "-.")
+# An axis is warped if its steps would differ by more than this factor.
+_SKEWED = 20
 _Group = tuple[str, Curve]
 
 
-def draw(fitted: Fitted, kind: str, path: PathLike | None) -> Figure:
-    painters = {"curve": _curves if len(fitted.variables.x) == 1 else _maps, "cv": _scores}
-    if kind not in painters:
+def draw(fitted: Fitted, kind: str, path: PathLike | None, simultaneous: bool) -> Figure:
+    if kind not in ("curve", "cv"):
         raise GpaError(f"There is no plot of kind {kind!r}. Choose 'curve' or 'cv'.")
     if kind == "cv" and not len(fitted.curves[0].scores):
-        raise GpaError("The bandwidth was given, so there is no CV curve. Fit with bandwidth='cv'.")
+        raise GpaError(
+            "No one bandwidth was chosen, so there is no CV curve. Fit with bandwidth='cv'."
+        )
     # Column names and group values are text, even if they hold dollar signs.
     with matplotlib.rc_context({"text.parse_math": False, "date.converter": "concise"}):
         # pyplot keeps a figure until it is closed, so use it only where it may show one.
@@ -36,7 +41,12 @@ def draw(fitted: Fitted, kind: str, path: PathLike | None) -> Figure:
         figure: Figure = (pyplot.figure if pyplot else Figure)(
             figsize=(8, 4.8), layout="constrained"
         )
-        painters[kind](figure, fitted)
+        if kind == "cv":
+            _scores(figure, fitted)
+        elif len(fitted.variables.x) == 1 or simultaneous:
+            _curves(figure, fitted, simultaneous)
+        else:
+            _maps(figure, fitted)
         if path is not None:
             _save(figure, path)
     return figure
@@ -73,33 +83,74 @@ def _legend(axes: Axes, fitted: Fitted, groups: list[_Group], lines: list[Any]) 
         axes.legend(lines, [label for label, _ in groups], title=title, frameon=False)
 
 
-def _curves(figure: Figure, fitted: Fitted) -> None:
-    x = fitted.variables.x[0]
+def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
+    x, fan = fitted.variables.x[0], len(fitted.quantiles) if fitted.is_fan else 1
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 1))
-    groups, lines = _largest(fitted, _MOST_CURVES), []
-    for _, curve in groups:
-        at, values = _places(curve.axes()[0], x), curve.values
-        (line,) = top.plot(at, values["estimate"], linewidth=1.5)
-        lines.append(line)
-        style: dict[str, Any] = {"color": line.get_color(), "linewidth": 0}
-        half = _Z * values["se"]
+    groups, lines = _largest(fitted, max(1, MOST_DRAWN // fan) * fan), []
+    drawn = replace(fitted, curves=tuple(curve for _, curve in groups))
+    warp = _warp(drawn.curves) if not x.is_time else Warp()
+    previous = None
+    for i, (curve, critical) in enumerate(
+        zip(drawn.curves, drawn.critical_values(0.95, simultaneous), strict=True)
+    ):
+        places, values = curve.axes()[0], curve.values
+        at, estimate = _places(places, x), values["estimate"]
+        style: dict[str, Any] = {"color": f"C{i // fan}"}
+        dashes = _DASHES[i % fan % len(_DASHES)]
+        lines += top.plot(at, estimate, linewidth=1.5, linestyle=dashes, **style)
+        style["linewidth"] = 0
         top.fill_between(
-            at, values["estimate"] - half, values["estimate"] + half, alpha=0.2, **style
+            at, *band(estimate, values["se"], critical, fitted.is_rate), alpha=0.2, **style
         )
-        density = np.maximum(values["weight"], 0) / values.get("bandwidth", curve.bandwidth[0])
-        bottom.fill_between(at, density, alpha=0.4, **style)
-    _fit_view(top, [curve for _, curve in groups])
-    bandwidth = (
-        "" if fitted.keys else f", bandwidth {words.length(fitted.curves[0].bandwidth[0], x)}"
+        if i % fan:
+            top.fill_between(at, previous, estimate, alpha=0.08, **style)
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                density = np.maximum(values["weight"], 0) / values.get(
+                    "bandwidth", curve.bandwidth[0]
+                )
+            bottom.fill_between(at, density * warp.stretch(places), alpha=0.4, **style)
+        previous = estimate
+        if len(curve.means):
+            place, mean, rows = curve.means.T
+            top.scatter(
+                _places(place, x), mean, 4 + 24 * np.sqrt(rows / rows.max()), alpha=0.55, **style
+            )
+    _fit_view(top, list(drawn.curves))
+    if warp.scale:
+        ends = min(c.low[0] for c in drawn.curves), max(c.high[0] for c in drawn.curves)
+        bottom.set_xscale("function", functions=(warp, warp.inverse))
+        ticks = words.ticks(warp, *ends, 8)
+        bottom.set_xticks(ticks, list(map(words.number, ticks)))
+        bottom.set_xlim(*ends)
+    is_one = not fitted.keys and fitted.selector != "auto"
+    title = (
+        f"{fitted.rows:,} rows"
+        + f", bandwidth {words.length(drawn.curves[0].bandwidth[0], x)}" * is_one
     )
+    title += f", with a 95% {'simultaneous' if simultaneous else 'pointwise'} band"
+    title += f" clustered by {fitted.variables.cluster.label}" if fitted.variables.cluster else ""
     top.set_title(
-        f"{fitted.rows:,} rows{bandwidth}, with a 95% pointwise band", loc="left", fontsize=10
+        title + "; dots are binned means" * bool(len(drawn.curves[0].means)),
+        loc="left",
+        fontsize=10,
     )
-    top.set_ylabel(fitted.estimand)
-    bottom.set(xlabel=x.label, ylabel="density", yticks=[], ylim=(0, None))
+    top.set_ylabel(fitted.variables.response if fitted.is_fan else fitted.estimand)
+    bottom.set(xlabel=_label(x), ylabel="density", yticks=[], ylim=(0, None))
     _legend(top, fitted, groups, lines)
     _tidy(top)
     _tidy(bottom)
+
+
+def _label(variable: Variable) -> str:
+    return variable.label
+
+
+def _warp(curves: Sequence[Curve], axis: int = 0) -> Warp:
+    """The scale of the largest curve's grid, if a linear axis would crush its bulk."""
+    curve = max(curves, key=lambda curve: curve.rows)
+    stretch = curve.warp(axis).stretch(curve.axes()[axis])
+    return curve.warp(axis) if stretch.max() > _SKEWED * stretch.min() else Warp()
 
 
 def _fit_view(axes: Axes, curves: list[Curve]) -> None:
@@ -107,8 +158,11 @@ def _fit_view(axes: Axes, curves: list[Curve]) -> None:
     estimate, se = (np.concatenate([c.values[name] for c in curves]) for name in ("estimate", "se"))
     if np.isnan(se).all():
         return
-    half = _Z * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
+    half = 2 * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
     low, high = np.nanmin(estimate - half), np.nanmax(estimate + half)
+    for curve in curves:  # the means of a few rows may lie outside the view
+        means = curve.means[curve.means[:, 2] >= max(20, curve.rows / 1000), 1]
+        low, high = means.min(initial=low), means.max(initial=high)
     if high - low > 1e-9 * abs(high):
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
@@ -150,6 +204,11 @@ def _maps(figure: Figure, fitted: Fitted) -> None:
         ]
         axes.set_title(": ".join(filter(None, [label, ", ".join(notes)])), loc="left", fontsize=10)
         axes.set(xlabel=x[0].label, ylabel=x[1].label)
+        for axis, set_scale in enumerate((axes.set_xscale, axes.set_yscale)):
+            if not x[axis].is_time and (warp := _warp([curve], axis)).scale:
+                set_scale("function", functions=(warp, warp.inverse))
+                ticks = words.ticks(warp, curve.low[axis], curve.high[axis], 6)
+                (axes.xaxis, axes.yaxis)[axis].set_ticks(ticks, list(map(words.number, ticks)))
     for axes in panels[len(groups) :]:
         axes.set_visible(False)
     figure.colorbar(mesh, ax=panels.tolist(), label=fitted.variables.response, extend="both")
@@ -158,7 +217,7 @@ def _maps(figure: Figure, fitted: Fitted) -> None:
 def _scores(figure: Figure, fitted: Fitted) -> None:
     """The error against each covariate's bandwidth, at the best found for the others."""
     x = fitted.variables.x
-    groups = _largest(fitted, _MOST_CURVES)
+    groups = _largest(fitted, MOST_DRAWN)
     panels = figure.subplots(1, len(x), sharey=True, squeeze=False)[0]
     for axis, (axes, variable) in enumerate(zip(panels, x, strict=True)):
         unit = 86400e6 if variable.is_time else 1
@@ -167,12 +226,14 @@ def _scores(figure: Figure, fitted: Fitted) -> None:
             tried, which = np.unique(curve.scores[:, axis], return_inverse=True)
             least = np.full(len(tried), np.inf)
             np.minimum.at(least, which, curve.scores[:, -1])
-            lines += axes.plot(tried / unit, np.sqrt(least), marker=".")
+            lines += axes.plot(
+                tried / unit, least if fitted.quantiles else np.sqrt(least), marker="."
+            )
             axes.axvline(curve.bandwidth[axis] / unit, color=lines[-1].get_color(), linestyle=":")
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         axes.set_xlabel(f"bandwidth for {variable.label}{' (days)' if variable.is_time else ''}")
         _tidy(axes)
-    panels[0].set_ylabel("leave-one-out RMSE")
+    panels[0].set_ylabel("pinball loss" if fitted.quantiles else "held-out RMSE")
     _legend(panels[-1], fitted, groups, lines)

@@ -16,9 +16,11 @@ from gpasql._core.options import Bandwidth, Bounds, Grid, Options
 from gpasql._core.screen import fittable
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Variables, numbered
-from gpasql._estimator.curves import fit_curves, with_rows
+from gpasql._estimator.curves import fit_bins, fit_cells, with_rows, within_bounds
+from gpasql._estimator.finish import finished
 from gpasql._moments import lattice, snap
 from gpasql._moments.basis import Basis
+from gpasql._moments.bins import from_cells, from_sketch
 from gpasql._moments.dyadic import Dyadic
 from gpasql._results import words
 from gpasql._results.fitted import Fitted
@@ -109,38 +111,52 @@ class Sketch:
         grid: Grid = None,
         bounds: Bounds = None,
         outside: str = "null",
+        quantile: None = None,
+        controls: None = None,
+        cluster: None = None,
     ) -> Model:
         """Fit from the moments alone. The options are those of `gpasql.fit`.
 
         `kernel`, `degree`, `order` and `bounds` default to those that the sketch was made with.
         A given bandwidth is snapped to whole cells; the model reports the one used.
         """
+        refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
         started = time.perf_counter()
         purpose, variables = self._purpose, self._purpose.variables
+        is_auto = isinstance(bandwidth, str) and bandwidth == "auto" and len(variables.x) < 3
+        # "auto" needs only each cell's totals, so any sketch serves it.
+        made = replace(purpose, kernel="", degree=0, order=1) if is_auto else purpose
         options = Options.of(
             variables,
             bandwidth=bandwidth,
-            kernel=kernel or (purpose.kernel if order in (None, purpose.order) else None),
-            degree=purpose.degree if degree is None else degree,
-            order=purpose.order if order is None else order,
+            kernel=kernel or (made.kernel if order in (None, made.order) else None),
+            degree=made.degree if degree is None else degree,
+            order=made.order if order is None else order,
             derivative=derivative,
             grid=grid,
             bounds=bounds,
             outside=outside,
-        )
-        options = options.bound(variables.x)
+        ).bound(variables.x)
         options, wanted = replace(options, box=options.box or purpose.box), options.bandwidth
-        basis = self._basis_for(options)
+        basis = self._store.basis if is_auto else self._basis_for(options)
         store = self._fittable(needs_range=wanted is None or options.box is None)
-        cells = with_rows(snap.laid_out(store, basis, options))
-        extent = replace(cells.extent, usable=self.rows, dropped=self._dropped)
-        curves, found = fit_curves(cells, options)
-        fitted = Fitted.of(variables, extent, curves, options, len(self._inputs), found)
-        notes = fitted.notes
-        if wanted is not None and any((wanted != curve.bandwidth).any() for curve in fitted.curves):
+        if is_auto:
+            bins, extent = within_bounds(from_sketch(store), store.extent(None), options)
+            curves, notes = fit_bins(bins, extent, options), []
+        else:
+            cells = with_rows(snap.laid_out(store, basis, options))
+            (curves, notes), bins, extent = (
+                fit_cells(cells, options),
+                from_cells(cells),
+                cells.extent,
+            )
+        if wanted is not None and any((wanted != curve.bandwidth).any() for curve in curves):
             asked = ", ".join(map(words.length, wanted, variables.x))
-            notes += (f"The bandwidth {asked} was snapped to the sketch's cells.",)
-        return Model(replace(fitted, notes=notes, seconds=time.perf_counter() - started))
+            notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
+        curves, is_rate = finished(curves, bins, extent.centre, options)
+        extent = replace(extent, usable=self.rows, dropped=self._dropped)
+        fitted = Fitted.of(variables, extent, curves, options, len(self._inputs), notes, is_rate)
+        return Model(replace(fitted, seconds=time.perf_counter() - started))
 
     def summary(self) -> str:
         """The sketch in a few lines."""
@@ -211,6 +227,15 @@ class Sketch:
         return store.take(
             fittable(self._purpose.variables, store.keys, store.rows, constant, least)
         )
+
+
+def refuse_for_sketches(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise GpaError(
+                f"A sketch holds only sums of y by x, and {name} needs more than one pass over "
+                "the rows. Fit from the rows instead."
+            )
 
 
 def compact(store: Dyadic, purpose: Purpose) -> Dyadic:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from gpasql._core import units
 from gpasql._core.curve import Curve, group_labels
@@ -13,6 +14,7 @@ from gpasql._results.fitted import Fitted
 _MOST_GROUPS = 12
 _SELECTORS = {
     "given": "as given",
+    "auto": "auto, median over rows",
     "cv": "by cross-validation",
     "pilot": "from a pilot sample",
     "oneshot": "averaged over partitions",
@@ -24,7 +26,7 @@ _ORDERS = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic"}
 
 def text(fitted: Fitted) -> str:
     x, curves = fitted.variables.x, fitted.curves
-    beyond = sum(curve.beyond for curve in curves)
+    beyond = _beyond(fitted)
     points = sum(curve.points for curve in curves)
     gaps = sum(int(np.isnan(curve.values["estimate"]).sum()) for curve in curves)
     if fitted.keys:
@@ -36,6 +38,12 @@ def text(fitted: Fitted) -> str:
         )
         bandwidth, grid = _bandwidth(curves[0], x), f", {' by '.join(spans)}"
     method = _DEGREES[fitted.degree]
+    if fitted.selector == "auto":
+        method = f"average of {method} fits"
+    elif fitted.quantiles:
+        method = "local linear quantiles" if fitted.degree else "kernel-weighted quantiles"
+    if any(curve.warps for curve in curves):
+        grid += ", even on a log-like scale"
     items = {
         "rows": f"{fitted.rows:,} used, {fitted.dropped:,} dropped"
         + (f", {beyond:,} beyond the grid" if beyond else ""),
@@ -46,11 +54,19 @@ def text(fitted: Fitted) -> str:
         "grid": words.count(points, "point") + grid + (f", {gaps:,} in gaps" if gaps else ""),
     }
     if (error := _error(fitted)) is not None:
-        items["error"] = f"{words.number(error)} (leave-one-out RMSE)"
-        if (score := _score(fitted)) is not None and abs(score - error) > 0.01 * error:
+        items["error"] = (
+            f"{words.number(error)} ({'held-out' if fitted.selector == 'auto' else 'leave-one-out'} RMSE)"
+        )
+        if fitted.variables.cluster and (score := _score(fitted)) is not None:
+            items["cv score"] = (
+                f"{words.number(score)} (RMSE with whole clusters left out, as in cv)"
+            )
+        elif (score := _score(fitted)) is not None and abs(score - error) > 0.01 * error:
             items["cv score"] = f"{words.number(score)} (the same without the tails of x, as in cv)"
-    if fitted.derivative:
-        items["estimate"] = fitted.estimand
+    if fitted.estimand != fitted.variables.response:
+        items["estimate"] = words.printable(fitted.estimand)
+    if fitted.variables.cluster:
+        items["clusters"] = f"hashed into {words.count(max(c.clusters for c in curves), 'fold')}"
     if fitted.order_errors:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
@@ -58,6 +74,8 @@ def text(fitted: Fitted) -> str:
     lines = words.facts(words.formula(fitted.variables), items)
     lines += [f"  {'note':<12}{words.printable(note)}" for note in fitted.notes]
     picture = _picture(fitted)
+    if fitted.variables.controls:
+        lines += ["", *_coefficients(fitted)]
     return "\n".join([*lines, "", *picture] if picture else lines)
 
 
@@ -87,12 +105,16 @@ def data(fitted: Fitted) -> dict[str, Any]:
         **words.roles(fitted.variables),
         "rows": fitted.rows,
         "dropped": fitted.dropped,
-        "beyond": sum(curve["beyond"] for curve in curves),
+        "beyond": _beyond(fitted),
         "partitions": fitted.partitions,
         "selector": fitted.selector,
         **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
         **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
         "derivative": fitted.derivative,
+        "quantile": list(fitted.quantiles) if fitted.is_fan else next(iter(fitted.quantiles), None),
+        "coefficients": fitted.coefficients()
+        .with_columns(pl.exclude("estimate", "se").cast(pl.String))
+        .to_dicts(),
         "grid_points": sum(curve["grid_points"] for curve in curves),
         "error": _error(fitted),
         "order_errors": {str(order): e for order, e in enumerate(fitted.order_errors, 1)},
@@ -114,6 +136,30 @@ def _error(fitted: Fitted) -> float | None:
     return float(np.sqrt(np.average(squares, weights=rows)))
 
 
+def _beyond(fitted: Fitted) -> int:
+    """The curves of a fan share their rows."""
+    return sum(curve.beyond for curve in fitted.curves[:: len(fitted.quantiles) or 1])
+
+
+def _coefficients(fitted: Fitted) -> list[str]:
+    frame = fitted.coefficients()
+    table = [("term", "estimate", "se")] + [
+        (
+            words.printable("/".join(map(str, names))),
+            *("" if v is None else words.number(v) for v in (estimate, se)),
+        )
+        for *names, estimate, se in frame.head(2 * _MOST_GROUPS).rows()
+    ]
+    return _aligned([(*row, "") for row in table], frame.height)
+
+
+def _aligned(table: list[tuple[str, ...]], count: int) -> list[str]:
+    a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
+    more = count - len(table) + 1
+    return [*lines, f"  and {more:,} more"] if more else lines
+
+
 def _score(fitted: Fitted) -> float | None:
     """The root of the cross-validation score at the bandwidth that it chose."""
     curve, *others = fitted.curves
@@ -130,11 +176,8 @@ def _picture(fitted: Fitted) -> list[str]:
             return chart.line(curves[0], x[0])
         return chart.shades(curves[0], x) if len(x) == 2 else []
     labels = [words.printable(label) for label in group_labels(fitted.keys)[:_MOST_GROUPS]]
-    table = [("group", "rows", "bandwidth", "")] + [
+    table: list[tuple[str, ...]] = [("group", "rows", "bandwidth", "")] + [
         (label, f"{curve.rows:,}", _bandwidth(curve, x), "" if x[1:] else chart.spark(curve))
         for label, curve in zip(labels, curves, strict=False)
     ]
-    a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
-    more = len(curves) - len(labels)
-    return [*lines, f"  and {more:,} more"] if more else lines
+    return _aligned(table, len(curves))

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpasql._core import units
 from gpasql._core.variables import Variable, Variables
+from gpasql._core.warp import Warp
 
 _DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit != "w"]
 
@@ -41,12 +42,30 @@ def ends(low: float, high: float, variable: Variable) -> tuple[str, str]:
     return first, last
 
 
+def ticks(warp: Warp, low: float, high: float, count: int) -> list[float]:
+    """Round numbers that lie about evenly between two ends on a warped scale."""
+    edges = warp.spaced(low, high, 4 * count + 1)
+    found = []
+    for first, middle, last in zip(edges[1::4], edges[2::4], edges[3::4], strict=True):
+        steps = (
+            m * 10.0**k
+            for k in range(int(np.log10(max(abs(first), abs(last)))) + 1, -300, -1)
+            for m in (1, 0.5)
+        )
+        rounded = (round(middle / step) * step + 0.0 for step in steps)
+        found.append(next((value for value in rounded if first <= value <= last), middle))
+    return found
+
+
 def formula(variables: Variables) -> str:
     text = f"{variables.response} ~ {' + '.join(v.label for v in variables.x)}"
+    text += "".join(f" + {v.label}" for v in variables.controls)
     if variables.by:
         text += f", by {', '.join(v.label for v in variables.by)}"
     if variables.weights:
         text += f", weighted by {variables.weights.label}"
+    if variables.cluster:
+        text += f", clustered by {variables.cluster.label}"
     return printable(f"{text}, where {variables.where}" if variables.where else text)
 
 
@@ -66,4 +85,6 @@ def roles(variables: Variables) -> dict[str, object]:
         "by": [variable.label for variable in variables.by],
         "weights": variables.weights and variables.weights.label,
         "where": variables.where,
+        "controls": [variable.label for variable in variables.controls],
+        "cluster": variables.cluster and variables.cluster.label,
     }

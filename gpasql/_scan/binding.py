@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import duckdb
 from duckdb.sqltypes import DuckDBPyType
 
+from gpasql._core import limits
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import TYPES, identifier, measure
 from gpasql._core.variables import TIMES, WHOLE, Kind, Variable, Variables, find_column, numbered
@@ -29,6 +30,8 @@ _ALLOWED = {
     "y": _NUMERIC,
     "weights": _NUMERIC,
     "by": tuple(TYPES),
+    "controls": (*_NUMERIC, "text"),
+    "cluster": tuple(TYPES),
 }
 
 
@@ -67,9 +70,13 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
 
     def bound(variable: Variable, role: str, alias: str) -> Variable:
         variable, sql = _bind(variable, role, views)
-        columns[alias] = (
-            f"{sql}::{TYPES[variable.kind]}" if role == "by" else measure(sql, variable)
-        )
+        key = f"{sql}::{TYPES[variable.kind]}"
+        if role == "cluster":
+            columns[alias] = f"CASE WHEN {sql} IS NOT NULL THEN hash({key}) END"
+        elif role == "controls" and variable.is_factor:
+            columns[alias] = f"{sql}::VARCHAR"
+        else:
+            columns[alias] = key if role == "by" else measure(sql, variable)
         return variable
 
     x, by = variables.x, variables.by
@@ -79,7 +86,11 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         tuple(bound(v, "by", alias) for v, alias in zip(by, group_names(len(by)), strict=True)),
         variables.weights and bound(variables.weights, "weights", "w"),
         variables.where,
+        tuple(bound(v, "controls", f"z{j}") for j, v in enumerate(variables.controls, 1)),
+        variables.cluster and bound(variables.cluster, "cluster", "cluster"),
     )
+    numeric = sum(not variable.is_factor for variable in variables.controls)
+    limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
     if variables.where is None:
         return Binding(variables, columns, None)
     condition = _expression(variables.where)
@@ -102,7 +113,12 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
             continue
         kind = _KINDS.get(sql_type.id)
         if kind is None or kind not in _ALLOWED[role]:
-            wanted = {"x": "numbers or dates", "by": "plain values"}.get(role, "numbers")
+            wanted = {
+                "x": "numbers or dates",
+                "y": "numbers",
+                "weights": "numbers",
+                "controls": "numbers or text",
+            }.get(role, "plain values")
             raise GpaError(
                 f"{view.place} holds {sql_type} in {label!r}, and {role} needs {wanted}. Choose "
                 "another column, or convert it with an expression (gpasql.SQL, --x-sql, --y-sql)."
@@ -113,9 +129,10 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
 
 def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
     """The kind that holds what every file has."""
+    is_label = role in ("by", "controls", "cluster")
     if set(kinds) <= set(_NUMERIC):
-        return next(iter(kinds)) if role == "by" and len(kinds) == 1 else "number"
-    if role == "by" and "text" in kinds:
+        return next(iter(kinds)) if is_label and len(kinds) == 1 else "number"
+    if is_label and "text" in kinds:
         return "text"
     if set(kinds) <= set(TIMES):
         return max(kinds, key=TIMES.index)

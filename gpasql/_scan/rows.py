@@ -20,6 +20,8 @@ from gpasql._source.parquet import File
 Combine = Callable[[pl.DataFrame], pl.DataFrame]
 _PARTS_AT_ONCE = 32
 _PEEK_ROWS = 4096
+# Cross-validation leaves out one of this many folds of clusters at a time.
+_FOLDS = 8
 
 
 class Engine(Protocol):
@@ -39,12 +41,13 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Rows:
-    """Queries read the table `observations`: x (or x1, x2, ...), y, w and group1, group2, ..."""
+    """Queries read the table `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster."""
 
     engine: Engine
     binding: Binding
     #: Whether the binding refers to the numbers of rows and partitions.
     numbered: bool = False
+    response: tuple[str, str] | None = None
     _results: dict[str, pl.DataFrame] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -64,13 +67,34 @@ class Rows:
         return group_names(len(self.variables.by))
 
     @property
+    def controls(self) -> list[str]:
+        return [f"z{j + 1}" for j in range(len(self.variables.controls))]
+
+    @property
+    def factors(self) -> list[str]:
+        """The controls that are fixed effects."""
+        return [
+            z for z, v in zip(self.controls, self.variables.controls, strict=True) if v.is_factor
+        ]
+
+    @property
+    def numeric(self) -> list[str]:
+        return [name for name in self.controls if name not in self.factors]
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that are not x, y, a weight or a group."""
+        return [*self.controls, *["cluster"] * bool(self.variables.cluster)]
+
+    @property
     def measures(self) -> list[str]:
-        return [*self.x, "y", *(["w"] if self.variables.weights else [])]
+        return [*self.x, "y", *(["w"] if self.variables.weights else []), *self.numeric]
 
     @property
     def usable(self) -> str:
         finite = f"isfinite({' + '.join(self.measures)})"  # one test is quicker than one for each
-        return f"{finite} AND w > 0" if self.variables.weights else finite
+        present = (f"{name} IS NOT NULL" for name in self.others if name not in self.numeric)
+        return " AND ".join([finite, *["w > 0"] * bool(self.variables.weights), *present])
 
     def sql(self, template: str, **parts: str | Sequence[str]) -> str:
         binding = self.binding
@@ -79,6 +103,10 @@ class Rows:
             columns=[f"{sql} AS {name}" for name, sql in binding.columns.items()],
             filter=f"\n    WHERE {binding.where}" if binding.where else "",
         )
+        if self.response:
+            unadjusted = observations.replace("observations", "unadjusted", 1)
+            y, join = self.response
+            observations = sqltext.render("adjusted", unadjusted=unadjusted, y=y, join=join)
         return sqltext.render(template, observations=observations, usable=self.usable, **parts)
 
     def run(self, sql: str, step: str, combine: Combine) -> pl.DataFrame:
@@ -92,23 +120,37 @@ class Rows:
             self._results[sql] = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
         return self._results[sql]
 
-    @property
-    def clusters(self) -> list[str]:
-        return []
+    def folds(self, count: int = _FOLDS) -> dict[str, str]:
+        """The key that hashes clusters into folds, if there are clusters."""
+        kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "UINTEGER"
+        return {"fold": f"(cluster & {count - 1})::{kind}"} if self.variables.cluster else {}
 
-    def folds(self) -> dict[str, str]:
-        return {}
+    def first_rows(self) -> pl.DataFrame:
+        """The first few usable rows."""
+        sql = self.sql("peek", size=str(_PEEK_ROWS))
+        if sql not in self._results:
+            self._results[sql] = self.engine.peek(sql)
+        return self._results[sql]
 
     def peek(self) -> pl.DataFrame | None:
-        """The first few usable rows of ungrouped files, if there are any."""
-        if not self.engine.files or self.groups:
-            return None
-        first = self.engine.peek(self.sql("peek", size=str(_PEEK_ROWS)))
-        return first if first.height else None
+        """The first rows if they can save a pass: there are some, in files and in no groups."""
+        return (
+            self.first_rows()
+            if self.engine.files and not self.groups and self.first_rows().height
+            else None
+        )
 
-    def ranges(self) -> Floats | None:
+    @property
+    def has_ranges(self) -> bool:
+        return all(self.ranges(x) is not None for x in self.x)
+
+    def with_response(self, y: str, join: str) -> Self:
+        """The same rows with another y, which may use what a join brings."""
+        return replace(self, response=(y, join))
+
+    def ranges(self, x: str) -> Floats | None:
         """The least and greatest x of each row group, if the footers say. Never relied on."""
-        hints = [file.hint for file in self.engine.files]
+        hints = [file.hints[self.x.index(x)] for file in self.engine.files]
         return np.concatenate(hints) if hints and all(hints) else None
 
     def digest(self) -> str:

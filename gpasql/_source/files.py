@@ -41,10 +41,9 @@ def listed(paths: Sequence[Path], variables: Variables, keep_all: bool) -> Itera
         yield [file for file in files if file.rows] or files[:1]
 
 
-def covariate(variables: Variables) -> str | None:
-    """The column whose footer statistics could save a pass over the rows."""
-    first, *rest = variables.x
-    return None if rest or first.is_sql else first.label
+def covariate(variables: Variables) -> list[str | None]:
+    """The columns whose footer statistics could save a pass over the rows."""
+    return [None if variable.is_sql else variable.label for variable in variables.x]
 
 
 def _is_parquet(path: Path) -> bool:

@@ -38,8 +38,8 @@ class File:
     rows: int
     #: Hive keys and their values, from folders named `key=value`.
     keys: tuple[tuple[str, str | None], ...]
-    #: The range of the covariate in each row group, by the footer: a hint, never relied on.
-    hint: tuple[tuple[float, float], ...]
+    #: The range of each covariate in each row group, by the footer: a hint, never relied on.
+    hints: tuple[tuple[tuple[float, float], ...], ...]
 
     def fingerprint(self) -> str:
         """Identifies the content and the Hive keys, whatever the file's place and name."""
@@ -53,7 +53,7 @@ class File:
         return digest.hexdigest()
 
 
-def inspect(path: Path, origin: Path, covariate: str | None) -> File | None:
+def inspect(path: Path, origin: Path, covariates: Sequence[str | None]) -> File | None:
     """Read a file's footer. A saved model or sketch gives None."""
     try:
         with pa.OSFile(str(path)) as stream:
@@ -68,7 +68,13 @@ def inspect(path: Path, origin: Path, covariate: str | None) -> File | None:
         return None
     columns, types = tuple(schema.names), tuple(map(str, schema.types))
     return File(
-        path, origin, columns, types, metadata.num_rows, _keys(origin), _range(metadata, covariate)
+        path,
+        origin,
+        columns,
+        types,
+        metadata.num_rows,
+        _keys(origin),
+        tuple(_range(metadata, name) for name in covariates),
     )
 
 

@@ -38,7 +38,7 @@ class _Profile:
 
 def convert(path: Path, target: Path, variables: Variables, keep_all: bool) -> bool:
     """Write a text file's rows to `target` as Parquet. False if the file is empty."""
-    named = [v.label for v in (*variables.measures, *variables.by) if not v.is_sql]
+    named = [v.label for v in (*variables.measures, *variables.labels) if not v.is_sql]
     measures = {v.label.casefold() for v in variables.measures if not v.is_sql}
     body = target.with_suffix(".txt")
     try:

@@ -1,0 +1,68 @@
+"""Confidence bands: estimate ± c se.
+
+Pointwise, c is a normal quantile, or Student's if the standard error rests on clusters. For the
+whole curve at once, c solves Hotelling's tube formula
+
+    1 - level = P(|Z| > c) + κ / π exp(-c² / 2)
+
+where κ is the length of the path that the normalised equivalent kernel traces along the grid.
+
+A rate p gets Wilson's interval for 1 / v trials, where its standard error is √(p (1 - p) v + v²).
+"""
+
+import math
+from functools import lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import Kernel
+from gpasql._estimator.equivalent import angles_apart
+
+
+def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> float:
+    """κ. Each end of a run of grid points adds to it, as windows there change shape quickly."""
+    h = np.broadcast_to(curve.values.get("bandwidth", curve.bandwidth[0]), curve.shape)
+    defined = np.isfinite(curve.values["se"]) & (h > 0)
+    joined = defined[1:] & defined[:-1]
+    steps = np.diff(curve.axes()[0])[joined] / h[1:][joined]
+    angles = np.interp(steps, *angles_apart(kernel, degree, derivative))
+    runs = np.isfinite(curve.values["se"]).sum() - joined.sum()
+    return float(angles.sum() + runs * degree + max(runs - 1, 0) * math.pi / 2)
+
+
+@lru_cache(maxsize=1024)
+def critical_value(level: float, clusters: int = 0, length: float = 0.0) -> float:
+    if not (clusters or length):
+        return NormalDist().inv_cdf((1 + level) / 2)
+    # With c = √df tan θ, Student's density is cos(θ) ** (df - 1). The normal is its limit.
+    df = max(clusters - 1, 1) if clusters else 10**7
+    edges = np.linspace(0, min(math.pi / 2, 12 / math.sqrt(df)), 20_001)
+    mass = np.cos((edges[1:] + edges[:-1]) / 2) ** (df - 1)
+    beyond = (
+        np.append(np.cumsum(mass[::-1])[::-1], 0) / mass.sum()
+        + length / math.pi * np.cos(edges) ** df
+    )
+    return math.sqrt(df) * math.tan(np.interp(level - 1, -beyond, edges))
+
+
+def band(
+    estimate: Floats, se: Floats, critical: Floats | float, is_rate: bool
+) -> tuple[Floats, Floats]:
+    if not is_rate:
+        return estimate - critical * se, estimate + critical * se
+    p = np.clip(estimate, 0, 1)
+    spread = p * (1 - p)
+    pull = critical**2 * 2 * se**2 / (spread + np.sqrt(spread**2 + 4 * se**2))
+    middle, half = p + pull / 2, np.sqrt(spread * pull + pull**2 / 4)
+    return np.clip((middle - half) / (1 + pull), 0, p), np.clip((middle + half) / (1 + pull), p, 1)
+
+
+def rate_error(estimate: Floats, se: Floats, variance: Floats) -> Floats:
+    """The standard error of a rate, which is never zero. `variance` is Σ l²."""
+    spread = np.clip(estimate * (1 - estimate), 0, None)
+    with np.errstate(invalid="ignore"):  # bias and clusters make the trials count for less
+        v = np.fmax(variance, se**2 / (spread + variance))
+    return np.sqrt(spread * v + v * v)

@@ -1,0 +1,4 @@
+WITH $observations
+SELECT $counts
+FROM observations
+WHERE $usable
