@@ -21,11 +21,16 @@ def fit(
     by_sql: flags.BySql = None,
     weights: flags.Weights = None,
     where: flags.Where = None,
+    control: flags.Control = None,
+    control_sql: flags.ControlSql = None,
+    cluster: flags.Cluster = None,
+    cluster_sql: flags.ClusterSql = None,
     scheduler: flags.Scheduler = None,
     bandwidth: flags.Bandwidth = None,
     kernel: flags.Kernel = None,
     degree: flags.Degree = None,
     derivative: flags.Derivative = None,
+    quantile: flags.Quantile = None,
     order: flags.Order = None,
     grid: flags.Grid = None,
     bounds: flags.Bounds = None,
@@ -34,22 +39,30 @@ def fit(
     seed: flags.Seed = None,
     output: Annotated[Path | None, flags.output("Save the model here.")] = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Also save a plot.")] = None,
+    simultaneous: flags.Simultaneous = False,
     show_sql: flags.ShowSql = False,
     as_json: flags.Json = False,
 ) -> None:
     """Fit a curve to data files, or to a sketch.
 
-    Example: gpasql fit data/flights --x dep_hour --y arr_delay -o delay.parquet
+    Example: gpasql fit data/flights --x dep_hour --y arr_delay --bandwidth auto -o delay.parquet
     """
     for path in filter(None, (output, plot)):
         gpasql.check_output(path, sources)
     if output and plot and output.resolve() == plot.resolve():
         raise GpaError("--plot and -o name the same file. Give each its own.")
+    if simultaneous and not plot:
+        raise GpaError(
+            "--simultaneous sets the band of a plot. Add --plot FILE, or use it with predict."
+        )
     method = flags.given(
         bandwidth=flags.bandwidth(bandwidth),
         kernel=kernel,
         degree=degree,
         derivative=derivative,
+        quantile=flags.quantile(quantile),
+        controls=flags.terms(control, control_sql),
+        cluster=flags.term("cluster", cluster, cluster_sql),
         order=flags.order(order),
         grid=grid,
         bounds=flags.bounds(bounds),
@@ -69,7 +82,7 @@ def fit(
         model.save(output)
     terminal.show(model, as_json)
     if plot:
-        model.plot(plot)
+        model.plot(plot, simultaneous=simultaneous)
 
 
 def sketch(
@@ -83,10 +96,15 @@ def sketch(
     by_sql: flags.BySql = None,
     weights: flags.Weights = None,
     where: flags.Where = None,
+    control: flags.Control = None,
+    control_sql: flags.ControlSql = None,
+    cluster: flags.Cluster = None,
+    cluster_sql: flags.ClusterSql = None,
     scheduler: flags.Scheduler = None,
     kernel: flags.Kernel = None,
     degree: flags.Degree = None,
     derivative: flags.Derivative = None,
+    quantile: flags.Quantile = None,
     order: flags.Order = None,
     bounds: flags.Bounds = None,
     show_sql: flags.ShowSql = False,
@@ -102,6 +120,9 @@ def sketch(
         kernel=kernel,
         degree=degree,
         derivative=derivative,
+        quantile=flags.quantile(quantile),
+        controls=flags.terms(control, control_sql),
+        cluster=flags.term("cluster", cluster, cluster_sql),
         order=flags.order(order),
         bounds=flags.bounds(bounds),
     )
@@ -139,7 +160,7 @@ def _data(
 ) -> dict[str, Any]:
     return flags.given(
         x=flags.terms(x, x_sql),
-        y=flags.response(y, y_sql),
+        y=flags.term("y", y, y_sql),
         by=flags.terms(by, by_sql),
         weights=weights,
         where=where,

@@ -35,6 +35,14 @@ By = Annotated[list[str] | None, _data("--by", "COL", "A column whose groups eac
 BySql = Annotated[list[str] | None, _data("--by-sql", "SQL", "A group as SQL, after any --by.")]
 Weights = Annotated[str | None, _data("--weights", "COL", "A column of non-negative weights.")]
 Where = Annotated[str | None, _data("--where", "SQL", "A condition that rows must meet.")]
+Control = Annotated[
+    list[str] | None, _data("--control", "COL", "A column to hold equal. Repeatable.")
+]
+ControlSql = Annotated[list[str] | None, _data("--control-sql", "SQL", "A control as SQL.")]
+Cluster = Annotated[
+    str | None, _data("--cluster", "COL", "Rows that share its value may be dependent.")
+]
+ClusterSql = Annotated[str | None, _data("--cluster-sql", "SQL", "The cluster as SQL.")]
 Scheduler = Annotated[
     str | None, _data("--scheduler", "ADDRESS", "A Dask scheduler whose workers read the files.")
 ]
@@ -44,7 +52,8 @@ Bandwidth = Annotated[
     _method(
         "--bandwidth",
         "H",
-        "cv (default), adaptive, pilot or oneshot; a number; a duration such as 7d; or H1,H2.",
+        "auto (recommended), cv (default), adaptive, pilot or oneshot; a number; a duration "
+        "such as 7d; or H1,H2.",
     ),
 ]
 Kernel = Annotated[
@@ -58,6 +67,9 @@ Degree = Annotated[
 ]
 Derivative = Annotated[
     int | None, _method("--derivative", "1|2", "Estimate the slope, or the second derivative.")
+]
+Quantile = Annotated[
+    list[str] | None, _method("--quantile", "Q", "A quantile to fit, such as 0.99, or Q1,Q2.")
 ]
 Order = Annotated[
     str | None, _method("--order", "1..4", "Order of interpolation (default 1), or auto.")
@@ -77,6 +89,9 @@ Seed = Annotated[int | None, _method("--seed", "N", "Fixes the pilot and the hel
 
 Json = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
 ShowSql = Annotated[bool, Option("--show-sql", help="Print each SQL statement as it runs.")]
+Simultaneous = Annotated[
+    bool, Option("--simultaneous", help="A band that holds along the whole curve at once.")
+]
 Name = Annotated[str, Option("--name", metavar="NAME", help="The SQL function's name.")]
 
 
@@ -84,15 +99,25 @@ def terms(columns: list[str] | None, expressions: list[str] | None) -> list[str 
     return [*(columns or []), *map(SQL, expressions or [])] or None
 
 
-def response(column: str | None, expression: str | None) -> str | SQL | None:
+def term(name: str, column: str | None, expression: str | None) -> str | SQL | None:
     if column is not None and expression is not None:
-        raise GpaError("Both --y and --y-sql are given. Keep one.")
+        raise GpaError(f"Both --{name} and --{name}-sql are given. Keep one.")
     return column if expression is None else SQL(expression)
 
 
 def bandwidth(texts: list[str] | None) -> str | list[str] | None:
     items = [item.strip() for text in texts or [] for item in text.split(",")]
     return items[0] if len(items) == 1 else items or None
+
+
+def quantile(texts: list[str] | None) -> float | list[float] | None:
+    try:
+        values = [float(item) for text in texts or [] for item in text.split(",")]
+    except ValueError:
+        raise GpaError(
+            "--quantile takes numbers between 0 and 1, as in --quantile 0.5,0.99."
+        ) from None
+    return values[0] if len(values) == 1 else values or None
 
 
 def order(text: str | None) -> int | str | None:

@@ -27,6 +27,7 @@ def predict(
     ] = None,
     interval: Annotated[bool, Option("--interval", help="Add se, lower and upper.")] = False,
     level: Annotated[float | None, Option(help="The band's level (default 0.95).")] = None,
+    simultaneous: flags.Simultaneous = False,
     x: flags.X = None,
     x_sql: flags.XSql = None,
     by: flags.By = None,
@@ -47,10 +48,17 @@ def predict(
         source = _points(model, at)
         dims = len(model.to_dict()["x"])
         columns = {"x": source.columns[:dims], "by": source.columns[dims:]}
-    if interval and level is None:
+    if (interval or simultaneous) and level is None:
         level = 0.95
     with terminal.progress(wanted=bool(output) or not sys.stdout.isatty()):
-        rows = gpasql.predict(model, source, output or sys.stdout.buffer, level=level, **columns)
+        rows = gpasql.predict(
+            model,
+            source,
+            output or sys.stdout.buffer,
+            level=level,
+            simultaneous=simultaneous,
+            **columns,
+        )
     if output:
         typer.echo(f"Wrote {rows:,} rows to {output}.", err=True)
 
@@ -72,7 +80,7 @@ def evaluate(
     """
     model = flags.model(path)
     columns = flags.given(
-        x=flags.terms(x, x_sql), y=flags.response(y, y_sql), by=flags.terms(by, by_sql)
+        x=flags.terms(x, x_sql), y=flags.term("y", y, y_sql), by=flags.terms(by, by_sql)
     )
     with terminal.progress():
         scores = gpasql.evaluate(model, sources, **columns)
@@ -87,7 +95,7 @@ def evaluate(
             if isinstance(value, int)
             else f"{value:.6g}"
         )
-        typer.echo(f"{name:<13}{shown}")
+        typer.echo(f"{name:<{max(13, *(len(key) + 2 for key in scores))}}{shown}")
 
 
 def info(
@@ -102,12 +110,13 @@ def plot(
     path: flags.ModelPath,
     output: Annotated[Path | None, flags.output("A .png, .svg or .pdf; else MODEL.png.")] = None,
     cv: Annotated[bool, Option("--cv", help="Plot the error against the bandwidth.")] = False,
+    simultaneous: flags.Simultaneous = False,
 ) -> None:
     """Draw a model: its curve and band, or a heat map for two covariates."""
     model = flags.model(path)
     output = output or path.with_suffix(".png")
     gpasql.check_output(output, path)
-    model.plot(output, kind="cv" if cv else "curve")
+    model.plot(output, kind="cv" if cv else "curve", simultaneous=simultaneous)
     typer.echo(f"Wrote {output}.", err=True)
 
 
@@ -117,6 +126,8 @@ def _points(model: gpasql.Model, texts: list[str]) -> pl.DataFrame:
     dims, groups = len(facts["x"]), len(facts["by"])
     labels = [*facts["x"], *facts["by"]]
     rows = [flags.cells(text) for text in texts]
+    if isinstance(facts["quantile"], list) and any(len(row) != len(labels) for row in rows):
+        labels.pop()  # with no quantile named, each gets a column
     if len(labels) == 1:
         rows = [[cell] for row in rows for cell in row]
     if any(len(row) != len(labels) for row in rows):
@@ -130,6 +141,10 @@ def _points(model: gpasql.Model, texts: list[str]) -> pl.DataFrame:
         if i < dims:
             values = [_value(cell.strip(), types[i], label) for cell in cells]
             columns.append(pl.Series(name, values, types[i]))
+        elif isinstance(facts["quantile"], list) and i == dims + groups - 1:
+            columns.append(
+                pl.Series(name, [_value(cell, pl.Float64(), label) for cell in cells], pl.Float64)
+            )
         else:
             columns.append(pl.Series(name, [cell or None for cell in cells], pl.String))
     return pl.DataFrame(columns)

@@ -32,6 +32,11 @@ def delay():
     return gpasql.fit(FLIGHTS, "dep_hour", "arr_delay")
 
 
+@pytest.fixture(scope="session")
+def smooth_delay():
+    return gpasql.fit(FLIGHTS, "dep_hour", "arr_delay", bandwidth="auto")
+
+
 @pytest.fixture
 def here(tmp_path, monkeypatch):
     """An empty working directory."""

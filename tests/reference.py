@@ -73,6 +73,19 @@ def standard_error(x, y, at, h, **options):
     return np.sqrt([shares(x, point, h, **options) ** 2 @ noise for point in _matrix(at)])
 
 
+def robinson(x, y, z, h, clusters=None, w=1.0, **options):
+    """The coefficients of z in a partially linear model, and their robust standard errors."""
+    hat = np.array([shares(x, point, h, w=w, **options) for point in x])
+    z = z - z.mean(axis=0)
+    y, z, w = y - hat @ y, z - hat @ z, w * np.ones(len(x))
+    inverse = np.linalg.inv((z.T * w) @ z)
+    beta = inverse @ (z.T * w) @ y
+    scores = z * (w * (y - z @ beta))[:, None]
+    if clusters is not None:
+        scores = np.array([scores[clusters == c].sum(axis=0) for c in np.unique(clusters)])
+    return beta, np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse))
+
+
 def assert_exact(grid, x, y, h, tolerance=1e-9, **options):
     """A grid equals the naive sums, and is null just where they have next to no weight."""
     at = grid.select("^x[1-4]?$").to_numpy()

@@ -57,6 +57,14 @@ def rmse(model, mean, at):
     return np.sqrt(np.mean((model.predict(at) - mean(at)) ** 2))
 
 
+def assert_close_curves(first, second, at, most=0.1):
+    """Within a share of a standard error at every point."""
+    band = second.interval(at)
+    assert (
+        np.abs(first.predict(at) - band["estimate"].to_numpy()) / band["se"].to_numpy()
+    ).max() < most
+
+
 def assert_same_model(first, second, tolerance=1e-9):
     assert (first.rows, first.bandwidth) == (second.rows, second.bandwidth)
     assert first.grid.schema == second.grid.schema

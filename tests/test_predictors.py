@@ -22,6 +22,12 @@ def gapped():
     return curve(3000).filter(~pl.col("x").is_between(0.4, 0.6))
 
 
+def skewed(only=None):
+    rows = curve(3000)
+    is_skewed = pl.col("g") == only if only else pl.lit(True)
+    return rows.with_columns(x=pl.when(is_skewed).then((8 * pl.col("x")).exp()).otherwise("x"))
+
+
 def grouped(values):
     rows = curve(150 * len(values))
     return rows.with_columns(k=pl.Series(values).gather(np.arange(rows.height) % len(values)))
@@ -43,6 +49,12 @@ CASES = {
     **{f"order {n}": (gapped, "x", {"order": n, "bandwidth": 0.05}) for n in (1, 2, 3, 4)},
     **{rule: (gapped, "x", {"outside": rule, "bandwidth": 0.05}) for rule in ("nearest", "zero")},
     "adaptive": (curve, "x", {"bandwidth": "adaptive", "degree": 1}),
+    "warped": (skewed, "x", {"bandwidth": "auto"}),
+    "warped slopes": (skewed, "x", {"bandwidth": "auto", "derivative": 1, "outside": "nearest"}),
+    "one group warped": (lambda: skewed(only="a"), "x", {"bandwidth": "auto", "by": ["g"]}),
+    "warped surface": (skewed, ["x", "w"], {"bandwidth": "auto"}),
+    "median": (skewed, "x", {"bandwidth": "auto", "quantile": 0.5}),
+    "controls": (skewed, "x", {"bandwidth": "auto", "controls": ["w", "g"]}),
     "two": (surface, ["a", "b"], {"bandwidth": 0.03}),
     "three": (lambda: surface(dims=3), ["a", "b", "c"], {"outside": "nearest"}),
     "four": (lambda: surface(300, dims=4), ["a", "b", "c", "d"], {"outside": "zero"}),
@@ -69,6 +81,7 @@ CASES = {
     "date": (lambda: timed(pl.Date), "x", {"bandwidth": timedelta(days=7)}),
     "nanoseconds": (lambda: ticks(None), "x", {}),
     "zoned nanoseconds": (lambda: ticks("Europe/Paris"), "x", {"bandwidth": "50ms"}),
+    "auto dates": (lambda: timed(pl.Date), "x", {"bandwidth": "auto"}),
     "zoned": (lambda: timed(pl.Datetime("ms", "America/New_York")), "x", {"by": ["g"]}),
 }
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
 from gpasql._core.errors import GpaError
 from gpasql._core.progress import report
 from gpasql._core.sqltext import identifier, render
 from gpasql._core.variables import Terms, Variable, Variables, numbered, several
+from gpasql._results.fitted import Fitted
 from gpasql._scan.binding import group_names
 from gpasql._scan.opening import opened
 
@@ -22,6 +24,24 @@ class Batch:
     points: pa.RecordBatch
     groups: pa.RecordBatch | None
     y: pa.Array | None
+
+    def by(self, quantile: float | None) -> pa.RecordBatch | None:
+        """The groups, with one of a fan's quantiles as the last."""
+        if quantile is None:
+            return self.groups
+        groups = self.points.select([]) if self.groups is None else self.groups
+        return groups.append_column("gpasql quantile", pa.array(np.full(len(groups), quantile)))
+
+
+def fanned(fitted: Fitted, by: Terms | None) -> tuple[Variables, dict[str, float | None]]:
+    """The variables to read, and the suffix and quantile of each column to predict.
+
+    A fan predicts all its quantiles, unless `by` ends with a column that says which.
+    """
+    variables = fitted.variables
+    if not fitted.is_fan or (by is not None and len(several(by, "by")) == len(variables.by)):
+        return variables, {"": None}
+    return replace(variables, by=variables.by[:-1]), {f"_{q}": q for q in fitted.quantiles}
 
 
 def stand_ins(saved: tuple[Variable, ...], given: Terms | None, role: str) -> tuple[Variable, ...]:

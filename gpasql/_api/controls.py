@@ -94,8 +94,8 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
             tuple((terms[j], _known(table[j, 0]), _known(table[j, 1])) for j in columns)
         )
     added = [
-        (own["x0"].to_numpy(), curve_variance(*pair))
-        for own, *pair in zip(bins, fits, variances, strict=True)
+        (own["x0"].to_numpy(), curve_variance(fit, variance))
+        for own, fit, variance in zip(bins, fits, variances, strict=True)
     ]
     at_means = np.array([fit.means @ fit.effects for fit in fits])
     return Adjustment(controls.adjusted(effects, at_means), extent, coefficients, added)
@@ -108,7 +108,7 @@ def _known(value: float) -> float | None:
 def _name_collinear(fits: list[Robinson], terms: list[str], numeric: int, keys: Keys) -> None:
     """A numeric control is a mistake to mend. Nested fixed effects, or one odd group, are not."""
     faults = []
-    for fit, group in zip(fits, group_labels(keys) or [None], strict=True):
+    for fit, group in zip(fits, group_labels(keys) or [""], strict=True):
         for column, others in fit.collinear.items():
             cause = "is collinear with " + listing([repr(terms[j]) for j in others], 4)
             cause = cause if others else "is constant, or collinear with the curve in x"

@@ -6,12 +6,12 @@ import polars as pl
 
 from gpasql._api import selectors
 from gpasql._api.controls import partial_out
-from gpasql._core.curve import Curve
+from gpasql._core.curve import Curve, drawn
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
 from gpasql._estimator.clusters import clustered
 from gpasql._estimator.curves import fit_bins, fit_cells, with_rows, within_bounds
-from gpasql._estimator.finish import finished
+from gpasql._estimator.finish import finished, with_binned_quantiles
 from gpasql._estimator.quantile_trend import fit_auto_quantiles
 from gpasql._estimator.quantiles import fit_quantiles
 from gpasql._moments.basis import Basis
@@ -88,12 +88,17 @@ def _clustered(rows: Rows, extent: Extent, curves: list[Curve], options: Options
 def _quantiles(rows: Rows, options: Options) -> Fitted:
     binned = scan_distribution(rows, options)
     table, extent = within_bounds(binned.table, binned.extent, options)
-    curves = []
-    for own in table.partition_by("curve"):
+    curves, tables = [], table.partition_by("curve")
+    for own in tables:
         if options.selector == "auto":
             curves += fit_auto_quantiles(own, options, len(extent.rows))
         else:
             curves += fit_quantiles(
                 Distribution.of(own.sort(pl.col("x0"), maintain_order=True)), options
             )
+    for number in drawn(curves):
+        group, which = divmod(number, len(options.quantiles))
+        curves[number] = with_binned_quantiles(
+            curves[number], Distribution.of(tables[group]), options.quantiles[which]
+        )
     return Fitted.of(rows.variables, extent, curves, options, rows.partitions, [], is_rate=False)

@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from gpasql._api.batches import batches
+from gpasql._api.batches import batches, fanned
 from gpasql._api.output import writer
 from gpasql._core.errors import warn
 from gpasql._core.storage import PathLike
@@ -23,28 +23,58 @@ def predict(
     x: Terms | None = None,
     by: Terms | None = None,
     level: float | None = None,
+    simultaneous: bool = False,
 ) -> int:
-    """Write a source's rows, in order, with a `prediction` column. Returns how many there were.
+    """Write a source's rows, in order and unchanged, with a `prediction` column added.
 
-    `output` is a Parquet, CSV or TSV path, or a binary stream for CSV. `x` and `by` default to the
-    model's columns. With a `level`, the columns `se`, `lower` and `upper` follow.
+    Rows are streamed, so the source may be of any size. A list of quantiles adds a column for each,
+    such as `prediction_0.99`.
+
+    Args:
+        model: A fitted model.
+        source: As for `gpasql.fit`.
+        output: A Parquet, CSV or TSV path, or a binary stream for CSV. A file appears whole or not
+            at all, and may not be one of the inputs.
+        x: The covariates, if not the model's own columns. An expression must be given again, as
+            SQL stored in a model is never run.
+        by: The group columns, likewise.
+        level: Also add `se`, `lower` and `upper`, for a band at this level.
+        simultaneous: Make that band hold along the whole curve at once.
+
+    Returns:
+        How many rows were written.
+
+    Example:
+        >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth="auto")
+        >>> gpasql.predict(model, "data/flights/month=12", "december.parquet")
+        28135
     """
-    variables = as_model(model)._fitted.variables
+    variables, quantiles = fanned(as_model(model)._fitted, by)
     if isinstance(output, str | os.PathLike):
         check_output(output, source)
+    level = 0.95 if simultaneous and level is None else level
     count = 0
     with writer(output) as write, closing(batches(source, variables, x, by)) as stream:
         for batch in stream:
-            if level is None:
-                added = [pa.array(model.predict(batch.points, batch.groups), from_pandas=True)]
-            else:
-                added = [c.to_arrow() for c in model.interval(batch.points, batch.groups, level)]
             rows = batch.own
-            for name, column in zip(("prediction", "se", "lower", "upper"), added, strict=False):
-                free = unused(name, rows.schema.names)
-                if free != name and not count:
-                    warn(f"The source has a column {name!r} already, so the new one is {free!r}.")
-                rows = rows.append_column(free, column)
+            for suffix, quantile in quantiles.items():
+                at = batch.points, batch.by(quantile)
+                if level is None:
+                    added = [pa.array(model.predict(*at), from_pandas=True)]
+                else:
+                    added = [
+                        c.to_arrow() for c in model.interval(*at, level, simultaneous=simultaneous)
+                    ]
+                for stem, column in zip(
+                    ("prediction", "se", "lower", "upper"), added, strict=False
+                ):
+                    name = stem + suffix
+                    free = unused(name, rows.schema.names)
+                    if free != name and not count:
+                        warn(
+                            f"The source has a column {name!r} already, so the new one is {free!r}."
+                        )
+                    rows = rows.append_column(free, column)
             write(rows)
             count += rows.num_rows
     return count

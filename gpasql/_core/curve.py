@@ -1,13 +1,14 @@
 """One fitted curve or surface: the values on its grid, and what is known about the fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Bools, Floats
+from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.warp import Warp
 
 #: One series for each group column, with a value for each curve. Empty if there are no groups.
@@ -15,6 +16,7 @@ Keys = tuple[pl.Series, ...]
 Record = TypeVar("Record", bound=Any)
 #: A plot shows at most this many curves, those with the most rows.
 MOST_DRAWN = 10
+_PARTS = 40
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,22 @@ class Curve:
         axes = zip(self.low, self.high, self.shape, strict=True)
         return [self.warp(i).spaced(*axis) for i, axis in enumerate(axes)]
 
+    def parts(self) -> Floats:
+        """The edges of the bins of `means`: equal parts of the grid."""
+        return self.warp(0).spaced(self.low[0], self.high[0], _PARTS + 1)
+
+    def part_of(self, x: Floats) -> Ints:
+        """-1 off the grid."""
+        on_grid = (x >= self.low[0]) & (x <= self.high[0])
+        return np.where(on_grid, np.searchsorted(self.parts()[1:-1], x), -1)
+
     def warp(self, axis: int) -> Warp:
         return self.warps[axis] if self.warps else Warp()
+
+
+def drawn(curves: Sequence[Curve], most: int = MOST_DRAWN) -> list[int]:
+    """The numbers of the curves with the most rows, in their order."""
+    return sorted(np.argsort([-curve.rows for curve in curves], kind="stable")[:most].tolist())
 
 
 def take_keys(keys: Keys, curves: Bools) -> Keys:

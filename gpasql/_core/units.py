@@ -108,6 +108,8 @@ def keys(values: Any, variable: Variable) -> pa.Array:
     try:
         array, kind = _arrow(values), KEY_TYPES[variable.kind]
         is_fraction = pa.types.is_floating(array.type) or pa.types.is_decimal(array.type)
+        if pa.types.is_decimal(array.type):  # Arrow's own cast misses the nearest double
+            array = array.cast(pa.string())
         # Among whole-numbered groups, 1.5 is an unseen one.
         return array.cast(pa.float64() if is_fraction and pa.types.is_integer(kind) else kind)
     except (pa.ArrowException, TypeError, OverflowError) as error:

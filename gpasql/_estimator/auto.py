@@ -17,16 +17,18 @@ from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._estimator.averaging import average
-from gpasql._estimator.candidates import Candidates
+from gpasql._estimator.candidates import Candidates, pooled
 from gpasql._estimator.levels import has_levels, with_level_means
 from gpasql._moments.basis import Basis
 from gpasql._moments.bins import into_cells, marginal
-from gpasql._moments.warping import Stretch, covering, stretches
+from gpasql._moments.warping import NUDGE, Stretch, covering, stretches
 
 # By the number of covariates: grid points to the narrowest bandwidth, and at most along each.
 _DENSITY = {1: 48, 2: 6}
 _MOST_POINTS = {1: 2**15, 2: 2**9}
 _SHARED_CELLS = 2**19
+# A surface has a gap where no row lies within this share of the range.
+_EMPTY = 1 / 6
 
 
 class Piece(NamedTuple):
@@ -100,8 +102,8 @@ def _piece(bins: pl.DataFrame, along: Sequence[Stretch], options: Options) -> Pi
     t, origins = [], []
     for axis, part in enumerate(along):
         warped = part.warp(bins[f"x{axis}"].to_numpy())
-        origins.append(np.floor(warped.min() / part.width) * part.width if part.width else part.low)
-        t.append((warped - origins[-1]) / part.width if part.width else 0 * warped)
+        origins.append(np.floor(warped.min() / part.width + NUDGE) * part.width if part.width else part.low)
+        t.append(np.maximum((warped - origins[-1]) / part.width + NUDGE, 0) if part.width else 0 * warped)
     basis = Basis(dims, BIWEIGHT.power, options.degree, not bins["w"].equals(bins["ww"]))
     folds = None
     if "fold" in bins and bins["fold"].n_unique() > 1:
@@ -112,7 +114,7 @@ def _piece(bins: pl.DataFrame, along: Sequence[Stretch], options: Options) -> Pi
         found, squares = with_level_means(candidates, found)
 
     nodes = [
-        a + part.width * np.arange(n)
+        a + part.width * (np.arange(n) - NUDGE)
         for a, part, n in zip(origins, along, candidates.dense.nodes, strict=True)
     ]
     lengths = [
@@ -138,12 +140,16 @@ def _piece(bins: pl.DataFrame, along: Sequence[Stretch], options: Options) -> Pi
         "variance": variance,
         "allowance": allowance,
     }
+    if dims > 1:  # rows fill a line, but may well leave corners of a plane empty
+        reach = [max(2, n * _EMPTY) for n in candidates.dense.nodes]
+        is_empty = pooled(candidates.on_nodes(np.ones(candidates.cells.table.height)), reach) < 1e-6
+        values["estimate"][is_empty] = values["se"][is_empty] = np.nan
     needs = []
     for axis, (part, h) in enumerate(zip(along, found["bandwidths"], strict=True)):
         values[f"bandwidth{axis}"] = h * lengths[axis].reshape(-1, *[1] * (dims - 1 - axis))
         step = 1 if is_levelled else 2 ** int(math.log2(max(1, h.min() / _DENSITY[dims])))
         ends = bins[f"low{axis}"].to_numpy().min(), bins[f"high{axis}"].to_numpy().max()
-        needs.append(Stretch(*ends, part.warp, part.width * step))
+        needs.append(Stretch(*ends, part.warp, part.width * step, part.rows))
         middle = np.average(t[axis], weights=bins["n"])
         scores[:, axis] *= np.interp(middle, np.arange(len(nodes[axis])), lengths[axis])
     return Piece(needs, nodes, values, bins["n"].to_numpy().sum(), squares, scores)

@@ -65,4 +65,4 @@ def rate_error(estimate: Floats, se: Floats, variance: Floats) -> Floats:
     spread = np.clip(estimate * (1 - estimate), 0, None)
     with np.errstate(invalid="ignore"):  # bias and clusters make the trials count for less
         v = np.fmax(variance, se**2 / (spread + variance))
-    return np.sqrt(spread * v + v * v)
+    return np.asarray(np.sqrt(spread * v + v * v))

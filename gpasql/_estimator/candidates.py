@@ -118,9 +118,9 @@ class Candidates:
 
     def on_nodes(self, values: Floats) -> Floats:
         """From occupied cells to their first corners, with zeros elsewhere."""
-        spread = np.zeros((*values.shape[:-1], *self.dense.nodes))
-        spread[(..., *self.cells.cell)] = values
-        return spread
+        spread = np.zeros((*values.shape[:-1], math.prod(self.dense.nodes)))
+        spread[..., self.cells.placed(self.dense)[1][0][1]] = values
+        return spread.reshape(*values.shape[:-1], *self.dense.nodes)
 
     def _candidate(self, bandwidth: tuple[int, ...], degree: int) -> Candidate:
         """Solved at coarse nodes, and interpolated to the fine ones."""

@@ -52,7 +52,8 @@ def clustered(curve: Curve, sums: pl.DataFrame, options: Options) -> Curve:
     level = np.concatenate([share @ total[near] for _, near, share in fits(places)[1]])
     fitted = np.interp(t, places, np.where(np.isnan(level), total / weight, level))
     by_fold = np.zeros((2, len(places), fold.max() + 1))
-    np.add.at(by_fold, (slice(None), cell, fold), [wy - w * fitted, w])
+    np.add.at(by_fold[0], (cell, fold), wy - w * fitted)
+    np.add.at(by_fold[1], (cell, fold), w)
 
     # The variance changes slowly, so it is worked out at a few of the grid points.
     progress = (

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import MOST_DRAWN, Curve
+from gpasql._core.curve import Curve, drawn
 from gpasql._core.options import Options
 from gpasql._estimator.bands import rate_error
+from gpasql._moments.distribution import Distribution
 
 _KEPT = ("estimate", "se", "weight", "bandwidth")
-_MEANS = 40
 
 
 def finished(
@@ -20,7 +20,7 @@ def finished(
 ) -> tuple[list[Curve], bool]:
     """The curves as a model keeps them, and whether y is a rate."""
     is_rate = not options.derivative and _is_binary(bins, centre)
-    drawn = set(np.argsort([-curve.rows for curve in curves], kind="stable")[:MOST_DRAWN].tolist())
+    largest = drawn(curves)
     done = []
     for number, curve in enumerate(curves):
         values = {name: curve.values[name] for name in _KEPT if name in curve.values}
@@ -28,7 +28,7 @@ def finished(
             values["se"] = rate_error(values["estimate"], values["se"], curve.values["variance"])
             if options.selector == "auto":
                 values["estimate"] = np.clip(values["estimate"], 0, 1)
-        if number in drawn and len(curve.low) == 1 and not options.derivative:
+        if number in largest and len(curve.low) == 1:
             curve = replace(curve, means=_means(curve, bins.filter(curve=number), centre[number]))
         done.append(replace(curve, values=values))
     return done, is_rate
@@ -43,13 +43,22 @@ def _is_binary(bins: pl.DataFrame, centre: Floats) -> bool:
         return bool((np.abs(terms.sum(axis=0)) <= 1e-9 * np.abs(terms).sum(axis=0)).all())
 
 
-def _means(curve: Curve, bins: pl.DataFrame, centre: float) -> Floats:
-    """x, y and the count of rows, in equal parts of the grid."""
-    x, n, w, wy = (bins[name].to_numpy() for name in ("x0", "n", "w", "wy"))
-    edges = curve.warp(0).spaced(curve.low[0], curve.high[0], _MEANS + 1)
-    part = np.searchsorted(edges[1:-1], x) + _MEANS * ((x < edges[0]) | (x > edges[-1]))
-    n, w, wx, wy = (
-        np.bincount(part, values)[:_MEANS]
-        for values in (n, w, w * np.clip(x, edges[0], edges[-1]), wy)
+def with_binned_quantiles(curve: Curve, rows: Distribution, tau: float) -> Curve:
+    """A quantile's curve shows that quantile in place of each mean."""
+    inside = np.flatnonzero(curve.part_of(rows.x) >= 0)
+    if not len(inside):
+        return curve
+    rows = rows.take(inside)
+    _, part = np.unique(curve.part_of(rows.x), return_inverse=True)
+    n, nx = np.bincount(part, rows.rows), np.bincount(part, rows.rows * rows.x)
+    return replace(
+        curve, means=np.column_stack([nx / n, rows.in_blocks(part, np.array([tau]))[0], n])
     )
-    return np.column_stack([wx[n > 0] / w[n > 0], centre + wy[n > 0] / w[n > 0], n[n > 0]])
+
+
+def _means(curve: Curve, bins: pl.DataFrame, centre: float) -> Floats:
+    bins = bins.filter(curve.part_of(bins["x0"].to_numpy()) >= 0)
+    x, n, w, wy = (bins[name].to_numpy() for name in ("x0", "n", "w", "wy"))
+    _, part = np.unique(curve.part_of(x), return_inverse=True)
+    n, w, wx, wy = (np.bincount(part, values) for values in (n, w, w * x, wy))
+    return np.column_stack([wx / w, centre + wy / w, n])

@@ -18,7 +18,7 @@ _FEWEST_ROWS = 5
 
 def has_levels(candidates: Candidates) -> bool:
     rows = candidates.cells.table["n"].to_numpy()
-    is_few = len(rows) <= LEVELS and rows.sum() >= _FEWEST_ROWS * len(rows)
+    is_few = len(rows) <= LEVELS and np.median(rows) >= _FEWEST_ROWS
     return bool(is_few and candidates.dense.dims == 1 and not candidates.derivative)
 
 

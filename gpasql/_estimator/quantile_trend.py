@@ -23,8 +23,8 @@ _STEPS = 2
 _MEDIAN_ROWS = 7
 # A block that measures s has at least this many rows beyond the quantile.
 _TAIL_ROWS = 12
-# Whole numbers are rounded back if each holds over a tenth of the rows near the quantile.
-_COARSE = 10
+# Whole numbers are rounded back if their quartiles about the trend are less than this far apart.
+_COARSE = 8
 
 
 def block_medians(
@@ -34,7 +34,9 @@ def block_medians(
     block = _blocks(rows, max(min(_MEDIAN_ROWS, rows.rows.sum() / 20), rows.rows.sum() / 512), bins)
     half = np.array([0.5])
     x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]
-    weight, count = (np.bincount(block, values) * 1.0 for values in (rows.weight, rows.rows))
+    weight, count = (
+        np.bincount(block, values).astype(np.float64) for values in (rows.weight, rows.rows)
+    )
     return x, weight, count, rows.in_blocks(block, half)[0]
 
 
@@ -58,11 +60,14 @@ def fit_auto_quantiles(table: pl.DataFrame, options: Options, curves: int) -> li
         )
 
     w, n, ww = (
-        np.bincount(bins, values) * 1.0 for values in (rows.weight, rows.rows, rows.squared)
+        np.bincount(bins, values).astype(np.float64)
+        for values in (rows.weight, rows.rows, rows.squared)
     )
     edges = table.group_by("bin0").agg(pl.col("low0").min(), pl.col("high0").max()).sort("bin0")
     low, high = edges["low0"].to_numpy(), edges["high0"].to_numpy()
     x = np.clip(np.bincount(bins, rows.weight * rows.x) / w, low, high)
+    quartiles = rows.less(trend).in_blocks(0 * bins, np.array([0.25, 0.75]))
+    is_coarse = is_whole and np.ptp(quartiles) < _COARSE
     fits = []
     for tau in options.quantiles:
         q = trend
@@ -77,17 +82,13 @@ def fit_auto_quantiles(table: pl.DataFrame, options: Options, curves: int) -> li
             )
             q = _at(curve, rows.x)
         known = np.sqrt(np.interp(curve.axes()[0], x, noise) * curve.values["variance"])
-        fits.append(
-            (curve, np.fmax(curve.values["se"], known), is_whole and np.median(sparsity) < _COARSE)
-        )
+        fits.append((curve, np.fmax(curve.values["se"], known)))
 
-    grid = max((curve for curve, _, _ in fits), key=lambda curve: curve.points)
+    grid = max((curve for curve, _ in fits), key=lambda curve: curve.points)
     at, gaps = grid.axes()[0], 0 * grid.values["estimate"]
-    estimates = [
-        np.round(_at(curve, at)) if is_coarse else _at(curve, at) for curve, _, is_coarse in fits
-    ]
+    estimates = [np.round(_at(curve, at)) if is_coarse else _at(curve, at) for curve, _ in fits]
     done = []
-    for (curve, se, _), estimate in zip(
+    for (curve, se), estimate in zip(
         fits, np.sort(np.clip(estimates, least, greatest), axis=0), strict=True
     ):
         values = {

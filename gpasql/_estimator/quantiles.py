@@ -25,6 +25,8 @@ from gpasql._moments.histogram import Histogram
 # Nodes to a bandwidth, on the grid and while scoring.
 _DENSITY, _SCORING_DENSITY = 8, 3
 _MOST_POINTS = 2**15
+# On the grid, no point stands for more than this share of the rows at its x.
+_SLICE = 0.005
 #: From each window's Σ l² and the share of a row at its node, the levels (level, node) wanted.
 Levels = Callable[[Floats, Floats], Floats]
 
@@ -53,7 +55,9 @@ def fit_quantiles(rows: Distribution, options: Options) -> list[Curve]:
         return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
 
     trend = _trend(rows, h, options)
-    found, weight, variance = window_quantiles(rows.less(trend(rows.x)), at, h, kernel, levels)
+    found, weight, variance = window_quantiles(
+        rows.less(trend(rows.x)).divided(_SLICE), at, h, kernel, levels
+    )
     estimate, lower, upper = np.split(found, 3)
     # Beyond the most extreme row of a window, the distribution is unknown.
     is_known = np.minimum(taus, 1 - taus) > variance

@@ -59,9 +59,8 @@ def robinson(bins: pl.DataFrame, products: Products, wanted: Bools, options: Opt
         )
         fitted = np.where(np.isnan(fitted), products.sums / products.weight[:, None], fitted)
         bread = products.about(fitted)
-    collinear = {int(j): [] for j in np.flatnonzero(wanted & ~varies)} | _dependent(
-        bread, wanted & varies
-    )
+    collinear = _dependent(bread, wanted & varies)
+    collinear |= {j: [] for j in np.flatnonzero(wanted & ~varies).tolist()}
     estimated = wanted & ~np.isin(np.arange(len(wanted)), list(collinear))
     scale = np.sqrt(np.diag(bread)[estimated])
     inverse = np.linalg.inv(

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpasql._core.arrays import Floats
 from gpasql._core.kernels import Kernel
-from gpasql._estimator.local_polynomial import invert, is_defined
+from gpasql._estimator.local_polynomial import Sums, invert, is_defined
 
 _RUN = 16
 
@@ -46,15 +46,12 @@ def shares(
     """For each run of nodes, the places in reach and their shares (node, place); NaN if undefined."""
     terms = [(k,) for k in range(degree + 1)]
     for run, near, v, k in windows(at, h, places, kernel):
-        powers = v ** np.arange(2 * degree + 1)[:, None, None] if degree else np.ones((1, *v.shape))
+        powers = np.cumprod([np.ones_like(v), *[v] * (2 * degree)], axis=0)
         w, squared = weight[near], weight[near] ** 2 / rows[near]
-        design, variances = (
-            {
-                (j,): np.einsum("np,np,p->n", k**times, power, total)
-                for j, power in enumerate(powers)
-            }
-            for times, total in ((1, w), (2, squared))
-        )
+        design: Sums = {(j,): np.einsum("np,np,p->n", k, p, w) for j, p in enumerate(powers)}
+        variances: Sums = {
+            (j,): np.einsum("np,np,p->n", k * k, p, squared) for j, p in enumerate(powers)
+        }
         in_window = (k != 0) @ w
         inverse, supported = invert(design, variances, in_window, terms, [math.inf])
         own = k * np.einsum("kn,knp->np", inverse[term], powers[: degree + 1])

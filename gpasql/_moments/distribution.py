@@ -8,6 +8,7 @@ import polars as pl
 from gpasql._core.arrays import Floats, Ints
 
 _GOLDEN = (5**0.5 - 1) / 2
+_AROUND = 100
 
 
 class Distribution(NamedTuple):
@@ -25,10 +26,11 @@ class Distribution(NamedTuple):
 
     @classmethod
     def of(cls, table: pl.DataFrame) -> Self:
-        columns = (
-            table[name].to_numpy() * 1.0 for name in ("x0", "least", "greatest", "w", "ww", "n")
+        x, least, greatest, w, ww, n, number = (
+            table[name].to_numpy() * 1.0
+            for name in ("x0", "least", "greatest", "w", "ww", "n", "bin0")
         )
-        return cls(*columns, table["bin0"].to_numpy() * _GOLDEN % 1)
+        return cls(x, least, greatest, w, ww, n, number * _GOLDEN % 1)
 
     @property
     def points(self) -> Floats:
@@ -36,6 +38,29 @@ class Distribution(NamedTuple):
 
     def take(self, index: Ints | slice) -> Self:
         return type(self)(*(values[index] for values in self))
+
+    def divided(self, share: float) -> Self:
+        """With each bin cut into slices of y that hold at most a share of the rows at their x."""
+        running = np.append(0, np.cumsum(self.rows))
+        # The rows of the bins on either side stand for those at one x.
+        around = running[np.minimum(np.arange(len(self.x)) + _AROUND, len(self.x))]
+        around = around - running[np.maximum(np.arange(len(self.x)) - _AROUND, 0)]
+        count = np.where(self.least < self.greatest, np.ceil(self.rows / (share * around)), 1)
+        count = np.minimum(count, self.rows).astype(np.int64)
+        bins = self.take(np.repeat(np.arange(len(count)), count))
+        number, count = (
+            np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count),
+            np.repeat(count, count),
+        )
+        step = (bins.greatest - bins.least) / count
+        least = bins.least + number * step
+        return bins._replace(
+            least=least,
+            greatest=least + step,
+            weight=bins.weight / count,
+            squared=bins.squared / count,
+            rows=bins.rows / count,
+        )
 
     def less(self, values: Floats) -> Self:
         return self._replace(least=self.least - values, greatest=self.greatest - values)

@@ -4,6 +4,7 @@ Rows fall into *stretches*, with wide empty gaps between them. Each stretch gets
 asinh((x - c) / s), or none, that makes it most nearly normal, and cells that are even in that.
 """
 
+import itertools
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
@@ -13,14 +14,18 @@ import numpy as np
 from gpasql._core.arrays import Floats
 from gpasql._core.warp import Warp
 
+#: Round values of x often lie on an edge. This puts them on one side, whatever their last digits.
+NUDGE = 1e-7
 _SHARES = (np.arange(200) + 0.5) / 200
 _NORMAL = np.array([NormalDist().inv_cdf(share) for share in _SHARES])
 # The scales tried, in interquartile ranges.
 _SCALES = 2.0 ** np.arange(-8, 3)
 # A warp must bring the squared correlation with a normal sample this much nearer to 1.
 _LEAST_GAIN = 0.02
+_LEAST_STEPS = 3.7
 # A gap is at least this wide in interquartile ranges, and this many times the spacing beside it.
 _GAP_WIDTH, _GAP_SPACINGS, _NEIGHBOURS = 0.25, 24, 8
+_MOST_SENTINELS = 3
 # However long the tails, the interquartile range gets this share of the usual number of cells.
 _BULK_SHARE = 1 / 16
 
@@ -32,6 +37,7 @@ class Stretch(NamedTuple):
     high: float
     warp: Warp
     width: float
+    rows: float
 
 
 def stretches(places: Floats, rows: Floats, cells: int) -> list[Stretch]:
@@ -51,16 +57,16 @@ def covering(
     It is the choice with the fewest cells, or no warp if that needs only `affordable` many.
     """
     wide = [part for part in parts if part.width] or [
-        Stretch(low, high, Warp(), (high - low) / 1024)
+        Stretch(low, high, Warp(), (high - low) / 1024, 0)
     ]
     places = np.concatenate([part.warp.spaced(part.low, part.high, 33) for part in wide])
     lengths = np.concatenate(
         [p.width * p.warp.stretch(at) for p, at in zip(wide, places.reshape(-1, 33), strict=True)]
     )
-    finest = wide[int(lengths.argmin()) // 33]
-    around = Warp(finest.low / 2 + finest.high / 2, finest.high / 2 - finest.low / 2)
+    main = max(wide, key=lambda part: part.rows)
+    around = Warp(main.low / 2 + main.high / 2, main.high / 2 - main.low / 2)
     choices = []
-    for warp in (Warp(), *(part.warp for part in wide if part.warp.scale), around):
+    for warp in (Warp(), main.warp, around):
         width = float((lengths / warp.stretch(places)).min())
         with np.errstate(over="ignore"):
             choices.append((np.ptp(warp(np.array([low, high]))) / width, warp, width))
@@ -70,7 +76,7 @@ def covering(
 def quantiles(places: Floats, rows: Floats, shares: Floats) -> Floats:
     """With a value that most rows share cut down, so that the others still count."""
     running = np.cumsum(np.minimum(rows, np.maximum((rows.sum() - rows) / 4, 1)))
-    return places[np.searchsorted(running, shares * running[-1])]
+    return np.asarray(places[np.searchsorted(running, shares * running[-1])])
 
 
 def _spread(places: Floats, rows: Floats) -> tuple[float, float]:
@@ -97,17 +103,22 @@ def _gaps(places: Floats, rows: Floats) -> list[int]:
             between_values.append(distance[-1] / (len(distance) - 1) if distance[-1] else np.inf)
         if t[i + 1] - t[i] > _GAP_SPACINGS * max(min(between_values), max(between_rows)):
             found.append(i + 1)
-    return found
+    # Beyond a gap, a few values far apart are sentinels, each on its own.
+    ends = [0, *found, len(t)] if found else []
+    for first, stop in itertools.pairwise(ends):
+        if stop - first <= _MOST_SENTINELS:
+            found += (first + 1 + np.flatnonzero(np.diff(t[first:stop]) > 1)).tolist()
+    return sorted(found)
 
 
 def _stretch(places: Floats, rows: Floats, cells: int) -> Stretch:
     low, high = float(places[0]), float(places[-1])
     if low == high:
-        return Stretch(low, high, Warp(), 0.0)
+        return Stretch(low, high, Warp(), 0.0, rows.sum())
     median, spread = _spread(places, rows)
     # Rounding the candidates makes the choice the same however the rows were binned.
     scales = np.tile(np.exp2(np.round(np.log2(spread))) * _SCALES, 3)
-    centres = np.round(np.repeat([low, median, high], len(_SCALES)) / scales * 2) * scales / 2
+    centres = np.floor(np.repeat([low, median, high], len(_SCALES)) / scales * 2 + 0.5 + NUDGE) * scales / 2
     sample = np.append(quantiles(places, rows, _SHARES), [low, high])
     with np.errstate(all="ignore"):
         t = np.vstack(
@@ -117,9 +128,19 @@ def _stretch(places: Floats, rows: Floats, cells: int) -> Stretch:
         normality = (t @ _NORMAL) ** 2 / (np.square(t).sum(axis=1) * (_NORMAL @ _NORMAL))
         # A warp that leaves the bulk a sliver of the range is a last resort.
         normality -= np.maximum(np.log(length / (t[:, 150] - t[:, 49]) * _BULK_SHARE / 2), 0)
+    # Nor may a warp pull the values around its centre, such as the first few counts, far apart.
+    steps, middle = np.diff(places), np.searchsorted(places, median)
+    near = (
+        steps[:_NEIGHBOURS],
+        steps[max(0, middle - _NEIGHBOURS // 2) :][:_NEIGHBOURS],
+        steps[-_NEIGHBOURS:],
+    )
+    normality[1:][
+        scales < _LEAST_STEPS * np.repeat([np.median(own) for own in near], len(_SCALES))
+    ] = -np.inf
     normality[0] += _LEAST_GAIN
     best = int(np.argmax(np.nan_to_num(normality, nan=-np.inf)))
     warp = Warp(float(centres[best - 1]), float(scales[best - 1])) if best else Warp()
     t = warp(places)
     width = min(t[-1] - t[0], max(_spread(t, rows)[1] / _BULK_SHARE, (t[-1] - t[0]) / 8)) / cells
-    return Stretch(low, high, warp, float(np.exp2(np.ceil(np.log2(width)))))
+    return Stretch(low, high, warp, float(np.exp2(np.ceil(np.log2(width) - NUDGE))), rows.sum())

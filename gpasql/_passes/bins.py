@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from gpasql._core.arrays import Floats
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._moments import bins, lattice
@@ -114,7 +115,8 @@ def summed(
     if is_guess:
         table, extent = sums.recounted(table, extent, "bin0")
     table = table.with_columns(w=pl.col("w" if w else "n").cast(pl.Float64))
-    curve, columns = table["curve"].to_numpy(), {}
+    curve = table["curve"].to_numpy()
+    columns: dict[str, Floats] = {}
     for axis in range(len(rows.x)):
         mean = low = high = table[f"bin{axis}"].to_numpy()
         if rulers:
@@ -144,7 +146,7 @@ def _from_guess(rows: Rows, guess: Extent, query: Query, count: int) -> Binned |
         if len(places) < 2:
             return None
         choice = _ruling(
-            stretches(places, counts * 1.0, count), least, greatest, count, len(rows.x)
+            stretches(places, counts.astype(np.float64), count), least, greatest, count, len(rows.x)
         )
         rulers.append(Ruler.of([choice], np.array([least]), np.array([greatest])))
         most_tied = min(most_tied, counts.max() / counts.sum())

@@ -75,7 +75,7 @@ class Controls:
     def products(
         self, fitted: Sequence[Floats] | None = None, effects: Floats | None = None
     ) -> Iterator[Products]:
-        """Each curve's sums under the weights w or, given a fit, under (w × residual)²."""
+        """Each curve's sums under the weights w or, given a fit, under (w e)², for residuals e."""
         scaled, factors, numeric = self._residual(fitted, effects), self.rows.factors, self._numeric
         weight = "ee" if scaled else "w" * ("w" in self.rows.measures)
         by_bin = (
@@ -116,7 +116,7 @@ class Controls:
     def scores(
         self, fitted: Sequence[Floats], effects: Floats
     ) -> Iterator[tuple[pl.Series, Ints, Floats]]:
-        """For each curve, sums of w × residual by fold: the fold, a place and a sum for each.
+        """For each curve, sums of w e by fold: the fold, a place and a sum for each.
 
         The places number the columns, and then the bins.
         """
@@ -194,7 +194,7 @@ class Controls:
         return first + self.levels[number].search_sorted(values).to_numpy().astype(np.int64)
 
     def _explained(self, lookup: Lookup, effects: Floats) -> str:
-        """Σ effect × column, for all columns but y."""
+        """The sum of each effect times its column."""
         terms = [
             f"{lookup.number(f'effect_{name}', effects[:, j])} * {lookup.less(name, '', self._centres[name])}"
             for j, name in enumerate(self.rows.numeric, 1)

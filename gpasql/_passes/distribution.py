@@ -27,16 +27,15 @@ _BINS = 40
 # A bin that is not one value may hold this share of its bin of x.
 _MOST_SHARE = 0.02
 _MOST_RESCANS, _MOST_TIES = 3, 8
-_QUARTILES = np.array([0.25, 0.5, 0.75])
+_LEVELS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
+_SKEWED = 3
 
 
 def scan_distribution(rows: Rows, options: Options) -> Binned:
     """Bins with `n`, `w` and `ww`, whose y lies between `least` and `greatest` at their mean x."""
     sample = rows.first_rows()["y"].sort()
-    first, median, third = (
-        sample.gather((_QUARTILES * len(sample)).astype(np.int64)) if len(sample) else (0, 0, 0)
-    )
-    scale = _usable_scale(np.array([(third - first) / 2]), sample.to_numpy())[0]
+    values = sample.to_numpy() if len(sample) else np.zeros(1)
+    location, scale = _centred(values[(_LEVELS * len(values)).astype(np.int64), None], values)[:, 0]
     counts = sample.value_counts(name="n").filter(pl.col("n") > max(len(sample) / 100, 1))
     ties = counts.top_k(_MOST_TIES, by=["n", "y"])["y"].to_list()
 
@@ -52,7 +51,7 @@ def scan_distribution(rows: Rows, options: Options) -> Binned:
         if extent.usable <= _FEW_ROWS:
             return {"r": "y"}, {"place": "r"}, _sums(rows)
         return (
-            {"r": "y", "z": f"(y - {sqltext.double(median)}) * {sqltext.double(1 / scale)}"},
+            {"r": "y", "z": f"(y - {sqltext.double(location)}) * {sqltext.double(1 / scale)}"},
             _keys(ties),
             _sums(rows),
         )
@@ -67,7 +66,7 @@ def scan_distribution(rows: Rows, options: Options) -> Binned:
         crowded = table.filter(spread & (pl.col("n") > 16) & (share > _MOST_SHARE))
         lines = _lines(table, binned.rulers[0], len(binned.extent.rows))
         # A local constant needs y as it is, and a local line needs its spread about the trend.
-        needs_tilt = options.degree > 0 and np.mean(np.abs(lines[1]) > lines[2] / 2) > 0.01
+        needs_tilt = options.degree > 0 and np.mean(np.abs(lines[1]) > lines[3] / 4) > 0.01
         if crowded["n"].sum() < 0.002 * binned.extent.usable and (is_tilted or not needs_tilt):
             break
         # A floor or a cap that many rows share crowds a bin, and is one of its ends.
@@ -85,11 +84,17 @@ def scan_distribution(rows: Rows, options: Options) -> Binned:
     return replace(binned, table=table)
 
 
-def _usable_scale(scale: Floats, values: Floats) -> Floats:
-    """Where most rows are tied, the spread of the others."""
+def _centred(quantiles: Floats, values: Floats) -> Floats:
+    """A location and a scale from quantiles (level, bin): the median, or the short end if skewed."""
+    bottom, low, first, median, third, high, top = quantiles
+    left, right = median - first, third - median
+    skewed = [right > _SKEWED * left, left > _SKEWED * right]
+    scale = np.select(skewed, [low - bottom, top - high], (left + right) / 2)
+    # Where many rows are tied, the spread of the distinct values serves.
     distinct = np.unique(values)
     usual = np.median(np.abs(distinct - np.median(distinct))) if len(distinct) > 1 else 1.0
-    return np.where(scale > 1e-300, scale, max(usual, 1e-300))
+    scale = np.where(scale > 1e-300, scale, max(usual / 8, 1e-300))
+    return np.array([np.select(skewed, [bottom, top], median), scale])
 
 
 def _keys(ties: list[float]) -> Columns:
@@ -113,18 +118,22 @@ def _tidied(table: pl.DataFrame, trend: Floats | float = 0.0) -> pl.DataFrame:
 
 
 def _lines(table: pl.DataFrame, ruler: Ruler, curves: int) -> Floats:
-    """For each curve and bin of x, flattened: y's median, its rise across the bin, and its scale."""
+    """For each curve and bin of x, flattened: y's location, its rise across the bin, its scale and its IQR."""
     entry = (table["curve"] * ruler.size + table["bin0"]).to_numpy()
     occupied, block = np.unique(entry, return_inverse=True)
-    first, median, third = Distribution.of(table).in_blocks(block, _QUARTILES)
+    quantiles = Distribution.of(table).in_blocks(block, _LEVELS)
+    median = quantiles[len(_LEVELS) // 2]
     # A slope is known only between neighbours with many rows.
     full = np.bincount(block, table["n"].to_numpy()) >= 32
     joined = (np.diff(occupied) == 1) & full[1:] & full[:-1]
-    steps, counts = np.diff(median) * joined, np.append(joined, 0) + np.append(0, joined)
-    rise = (np.append(steps, 0) + np.append(0, steps)) / np.maximum(counts, 1)
-    lines = np.zeros((3, curves * ruler.size))
+    steps = np.diff(median) * joined
+    before, after = np.append(steps[:1], steps), np.append(steps, steps[-1:])
+    # A lone step is a jump, and no slope.
+    rise = (before + after) / 2 * (before * after > 0) if len(steps) else 0 * median
+    lines = np.zeros((4, curves * ruler.size))
     lines[2] = 1
-    lines[:, occupied] = median, rise, _usable_scale((third - first) / 2, table["least"].to_numpy())
+    location, scale = _centred(quantiles, table["least"].to_numpy())
+    lines[:, occupied] = location, rise, scale, quantiles[4] - quantiles[2]
     return lines
 
 
@@ -135,7 +144,9 @@ def _following(
     ruler = binned.rulers[0]
 
     def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-        location, rise, scale = (f"({sqltext.doubles(values.tolist())})[entry]" for values in lines)
+        location, rise, scale = (
+            f"({sqltext.doubles(values.tolist())})[entry]" for values in lines[:3]
+        )
         r = f"y - {rise} * (t0 - floor(t0) - 0.5e0)" if is_tilted else "y"
         scaled = {"entry": ruler.entry("t0", lookup), "r": r, "z": f"(r - {location}) / {scale}"}
         return scaled, _keys(ties), _sums(rows)

@@ -240,7 +240,9 @@ class Fitted:
                     ),
                     np.array(saved.get("means", ()), dtype=np.float64).reshape(-1, 3),
                     int(saved.get("clusters", 0)),
-                    tuple((str(term), *pair) for term, *pair in saved.get("coefficients", ())),
+                    tuple(
+                        (str(term), value, se) for term, value, se in saved.get("coefficients", ())
+                    ),
                 )
             )
             starts.append(start)

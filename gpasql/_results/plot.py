@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import MOST_DRAWN, Curve, group_labels
+from gpasql._core.curve import MOST_DRAWN, Curve, drawn, group_labels
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.storage import PathLike, replacing, writable
 from gpasql._core.variables import Variable
@@ -64,8 +64,7 @@ def _largest(fitted: Fitted, most: int) -> list[_Group]:
     groups = list(zip(group_labels(fitted.keys) or [""], fitted.curves, strict=True))
     if len(groups) > most:
         warn(f"The plot shows the {most} largest of {len(groups):,} groups.")
-        groups = sorted(groups, key=lambda group: -group[1].rows)[:most]
-    return groups
+    return [groups[number] for number in drawn(fitted.curves, most)]
 
 
 def _places(values: Floats, variable: Variable) -> Any:
@@ -87,11 +86,11 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
     x, fan = fitted.variables.x[0], len(fitted.quantiles) if fitted.is_fan else 1
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 1))
     groups, lines = _largest(fitted, max(1, MOST_DRAWN // fan) * fan), []
-    drawn = replace(fitted, curves=tuple(curve for _, curve in groups))
-    warp = _warp(drawn.curves) if not x.is_time else Warp()
+    shown = replace(fitted, curves=tuple(curve for _, curve in groups))
+    warp = _warp(shown.curves) if not x.is_time else Warp()
     previous = None
     for i, (curve, critical) in enumerate(
-        zip(drawn.curves, drawn.critical_values(0.95, simultaneous), strict=True)
+        zip(shown.curves, shown.critical_values(0.95, simultaneous), strict=True)
     ):
         places, values = curve.axes()[0], curve.values
         at, estimate = _places(places, x), values["estimate"]
@@ -104,21 +103,27 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
         )
         if i % fan:
             top.fill_between(at, previous, estimate, alpha=0.08, **style)
+        elif fitted.selector == "auto":  # its windows are too wide to show where rows lie
+            edges = curve.parts()
+            rows = np.bincount(
+                curve.part_of(np.clip(curve.means[:, 0], edges[0], edges[-1])),
+                curve.means[:, 2],
+                len(edges) - 1,
+            )
+            density = np.append(rows / np.diff(warp(edges)), 0)
+            bottom.fill_between(_places(edges, x), density, step="post", alpha=0.4, **style)
         else:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                density = np.maximum(values["weight"], 0) / values.get(
-                    "bandwidth", curve.bandwidth[0]
-                )
-            bottom.fill_between(at, density * warp.stretch(places), alpha=0.4, **style)
+            density = np.maximum(values["weight"], 0) / values.get("bandwidth", curve.bandwidth[0])
+            bottom.fill_between(at, density, alpha=0.4, **style)
         previous = estimate
-        if len(curve.means):
+        if len(curve.means) and not fitted.derivative:
             place, mean, rows = curve.means.T
             top.scatter(
                 _places(place, x), mean, 4 + 24 * np.sqrt(rows / rows.max()), alpha=0.55, **style
             )
-    _fit_view(top, list(drawn.curves))
+    _fit_view(top, list(shown.curves), not fitted.derivative)
     if warp.scale:
-        ends = min(c.low[0] for c in drawn.curves), max(c.high[0] for c in drawn.curves)
+        ends = min(c.low[0] for c in shown.curves), max(c.high[0] for c in shown.curves)
         bottom.set_xscale("function", functions=(warp, warp.inverse))
         ticks = words.ticks(warp, *ends, 8)
         bottom.set_xticks(ticks, list(map(words.number, ticks)))
@@ -126,15 +131,13 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
     is_one = not fitted.keys and fitted.selector != "auto"
     title = (
         f"{fitted.rows:,} rows"
-        + f", bandwidth {words.length(drawn.curves[0].bandwidth[0], x)}" * is_one
+        + f", bandwidth {words.length(shown.curves[0].bandwidth[0], x)}" * is_one
     )
     title += f", with a 95% {'simultaneous' if simultaneous else 'pointwise'} band"
     title += f" clustered by {fitted.variables.cluster.label}" if fitted.variables.cluster else ""
-    top.set_title(
-        title + "; dots are binned means" * bool(len(drawn.curves[0].means)),
-        loc="left",
-        fontsize=10,
-    )
+    if len(shown.curves[0].means) and not fitted.derivative:
+        title += f"\nDots are {'quantiles' if fitted.quantiles else 'means'} of the rows in bins"
+    top.set_title(title, loc="left", fontsize=10)
     top.set_ylabel(fitted.variables.response if fitted.is_fan else fitted.estimand)
     bottom.set(xlabel=_label(x), ylabel="density", yticks=[], ylim=(0, None))
     _legend(top, fitted, groups, lines)
@@ -153,14 +156,14 @@ def _warp(curves: Sequence[Curve], axis: int = 0) -> Warp:
     return curve.warp(axis) if stretch.max() > _SKEWED * stretch.min() else Warp()
 
 
-def _fit_view(axes: Axes, curves: list[Curve]) -> None:
+def _fit_view(axes: Axes, curves: list[Curve], with_means: bool) -> None:
     """Keep a few wide bands, where rows are sparse, from flattening the curve."""
     estimate, se = (np.concatenate([c.values[name] for c in curves]) for name in ("estimate", "se"))
     if np.isnan(se).all():
         return
     half = 2 * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
     low, high = np.nanmin(estimate - half), np.nanmax(estimate + half)
-    for curve in curves:  # the means of a few rows may lie outside the view
+    for curve in curves * with_means:  # the means of a few rows may lie outside the view
         means = curve.means[curve.means[:, 2] >= max(20, curve.rows / 1000), 1]
         low, high = means.min(initial=low), means.max(initial=high)
     if high - low > 1e-9 * abs(high):

@@ -129,7 +129,7 @@ class Sketch:
         options = Options.of(
             variables,
             bandwidth=bandwidth,
-            kernel=kernel or (made.kernel if order in (None, made.order) else None),
+            kernel=kernel or (made.kernel or None if order in (None, made.order) else None),
             degree=made.degree if degree is None else degree,
             order=made.order if order is None else order,
             derivative=derivative,
@@ -142,7 +142,7 @@ class Sketch:
         store = self._fittable(needs_range=wanted is None or options.box is None)
         if is_auto:
             bins, extent = within_bounds(from_sketch(store), store.extent(None), options)
-            curves, notes = fit_bins(bins, extent, options), []
+            curves, notes = fit_bins(bins, extent, options), list[str]()
         else:
             cells = with_rows(snap.laid_out(store, basis, options))
             (curves, notes), bins, extent = (

@@ -1,5 +1,6 @@
 """A fit in a few lines of text, or as plain data for JSON."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,7 @@ def _coefficients(fitted: Fitted) -> list[str]:
     return _aligned([(*row, "") for row in table], frame.height)
 
 
-def _aligned(table: list[tuple[str, ...]], count: int) -> list[str]:
+def _aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:
     a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
     more = count - len(table) + 1
@@ -176,7 +177,7 @@ def _picture(fitted: Fitted) -> list[str]:
             return chart.line(curves[0], x[0])
         return chart.shades(curves[0], x) if len(x) == 2 else []
     labels = [words.printable(label) for label in group_labels(fitted.keys)[:_MOST_GROUPS]]
-    table: list[tuple[str, ...]] = [("group", "rows", "bandwidth", "")] + [
+    table = [("group", "rows", "bandwidth", "")] + [
         (label, f"{curve.rows:,}", _bandwidth(curve, x), "" if x[1:] else chart.spark(curve))
         for label, curve in zip(labels, curves, strict=False)
     ]
