@@ -37,8 +37,8 @@ def fit(
     outside: flags.Outside = None,
     pilot_size: flags.PilotSize = None,
     seed: flags.Seed = None,
-    output: Annotated[Path | None, flags.output("Save the model here.")] = None,
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Also save a plot.")] = None,
+    output: Annotated[str | None, flags.output("Save the model here.")] = None,
+    plot: Annotated[str | None, Option(metavar="FILE", help="Also save a plot.")] = None,
     simultaneous: flags.Simultaneous = False,
     show_sql: flags.ShowSql = False,
     as_json: flags.Json = False,
@@ -49,7 +49,7 @@ def fit(
     """
     for path in filter(None, (output, plot)):
         gpasql.check_output(path, sources)
-    if output and plot and output.resolve() == plot.resolve():
+    if output and plot and Path(output).resolve() == Path(plot).resolve():
         raise GpaError("--plot and -o name the same file. Give each its own.")
     if simultaneous and not plot:
         raise GpaError(
@@ -77,7 +77,7 @@ def fit(
             flag = {"client": "scheduler"}.get(name := next(iter(data)), name).replace("_", "-")
             raise GpaError(f"{sources[0]} is a sketch, whose rows are fixed. Leave out --{flag}.")
         else:
-            model = _merged(list(map(Path, sources))).fit(**method)
+            model = _merged(sources).fit(**method)
     if output:
         model.save(output)
     terminal.show(model, as_json)
@@ -87,7 +87,7 @@ def fit(
 
 def sketch(
     sources: flags.Sources,
-    output: Annotated[Path, flags.output("Save the sketch here.")],
+    output: Annotated[str, flags.output("Save the sketch here.")],
     x: flags.X = None,
     y: flags.Y = None,
     x_sql: flags.XSql = None,
@@ -133,8 +133,8 @@ def sketch(
 
 
 def merge(
-    sketches: Annotated[list[Path], Argument(metavar="SKETCH", help="Saved sketches.")],
-    output: Annotated[Path, flags.output("Save their sum here.")],
+    sketches: Annotated[list[str], Argument(metavar="SKETCH", help="Saved sketches.")],
+    output: Annotated[str, flags.output("Save their sum here.")],
     as_json: flags.Json = False,
 ) -> None:
     """Add sketches together.
@@ -176,15 +176,17 @@ def _complete(data: dict[str, Any]) -> dict[str, Any]:
 
 def _is_sketch(source: str, expected: bool) -> bool:
     """Whether a source is a saved sketch. If one is `expected`, say why a file is not."""
+    if "://" in source and not expected:  # asking a store that is down would double the wait
+        return False
     try:
         return isinstance(gpasql.load(source), gpasql.Sketch)
     except GpaError as error:
-        if expected and Path(source).is_file():
+        if expected and (Path(source).is_file() or "://" in source):
             raise GpaError(f"{error} To fit rows, add --x COL and --y COL.") from None
         return False
 
 
-def _merged(paths: list[Path]) -> gpasql.Sketch:
+def _merged(paths: list[str]) -> gpasql.Sketch:
     total = _sketch(paths[0])
     for path in paths[1:]:
         addition = _sketch(path)
@@ -195,7 +197,7 @@ def _merged(paths: list[Path]) -> gpasql.Sketch:
     return total
 
 
-def _sketch(path: Path) -> gpasql.Sketch:
+def _sketch(path: str) -> gpasql.Sketch:
     loaded = gpasql.load(path)
     if not isinstance(loaded, gpasql.Sketch):
         raise GpaError(

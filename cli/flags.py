@@ -1,7 +1,6 @@
 """The flags that commands share, and how their text becomes the library's arguments."""
 
 import csv
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -22,10 +21,10 @@ def output(help: str) -> Any:
     return Option("--output", "-o", metavar="FILE", help=help, show_default=False)
 
 
-_SOURCES = "Parquet or CSV files, folders or globs."
+_SOURCES = "Parquet or CSV files, folders or globs, also on s3://; or - for stdin."
 Sources = Annotated[list[str], Argument(metavar="SOURCE", help=_SOURCES)]
 OptionalSources = Annotated[list[str] | None, Argument(metavar="SOURCE", help=_SOURCES)]
-ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model saved by `gpasql fit -o`.")]
+ModelPath = Annotated[str, Argument(metavar="MODEL", help="A model saved by `gpasql fit -o`.")]
 
 X = Annotated[list[str] | None, _data("--x", "COL", "A covariate. Repeat it for up to four.")]
 XSql = Annotated[list[str] | None, _data("--x-sql", "SQL", "A covariate as SQL, after any --x.")]
@@ -141,7 +140,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def model(path: Path) -> gpasql.Model:
+def model(path: str) -> gpasql.Model:
     loaded = gpasql.load(path)
     if not isinstance(loaded, gpasql.Model):
         raise GpaError(f"{path} is a sketch, not a model. Run: gpasql fit {path} -o model.parquet")

@@ -1,7 +1,9 @@
 """Puts the commands together."""
 
+import io
 import logging
 import signal
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -67,6 +69,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or SQL that the terminal cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Ending as on Ctrl-C lets a half-written temporary file be removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Dask logs tracebacks for failures that gpasql then reports in one line.

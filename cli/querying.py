@@ -16,6 +16,8 @@ from gpasql import GpaError
 
 from . import flags
 
+_TIMESTAMPS = {"timestamp": "", "timestamp with time zone": "%z"}
+
 
 def sql(
     path: flags.ModelPath,
@@ -35,7 +37,7 @@ def sql(
         if sys.stdout.isatty():
             result.show()
             return
-        with result.to_arrow_reader(100_000) as batches:
+        with _as_text(result).to_arrow_reader(100_000) as batches:
             _write(pl.DataFrame(batches.schema.empty_table()), header=True)
             for batch in batches:
                 _write(pl.DataFrame(batch), header=False)
@@ -80,6 +82,18 @@ def _database(path: str, failure: str, remedy: str) -> Iterator[duckdb.DuckDBPyC
         raise
     except (duckdb.Error, OSError, pl.exceptions.PolarsError) as error:
         raise GpaError(f"{failure}. {remedy}\n{error}") from None
+
+
+def _as_text(result: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
+    """With DuckDB's own text for all but numbers, since it alone can spell every value it holds."""
+    columns = []
+    for place, (name, kind) in enumerate(zip(result.columns, result.types, strict=True), 1):
+        sql = f"#{place}" if kind.id in ("double", "float") else f"#{place}::VARCHAR"
+        if kind.id in _TIMESTAMPS:
+            sql = f"strftime(#{place}, '%Y-%m-%dT%H:%M:%S.%f{_TIMESTAMPS[kind.id]}')"
+        quoted = name.replace('"', '""')
+        columns.append(f'{sql} AS "{quoted}"')
+    return result.project(", ".join(columns))
 
 
 def _write(rows: pl.DataFrame, header: bool) -> None:

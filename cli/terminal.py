@@ -38,7 +38,7 @@ def friendly() -> Iterator[None]:
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         _discard_stdout()
         raise typer.Exit(0) from None
-    except (KeyboardInterrupt, RuntimeError) as error:
+    except (KeyboardInterrupt, RuntimeError) as error:  # `gpasql sql` runs DuckDB itself
         if isinstance(error, RuntimeError) and str(error) != _DUCKDB_INTERRUPT:
             raise
         _fail("Interrupted. Any earlier output file is unchanged.", _INTERRUPTED)

@@ -1,7 +1,8 @@
 """The commands that inspect a saved model or predict with it."""
 
+import re
 import sys
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -23,7 +24,7 @@ def predict(
         Option(metavar="VALUE", help="A point instead of files: X, or X1,X2,GROUP. Repeatable."),
     ] = None,
     output: Annotated[
-        Path | None, flags.output("A .parquet, .csv or .tsv; else CSV on stdout.")
+        str | None, flags.output("A .parquet, .csv or .tsv; else CSV on stdout.")
     ] = None,
     interval: Annotated[bool, Option("--interval", help="Add se, lower and upper.")] = False,
     level: Annotated[float | None, Option(help="The band's level (default 0.95).")] = None,
@@ -99,7 +100,7 @@ def evaluate(
 
 
 def info(
-    path: Annotated[Path, Argument(metavar="FILE", help="A saved model or sketch.")],
+    path: Annotated[str, Argument(metavar="FILE", help="A saved model or sketch.")],
     as_json: flags.Json = False,
 ) -> None:
     """Describe a saved model or sketch."""
@@ -108,13 +109,13 @@ def info(
 
 def plot(
     path: flags.ModelPath,
-    output: Annotated[Path | None, flags.output("A .png, .svg or .pdf; else MODEL.png.")] = None,
+    output: Annotated[str | None, flags.output("A .png, .svg or .pdf; else MODEL.png.")] = None,
     cv: Annotated[bool, Option("--cv", help="Plot the error against the bandwidth.")] = False,
     simultaneous: flags.Simultaneous = False,
 ) -> None:
     """Draw a model: its curve and band, or a heat map for two covariates."""
     model = flags.model(path)
-    output = output or path.with_suffix(".png")
+    output = output or path.removesuffix(Path(path).suffix) + ".png"
     gpasql.check_output(output, path)
     model.plot(output, kind="cv" if cv else "curve", simultaneous=simultaneous)
     typer.echo(f"Wrote {output}.", err=True)
@@ -150,14 +151,43 @@ def _points(model: gpasql.Model, texts: list[str]) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def _value(text: str, kind: pl.DataType, label: str) -> float | datetime | None:
+def _value(text: str, kind: pl.DataType, label: str) -> float | datetime | time | timedelta | None:
     if text.lower() in ("", "null"):
         return None
     try:
         if not kind.is_temporal():
             return float(text)
+        if kind == pl.Time:
+            return time.fromisoformat(text)
+        if kind == pl.Duration:
+            return _duration(text)
         moment = datetime.fromisoformat(text)
     except ValueError:
         wanted = "a date or time, such as 2013-06-01T12:00" if kind.is_temporal() else "a number"
+        wanted = (
+            "a time, such as 09:30"
+            if kind == pl.Time
+            else "a duration, such as 90s"
+            if kind == pl.Duration
+            else wanted
+        )
         raise GpaError(f"Cannot read --at {text!r}. Give {wanted} for {label}.") from None
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _duration(text: str) -> timedelta:
+    units = {
+        "w": "weeks",
+        "d": "days",
+        "h": "hours",
+        "m": "minutes",
+        "s": "seconds",
+        "ms": "milliseconds",
+        "us": "microseconds",
+    }
+    form = r"([\d.]+)\s*(ms|us|[wdhms])\s*"
+    if re.sub(form, "", text):
+        raise ValueError(text)
+    return sum(
+        (timedelta(**{units[unit]: float(n)}) for n, unit in re.findall(form, text)), timedelta()
+    )

@@ -74,7 +74,7 @@ SELECT
     coalesce(0.75 * weight, 0) AS weight
 FROM (SELECT *, unnest(range(intervals + 1)) AS point FROM gpa_layout)
 LEFT JOIN gpa_windows USING (point)
-ORDER BY point;
+ORDER BY point ASC;
 
 CREATE OR REPLACE MACRO gpa_at(gpa_grid, gpa_x) AS invoke(
     lambda place, low, high, estimates: invoke(
@@ -93,5 +93,5 @@ CREATE OR REPLACE MACRO gpa_at(gpa_grid, gpa_x) AS invoke(
     gpa_x::DOUBLE,
     (SELECT min(gpa_points.x) FROM query_table(gpa_grid) AS gpa_points),
     (SELECT max(gpa_points.x) FROM query_table(gpa_grid) AS gpa_points),
-    (SELECT list(gpa_points.estimate ORDER BY gpa_points.x) FROM query_table(gpa_grid) AS gpa_points)
+    (SELECT list(gpa_points.estimate ORDER BY gpa_points.x ASC) FROM query_table(gpa_grid) AS gpa_points)
 );

@@ -2,5 +2,5 @@ WITH $observations
 SELECT *
 FROM observations
 WHERE $usable
-ORDER BY draw
+ORDER BY draw ASC
 LIMIT $size

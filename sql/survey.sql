@@ -9,6 +9,6 @@ SELECT
     $columns,
     count(*) AS total,
     count(y) AS usable,
-    list_sort([any_value(y), avg(y), last(y) FILTER (y IS NOT NULL)])[2] AS centre
+    list_sort([any_value(y), avg(y), last(y) FILTER (y IS NOT NULL)], 'ASC')[2] AS centre
 FROM checked
 GROUP BY ALL

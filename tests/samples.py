@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 ROOT = Path(__file__).parent.parent
 FLIGHTS = ROOT / "data" / "flights"
@@ -51,6 +53,16 @@ def split(frame, folder, parts):
     for i, rows in enumerate(np.array_split(np.arange(frame.height), parts)):
         frame[rows].write_parquet(folder / f"part-{i:02}.parquet")
     return folder
+
+
+def lookalikes(*folders):
+    """A file in each folder. They have one size and differ in a few bytes of their y."""
+    x = np.random.default_rng(0).random(300_000)
+    for number, folder in enumerate(folders):
+        folder.mkdir(parents=True)
+        y = (np.arange(len(x)) % 2 == 0) ^ ((np.arange(len(x)) < 100_000) & bool(number))
+        pq.write_table(pa.table({"x": x, "y": y}), folder / "rows.parquet", compression="none")
+    return [folder / "rows.parquet" for folder in folders]
 
 
 def rmse(model, mean, at):

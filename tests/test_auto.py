@@ -142,7 +142,7 @@ def test_a_constant_and_a_line_are_reproduced():
 def test_each_group_is_fitted_as_if_alone(rows):
     frame = curve(rows).with_columns(x=pl.when(g="a").then((9 * pl.col("x")).exp()).otherwise("x"))
     model = auto(frame, by="g", weights="w")
-    for (group,), own in frame.group_by("g"):
+    for own in frame.partition_by("g"):
         alone = auto(own, weights="w").interval(own["x"])
         assert (np.abs(model.predict(own) - alone["estimate"]) < 0.1 * alone["se"]).all()
 

@@ -2,14 +2,16 @@
 
 import json
 import logging
+import os
+import signal
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from distributed import Client
-from samples import assert_same_model, curve, split
+from distributed import Client, LocalCluster
+from samples import assert_close_curves, assert_same_model, curve, lookalikes, split
 
 import gpasql
 from gpasql import GpaError
@@ -127,6 +129,32 @@ def test_selectors(machines, options):
         assert model.predict([0.3, 0.5]) == pytest.approx(local.predict([0.3, 0.5]))
 
 
+@pytest.mark.parametrize("bandwidth", [0.05, "cv", "auto"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"derivative": 1},
+        {"quantile": 0.9, "weights": "w"},
+        {"controls": ["w", "g"], "cluster": gpasql.SQL("(w * 40)::INT")},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_every_estimator(machines, bandwidth, options):
+    model, local = (
+        gpasql.fit(source, "x", "y", bandwidth=bandwidth, client=client, **options)
+        for source, client in (("own", machines.client), (FRAME, None))
+    )
+    assert_close_curves(model, local, [0.1, 0.3, 0.5, 0.9], most=0.01)
+    assert model.coefficients["se"].to_list() == pytest.approx(local.coefficients["se"].to_list())
+
+
+def test_files_that_look_alike_both_count_and_copies_do_not(machines):
+    first, _ = lookalikes(*(machines.root / name / "alike" for name in "ab"))
+    assert gpasql.fit("alike", "x", "y", client=machines.client).rows == 600_000
+    (machines.root / "b" / "alike" / "rows.parquet").write_bytes(first.read_bytes())
+    assert gpasql.fit("alike", "x", "y", client=machines.client).rows == 300_000
+
+
 def test_the_cli_and_paths_relative_to_the_driver(machines, run, here):
     split(FRAME, here / "near", 3)
     flags = "--x", "x", "--y", "y", "--scheduler", machines.client.scheduler.address
@@ -160,6 +188,45 @@ def test_a_worker_killed_with_its_own_files_fails_the_fit(machines):
         pytest.raises(GpaError, match=r"b/own/part-0\d"),
     ):
         gpasql.fit("own", "x", "y", where=SLOW, client=machines.client)
+
+
+def test_a_sole_worker_replaced_and_an_adaptive_cluster(here):
+    folder = split(FRAME, here, 8)
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        adaptive = workers.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        assert gpasql.fit(folder, "x", "y", client=client).rows == 24_000
+        adaptive.stop()
+
+        def replace_worker():
+            workers.scale(0)
+            workers.sync(workers._correct_state)
+            workers.scale(1)
+
+        with once_scanning(replace_worker):
+            model = gpasql.fit(folder, "x", "y", where=SLOW, client=client)
+    assert_same_model(model, gpasql.fit(FRAME, "x", "y"))
+
+
+def test_an_unnamed_worker_that_its_nanny_restarts(here):
+    split(FRAME, here / "own", 8)
+    file = str(here / "scheduler.json")
+    with (
+        dask("scheduler", "--port", "0", "--scheduler-file", file, cwd=here),
+        Client(scheduler_file=file, timeout=60, set_as_default=False) as client,
+        dask("worker", "--scheduler-file", file, "--nthreads", "1", cwd=here),
+    ):
+        client.wait_for_workers(1, timeout=60)
+        (process,) = client.run(os.getpid).values()
+        with once_scanning(lambda: os.kill(process, signal.SIGKILL)):
+            assert gpasql.fit("own", "x", "y", where=SLOW, client=client).rows == 24_000
 
 
 def test_an_unreachable_scheduler(run, monkeypatch):

@@ -16,8 +16,8 @@ from gpasql._moments.basis import Moment, powers_up_to
 from gpasql._passes.direct import sums_at
 from gpasql._passes.survey import surveyed
 from gpasql._predict.arrays import columns
-from gpasql._scan.database import Connection
 from gpasql._scan.rows import open_rows
+from gpasql._source.database import Connection
 
 
 def exact(

@@ -10,8 +10,8 @@ from gpasql._core import limits
 from gpasql._core.options import Bandwidth, Bounds, Grid, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._results.model import Model
-from gpasql._scan.database import Connection
 from gpasql._scan.rows import open_rows
+from gpasql._source.database import Connection
 
 
 def fit(

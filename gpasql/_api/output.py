@@ -14,9 +14,17 @@ import pyarrow.parquet as pq
 
 from gpasql._core.errors import GpaError
 from gpasql._core.storage import PathLike, replacing
-from gpasql._source.paths import PARQUET_SUFFIXES, TEXT_SUFFIXES
+from gpasql._source import database
+from gpasql._source.paths import PARQUET_SUFFIXES
 
-Write = Callable[[pa.RecordBatch], None]
+Write = Callable[[pa.Table], None]
+_TEXT_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
+
+
+def is_parquet(output: PathLike | IO[bytes]) -> bool:
+    return isinstance(output, str | os.PathLike) and os.fspath(output).lower().endswith(
+        PARQUET_SUFFIXES
+    )
 
 
 @contextmanager
@@ -26,7 +34,7 @@ def writer(output: PathLike | IO[bytes]) -> Iterator[Write]:
         yield _text(output, ",")
         return
     name = Path(output).name.lower()
-    if not name.endswith(PARQUET_SUFFIXES + TEXT_SUFFIXES):
+    if not name.endswith(PARQUET_SUFFIXES + _TEXT_SUFFIXES):
         raise GpaError(f"Cannot tell a format from {output}. End it in .parquet, .csv or .tsv.")
     with replacing(output) as draft, ExitStack() as stack:
         if name.endswith(PARQUET_SUFFIXES):
@@ -42,7 +50,7 @@ def writer(output: PathLike | IO[bytes]) -> Iterator[Write]:
 def _parquet(path: Path, stack: ExitStack) -> Write:
     file = None
 
-    def write(batch: pa.RecordBatch) -> None:
+    def write(batch: pa.Table) -> None:
         nonlocal file
         if file is None:
             # Measurements rarely repeat, and trying a dictionary on them doubles the time.
@@ -52,21 +60,45 @@ def _parquet(path: Path, stack: ExitStack) -> Write:
             file = stack.enter_context(
                 pq.ParquetWriter(path, batch.schema, use_dictionary=repeating)
             )
-        file.write_batch(batch)
+        file.write_table(batch)
 
     return write
+
+
+def _writable(table: pa.Table) -> pa.Table:
+    """With DuckDB's text for the types that CSV has no form for."""
+    for i, kind in enumerate(table.schema.types):
+        if pa.types.is_decimal256(kind):
+            table = table.set_column(i, table.field(i).name, table.column(i).cast(pa.string()))
+        elif (
+            pa.types.is_nested(kind)
+            or isinstance(kind, pa.BaseExtensionType)
+            or "binary" in str(kind)
+            or "duration" in str(kind)
+        ):
+            with database.private() as connection:
+                text = (
+                    connection.from_arrow(pa.table({"own": table.column(i)}))
+                    .project("own::VARCHAR")
+                    .to_arrow_table()
+                )
+            table = table.set_column(i, table.field(i).name, text.column(0))
+    return table
 
 
 def _text(stream: IO[bytes], separator: str) -> Write:
     first = True
 
-    def write(batch: pa.RecordBatch) -> None:
+    def write(batch: pa.Table) -> None:
         nonlocal first
         try:
-            text = pl.DataFrame(batch).write_csv(separator=separator, include_header=first)
-        except pl.exceptions.PolarsError as error:
+            text = io.BytesIO()
+            pl.DataFrame(_writable(batch)).write_csv(
+                text, separator=separator, include_header=first
+            )
+        except (pl.exceptions.PolarsError, pa.ArrowException) as error:
             raise GpaError(f"Cannot write these columns as CSV ({error}). Write Parquet.") from None
-        stream.write(text.encode())
+        stream.write(text.getbuffer())
         first = False
 
     return write

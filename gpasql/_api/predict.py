@@ -7,7 +7,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from gpasql._api.batches import batches, fanned
-from gpasql._api.output import writer
+from gpasql._api.output import is_parquet, writer
 from gpasql._core.errors import warn
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Terms, unused
@@ -54,7 +54,10 @@ def predict(
         check_output(output, source)
     level = 0.95 if simultaneous and level is None else level
     count = 0
-    with writer(output) as write, closing(batches(source, variables, x, by)) as stream:
+    with (
+        writer(output) as write,
+        closing(batches(source, variables, x, by, typed=is_parquet(output))) as stream,
+    ):
         for batch in stream:
             rows = batch.own
             for suffix, quantile in quantiles.items():

@@ -8,8 +8,8 @@ from gpasql._core.variables import Term, Terms, Variables
 from gpasql._moments.basis import Basis
 from gpasql._passes.cells import mergeable
 from gpasql._results.sketch import Purpose, Sketch, compact, refuse_for_sketches
-from gpasql._scan.database import Connection
 from gpasql._scan.rows import open_rows
+from gpasql._source.database import Connection
 
 
 def sketch(

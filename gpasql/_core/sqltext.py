@@ -18,7 +18,11 @@ TYPES: dict[Kind, str] = {
     "date": "DATE",
     "timestamp": "TIMESTAMP",
     "timestamptz": "TIMESTAMPTZ",
+    "duration": "INTERVAL",
+    "time": "TIME",
 }
+#: Makes text compare exactly, whatever a session's default collation.
+BINARY = ' COLLATE "binary"'
 _PLACE = re.compile(r"(^ *)?\$(\w+)", re.MULTILINE)
 
 

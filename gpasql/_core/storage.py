@@ -8,19 +8,29 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import fs
 
-from gpasql._core import limits
+from gpasql._core import limits, remote
 from gpasql._core.errors import GpaError
 
 PathLike = str | os.PathLike[str]
 FOOTER_KEY = b"gpasql"
 CHECKSUM_KEY = b"gpasql.crc32"
 FORMAT_VERSION = 2
+
+
+def open_input(place: str) -> pa.NativeFile:
+    """A file on disk or in object storage."""
+    if not remote.is_url(place):
+        return pa.OSFile(os.fsencode(place))
+    system, path = remote.locate(place)
+    return system.open_input_file(path)
 
 
 def writable(path: PathLike) -> Path:
@@ -36,6 +46,13 @@ def writable(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A hidden file beside `path`, which takes its place if the block completes."""
+    if remote.is_url(path):  # an object appears only once it has been sent whole
+        system, key = remote.locate(str(path))
+        with TemporaryDirectory(prefix="gpasql") as folder:
+            yield Path(folder, "draft")
+            with remote.reaching(str(path), "write"):
+                fs.copy_files(str(Path(folder, "draft")), key, destination_filesystem=system)
+        return
     target = writable(path)
     draft = target.with_name(f".gpasql-{secrets.token_hex(6)}.tmp")
     try:
@@ -77,9 +94,10 @@ def is_saved(metadata: pq.FileMetaData) -> bool:
     return FOOTER_KEY in (metadata.metadata or {})
 
 
-def is_saved_file(path: Path) -> bool:
+def is_saved_file(place: str) -> bool:
     try:
-        return is_saved(pq.read_metadata(path))
+        with open_input(place) as stream:
+            return is_saved(pq.read_metadata(stream))
     except (OSError, pa.ArrowException):
         return False
 
@@ -87,14 +105,8 @@ def is_saved_file(path: Path) -> bool:
 @contextmanager
 def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
     """The table and footer of a saved file. A failure to make sense of them is called damage."""
-    file = Path(path).expanduser()
-    if not file.is_file():
-        problem = f"{path} is a folder" if file.is_dir() else f"There is no file {path}"
-        raise GpaError(
-            f"{problem}. Name a model or sketch saved by `gpasql fit` or `gpasql sketch`."
-        )
     try:
-        with file.open("rb") as stream:
+        with _fetched(path) as stream:
             if stream.read(4) != b"PAR1":
                 raise GpaError(
                     f"{path} is not a gpasql model or sketch: it is not a Parquet file. "
@@ -102,7 +114,7 @@ def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
                 )
             parquet = pq.ParquetFile(stream, page_checksum_verification=True)
             footer = _footer(parquet.metadata, path)
-            size = max(file.stat().st_size, 8 * parquet.metadata.num_rows * len(parquet.schema))
+            size = max(stream.size(), 8 * parquet.metadata.num_rows * len(parquet.schema))
             limits.check(size, limits.FILE_BYTES, f"bytes to load {path}", "Fit a smaller one.")
             yield pl.DataFrame(parquet.read()), footer
     except GpaError:
@@ -118,6 +130,28 @@ def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
         pl.exceptions.PolarsError,
     ) as error:
         raise GpaError(f"{path} is damaged ({error}). Restore it, or make it again.") from None
+
+
+def _fetched(path: PathLike) -> pa.NativeFile:
+    remedy = "Name a model or sketch saved by `gpasql fit` or `gpasql sketch`."
+    if not remote.is_url(path):
+        file = Path(path).expanduser()
+        if not file.is_file():
+            raise GpaError(
+                f"{path} is a folder. {remedy}"
+                if file.is_dir()
+                else f"There is no file {path}. {remedy}"
+            )
+        return open_input(str(file))
+    with remote.reaching(str(path)), open_input(str(path)) as stream:
+        if not is_saved(pq.read_metadata(stream)):  # data may be large, and need not be fetched
+            raise GpaError(
+                f"{path} is not a gpasql model or sketch: it is an ordinary Parquet file. {remedy}"
+            )
+        limits.check(
+            stream.size(), limits.FILE_BYTES, f"bytes to load {path}", "Fit a smaller one."
+        )
+        return pa.BufferReader(stream.read_at(stream.size(), 0))
 
 
 def _footer(metadata: pq.FileMetaData, path: PathLike) -> dict[str, Any]:

@@ -7,7 +7,7 @@ UTC, so the machine's own zone never matters.
 import numbers
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -23,6 +23,7 @@ from gpasql._core.variables import Kind, Variable
 MICROSECOND = timedelta(microseconds=1)
 #: Microseconds in each unit, largest first.
 DURATIONS = {"w": 604800e6, "d": 86400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
+ARROW_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[wdhms])\s*")
 KEY_TYPES: dict[Kind, pa.DataType] = {
     "number": pa.float64(),
@@ -59,7 +60,7 @@ def length(value: float | timedelta, variable: Variable) -> float:
     """A bandwidth in the units of a covariate."""
     if isinstance(value, timedelta) != variable.is_time:
         raise GpaError(
-            f"{variable.label} holds dates or times, so its bandwidth is a duration, such as '7d'."
+            f"{variable.label} holds times, so its bandwidth is a duration, such as '7d'."
             if variable.is_time
             else f"{variable.label} holds numbers, so its bandwidth is a number, not a duration."
         )
@@ -67,8 +68,8 @@ def length(value: float | timedelta, variable: Variable) -> float:
 
 
 def per(variable: Variable) -> float:
-    """The length of a covariate that a derivative is per: a day for dates."""
-    return DURATIONS["d"] if variable.is_time else 1.0
+    """The length of a covariate that a derivative is per: a day for dates, else a second."""
+    return DURATIONS["d" if variable.is_date else "s"] if variable.is_time else 1.0
 
 
 def shown_length(value: float, variable: Variable) -> float | timedelta:
@@ -81,9 +82,13 @@ def shown_lengths(values: Floats, variable: Variable) -> pl.Series:
 
 
 def shown_places(values: Floats, variable: Variable) -> pl.Series:
-    series = pl.Series(values)
+    series = pl.Series(values, nan_to_null=True)
     if not variable.is_time:
         return series
+    if variable.kind == "duration":
+        return shown_lengths(values, variable)
+    if variable.kind == "time":  # a grid may pass midnight by a little
+        return (series.round().cast(pl.Int64).clip(0, int(DURATIONS["d"]) - 1) * 1000).cast(pl.Time)
     zone = "UTC" if variable.kind == "timestamptz" else None
     return series.round().cast(pl.Int64).cast(pl.Datetime("us", zone))
 
@@ -95,12 +100,22 @@ def places(values: Any, variable: Variable) -> Floats:
     try:
         array = _arrow(values)
         if array.type != pa.float64() or variable.is_time:
-            array = _doubles(array, variable.is_time)
+            array = _doubles(array, variable)
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        wanted = "dates or times, such as 2013-06-01 12:00" if variable.is_time else "numbers"
+        wanted = described(variable)
         raise GpaError(f"Values of {variable.label} must be {wanted}: {error}") from None
     doubles: Floats = array.to_numpy(zero_copy_only=False)
     return doubles
+
+
+def described(variable: Variable) -> str:
+    """What a covariate's values are, for messages."""
+    others = {"duration": "durations, such as 90s", "time": "times of day, such as 09:30"}
+    return (
+        "dates or times, such as 2013-06-01 12:00"
+        if variable.is_date
+        else others.get(variable.kind, "numbers")
+    )
 
 
 def keys(values: Any, variable: Variable) -> pa.Array:
@@ -130,22 +145,40 @@ def _arrow(values: Any) -> pa.Array:
     return _arrow(pa.array(values, from_pandas=True))
 
 
-def _doubles(array: pa.Array, is_time: bool) -> pa.Array:
+def _doubles(array: pa.Array, variable: Variable) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if array.null_count == len(array):
         return pa.nulls(len(array), pa.float64())
-    if is_time:
-        if pa.types.is_string(array.type):  # typed by a person: a bound, or a few points
-            array = pa.array([text and _moment(text) for text in array.to_pylist()])
-        if not (pa.types.is_date(array.type) or pa.types.is_timestamp(array.type)):
+    if not variable.is_time:
+        if pa.types.is_temporal(array.type):
             raise TypeError(f"got {array.type}")
-        if getattr(array.type, "unit", None) == "ns":
-            array = pc.round_temporal(array.cast(pa.timestamp("ns")), unit="microsecond")
-        array = array.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
-    elif pa.types.is_temporal(array.type):
+        return array.cast(pa.float64(), safe=False)
+    if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):  # typed by a person
+        read: Any = {"duration": parse_length, "time": time.fromisoformat}.get(
+            variable.kind, _moment
+        )
+        array = pa.array([text and read(text.strip()) for text in array.to_pylist()])
+    if variable.kind == "duration" and pa.types.is_interval(array.type):  # as DuckDB gives them
+        parts = np.frombuffer(array.buffers()[1], "i4,i4,i8")[array.offset :][: len(array)]
+        days = (30 * parts["f0"] + parts["f1"]) * DURATIONS["d"]
+        return pa.array(
+            days + parts["f2"] / 1e3, mask=array.is_null().to_numpy(zero_copy_only=False)
+        )
+    if variable.kind == "duration" and pa.types.is_duration(array.type):
+        ticks = array.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.multiply(ticks, ARROW_UNITS[array.type.unit])
+    if variable.kind == "time" and pa.types.is_time(array.type):
+        return array.cast(pa.time64("us"), safe=False).cast(pa.int64()).cast(pa.float64())
+    if not (
+        variable.is_date and (pa.types.is_date(array.type) or pa.types.is_timestamp(array.type))
+    ):
         raise TypeError(f"got {array.type}")
-    return array.cast(pa.float64(), safe=False)
+    if getattr(array.type, "unit", None) == "ns":
+        array = pc.round_temporal(array.cast(pa.timestamp("ns")), unit="microsecond")
+    return (
+        array.cast(pa.timestamp("us"), safe=False).cast(pa.int64()).cast(pa.float64(), safe=False)
+    )
 
 
 def _moment(text: str) -> datetime:

@@ -1,5 +1,6 @@
 """What a fit reads: the columns or expressions, and the kind of value in each."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self, get_args
@@ -10,10 +11,21 @@ from gpasql._core import limits
 from gpasql._core.errors import GpaError, listing, suggestion
 
 Kind = Literal[
-    "number", "integer", "unsigned", "boolean", "text", "date", "timestamp", "timestamptz"
+    "number",
+    "integer",
+    "unsigned",
+    "boolean",
+    "text",
+    "date",
+    "timestamp",
+    "timestamptz",
+    "duration",
+    "time",
 ]
 WHOLE = ("integer", "unsigned")
-TIMES = ("date", "timestamp", "timestamptz")
+DATES = ("date", "timestamp", "timestamptz")
+#: The kinds that are measured in microseconds: since 1970, in length, or since midnight.
+TIMES = (*DATES, "duration", "time")
 
 
 @dataclass(frozen=True)
@@ -40,8 +52,12 @@ class Variable:
         return self.kind in TIMES
 
     @property
+    def is_date(self) -> bool:
+        return self.kind in DATES
+
+    @property
     def is_timestamp(self) -> bool:
-        return self.is_time and self.kind != "date"
+        return self.kind in DATES[1:]
 
     @property
     def is_factor(self) -> bool:
@@ -79,6 +95,8 @@ class Variables:
     where: str | None = None
     controls: tuple[Variable, ...] = ()
     cluster: Variable | None = None
+    #: Further columns to read if a source has them.
+    also: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -124,17 +142,18 @@ class Variables:
         return (*self.x, *filter(None, (self.y, self.weights)))
 
     @property
-    def labels(self) -> tuple[Variable, ...]:
-        """The variables that may hold text."""
-        return (*self.by, *self.controls, *filter(None, [self.cluster]))
+    def all(self) -> tuple[Variable, ...]:
+        return (*self.measures, *self.by, *self.controls, *filter(None, [self.cluster]))
 
     @property
-    def columns(self) -> set[str] | None:
-        """The columns in use, case-folded. None if SQL is involved, which might use any."""
-        variables = (*self.measures, *self.labels)
-        if self.where is not None or any(variable.is_sql for variable in variables):
-            return None
-        return {variable.label.casefold() for variable in variables}
+    def expressions(self) -> list[str]:
+        return [v.label for v in self.all if v.is_sql] + [self.where or ""] * bool(self.where)
+
+    def uses(self, column: str) -> bool:
+        """Whether a column is named, or may be by an expression. No other is ever looked at."""
+        named = (variable.label for variable in self.all if not variable.is_sql)
+        is_named = column.casefold() in map(str.casefold, (*named, *self.also))
+        return is_named or any(mentions(text, column) for text in self.expressions)
 
     @property
     def response(self) -> str:
@@ -167,6 +186,11 @@ class Variables:
             "cluster": words(self.cluster),
             "where": repr(self.where) if self.where else "not set",
         }
+
+
+def mentions(sql: str, column: str) -> bool:
+    name = re.escape(column.casefold().replace('"', '""'))
+    return re.search(rf"(?<!\w){name}(?!\w)|columns\s*\(", sql.casefold()) is not None
 
 
 def several(terms: object, role: str) -> tuple[Variable, ...]:
@@ -214,5 +238,5 @@ def numbered(prefix: str, count: int) -> list[str]:
 def unused(name: str, taken: Sequence[str]) -> str:
     """The name itself or, if it is taken, the name with the first free suffix."""
     folded = {column.casefold() for column in taken}
-    options = [name, *(f"{name}_{i + 1}" for i in range(len(taken)))]
+    options = (f"{name}_{i}" if i else name for i in range(len(taken) + 1))
     return next(option for option in options if option.casefold() not in folded)

@@ -102,8 +102,12 @@ def _piece(bins: pl.DataFrame, along: Sequence[Stretch], options: Options) -> Pi
     t, origins = [], []
     for axis, part in enumerate(along):
         warped = part.warp(bins[f"x{axis}"].to_numpy())
-        origins.append(np.floor(warped.min() / part.width + NUDGE) * part.width if part.width else part.low)
-        t.append(np.maximum((warped - origins[-1]) / part.width + NUDGE, 0) if part.width else 0 * warped)
+        origins.append(
+            np.floor(warped.min() / part.width + NUDGE) * part.width if part.width else part.low
+        )
+        t.append(
+            np.maximum((warped - origins[-1]) / part.width + NUDGE, 0) if part.width else 0 * warped
+        )
     basis = Basis(dims, BIWEIGHT.power, options.degree, not bins["w"].equals(bins["ww"]))
     folds = None
     if "fold" in bins and bins["fold"].n_unique() > 1:

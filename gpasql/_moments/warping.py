@@ -118,7 +118,11 @@ def _stretch(places: Floats, rows: Floats, cells: int) -> Stretch:
     median, spread = _spread(places, rows)
     # Rounding the candidates makes the choice the same however the rows were binned.
     scales = np.tile(np.exp2(np.round(np.log2(spread))) * _SCALES, 3)
-    centres = np.floor(np.repeat([low, median, high], len(_SCALES)) / scales * 2 + 0.5 + NUDGE) * scales / 2
+    centres = (
+        np.floor(np.repeat([low, median, high], len(_SCALES)) / scales * 2 + 0.5 + NUDGE)
+        * scales
+        / 2
+    )
     sample = np.append(quantiles(places, rows, _SHARES), [low, high])
     with np.errstate(all="ignore"):
         t = np.vstack(

@@ -129,7 +129,7 @@ def column_names(values: Any) -> list[Any] | None:
 
 
 def _array_columns(values: Any, width: int) -> list[Any]:
-    if isinstance(values, np.datetime64):
+    if isinstance(values, np.datetime64 | np.timedelta64):
         values = np.array([values])
     array = values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
     if array.ndim > 2:

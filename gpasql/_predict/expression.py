@@ -67,13 +67,21 @@ def expression(interpolant: Interpolant, x: pl.Expr, groups: Sequence[pl.Expr]) 
     """`x` is the covariate or, if there are several, a struct of them in the model's order."""
     covariates = interpolant.variables.x
     fields = [x] if len(covariates) == 1 else [x.struct[i] for i in range(len(covariates))]
-    # Multiplying first makes a date an error, where a bare cast would read it as a count of days.
     places = [
-        (_microseconds(field) if variable.is_time else field * 1.0).cast(pl.Float64)
+        _place(field, variable).cast(pl.Float64)
         for field, variable in zip(fields, covariates, strict=True)
     ]
     result: pl.Expr = interpolant.evaluate(_Polars(), places, groups)
     return result
+
+
+def _place(value: pl.Expr, variable: Variable) -> pl.Expr:
+    if variable.kind == "duration":
+        return value.dt.total_microseconds(fractional=True)
+    if variable.kind == "time":
+        return value.dt.hour() * 0 + value.cast(pl.Int64) // 1000  # the hour only checks the type
+    # Multiplying makes a date an error, where a bare cast would read it as a count of days.
+    return _microseconds(value) if variable.is_time else value * 1.0
 
 
 def _microseconds(time: pl.Expr) -> pl.Expr:

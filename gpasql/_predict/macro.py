@@ -144,13 +144,14 @@ class _Sql:
             return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
         given = self.name("given", value)
         key = f"{'TRY_CAST' if variable.is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
+        key += sqltext.BINARY * (variable.kind == "text")
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
             found = f"list_position({sqltext.key_list(known, variable.kind)}, {key}) - 1"
         else:
             labels = known.cast(pl.String)
             blank = unused("null", labels.drop_nulls().to_list())  # ENUM cannot hold NULL
             members = ", ".join(map(string, labels.fill_null(blank)))
-            text = f"nullif({key}::VARCHAR, {string(blank)})"
+            text = f"nullif(({key})::VARCHAR, {string(blank)})"
             text = f"CASE WHEN {given} IS NULL THEN {string(blank)} ELSE {text} END"
             found = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
         if variable.is_whole:  # 1.5 is not group 1
@@ -181,7 +182,9 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
         places = []
         for name, variable in zip(x, variables.x, strict=True):
             place = _Term(f"at_{name}")
-            if variable.is_time:
+            if variable.is_time and not variable.is_date:
+                place = ops.name("micros", _Term(sqltext.measure(place.text, variable)))
+            elif variable.is_time:
                 place = ops.name("micros", _Term(f"{_microseconds(place)}::DOUBLE"))
             else:
                 inputs[place.text] += "::DOUBLE"

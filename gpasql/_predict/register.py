@@ -95,7 +95,7 @@ def _register_udfs(
         _slots.append(slot)
         number = _slots.index(slot)
         slot.functions.append(lambda: number)
-        con.create_function(catalog.marker, slot.functions[-1], [], "BIGINT", side_effects=True)
+        _create(con, catalog.marker, slot.functions[-1], [], "BIGINT", side_effects=True)
     for name, interpolant in interpolants.items():
         slot.interpolants[interpolant.column] = interpolant
         # A macro keeps its name from a UDF, so it is made to pass calls on.
@@ -103,7 +103,8 @@ def _register_udfs(
         udf = f"{name} (gpasql udf)" if has_macro else name
         if udf.lower() not in catalog.udfs:
             slot.functions.append(_function(slot, interpolant.column))
-            con.create_function(
+            _create(
+                con,
                 udf,
                 slot.functions[-1],
                 None,
@@ -118,6 +119,14 @@ def _register_udfs(
                 f"CREATE OR REPLACE {'TEMPORARY ' * catalog.temporary}MACRO "
                 f"{identifier(name)}({arguments}) AS {identifier(udf)}({arguments})"
             )
+
+
+def _create(con: Connection, name: str, *arguments: Any, **options: Any) -> None:
+    """After a ROLLBACK the function is gone, but only a new cursor has forgotten its name."""
+    try:
+        con.create_function(name, *arguments, **options)
+    except duckdb.NotImplementedException:
+        con.cursor().create_function(name, *arguments, **options)
 
 
 def _function(slot: _Slot, column: str) -> Callable[..., pa.Array]:

@@ -101,11 +101,12 @@ class Fitted:
     def estimand(self) -> str:
         """What the grid's values are, in words."""
         x, y = self.variables.x[0], self.variables.response
+        y += " (seconds)" * bool(self.variables.y and self.variables.y.kind == "duration")
         if self.quantiles:
             return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {', '.join(map(str, self.quantiles))}"
         if not self.derivative:
             return f"{y}, at the means of the controls" if self.variables.controls else y
-        per = "day" if x.is_time else f"unit of {x.label}"
+        per = "day" if x.is_date else "second" if x.is_time else f"unit of {x.label}"
         return (
             f"slope of {y}, per {per}"
             if self.derivative == 1

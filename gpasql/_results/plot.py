@@ -3,17 +3,21 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import MOST_DRAWN, Curve, drawn, group_labels
 from gpasql._core.errors import GpaError, warn
-from gpasql._core.storage import PathLike, replacing, writable
+from gpasql._core.storage import PathLike, replacing
+from gpasql._core.units import DURATIONS, per
 from gpasql._core.variables import Variable
 from gpasql._core.warp import Warp
 from gpasql._estimator.bands import band
@@ -53,7 +57,7 @@ def draw(fitted: Fitted, kind: str, path: PathLike | None, simultaneous: bool) -
 
 
 def _save(figure: Figure, path: PathLike) -> None:
-    form = writable(path).suffix[1:].lower()
+    form = PurePath(path).suffix[1:].lower()
     if form not in figure.canvas.get_supported_filetypes():
         raise GpaError(f"Cannot tell an image format from {path}. End it in .png, .svg or .pdf.")
     with replacing(path) as draft:
@@ -68,7 +72,7 @@ def _largest(fitted: Fitted, most: int) -> list[_Group]:
 
 
 def _places(values: Floats, variable: Variable) -> Any:
-    return values.round().astype("datetime64[us]") if variable.is_time else values
+    return values.round().astype("datetime64[us]") if variable.is_date else values
 
 
 def _tidy(axes: Axes) -> None:
@@ -139,14 +143,22 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
         title += f"\nDots are {'quantiles' if fitted.quantiles else 'means'} of the rows in bins"
     top.set_title(title, loc="left", fontsize=10)
     top.set_ylabel(fitted.variables.response if fitted.is_fan else fitted.estimand)
-    bottom.set(xlabel=_label(x), ylabel="density", yticks=[], ylim=(0, None))
+    bottom.set(ylabel="density", yticks=[], ylim=(0, None))
+    _name(bottom.xaxis, x)
     _legend(top, fitted, groups, lines)
     _tidy(top)
     _tidy(bottom)
 
 
-def _label(variable: Variable) -> str:
-    return variable.label
+def _name(axis: Axis, variable: Variable) -> None:
+    """Label an axis. Durations and times of day are drawn in microseconds, with round ticks."""
+    axis.set_label_text(variable.label)
+    if variable.is_time and not variable.is_date:
+        low, high = axis.get_view_interval()
+        unit = next((size for size in DURATIONS.values() if high - low > 2 * size), 1.0)
+        ticks = MaxNLocator(8, steps=[1, 2, 3, 6, 10]).tick_values(low / unit, high / unit)
+        places = [tick * unit for tick in ticks if low <= tick * unit <= high]
+        axis.set_ticks(places, [words.ends(place, high, variable)[0] for place in places])
 
 
 def _warp(curves: Sequence[Curve], axis: int = 0) -> Warp:
@@ -206,7 +218,8 @@ def _maps(figure: Figure, fitted: Fitted) -> None:
             for variable, axis, index in zip(x[2:], along[2:], held, strict=True)
         ]
         axes.set_title(": ".join(filter(None, [label, ", ".join(notes)])), loc="left", fontsize=10)
-        axes.set(xlabel=x[0].label, ylabel=x[1].label)
+        _name(axes.xaxis, x[0])
+        _name(axes.yaxis, x[1])
         for axis, set_scale in enumerate((axes.set_xscale, axes.set_yscale)):
             if not x[axis].is_time and (warp := _warp([curve], axis)).scale:
                 set_scale("function", functions=(warp, warp.inverse))
@@ -223,7 +236,10 @@ def _scores(figure: Figure, fitted: Fitted) -> None:
     groups = _largest(fitted, MOST_DRAWN)
     panels = figure.subplots(1, len(x), sharey=True, squeeze=False)[0]
     for axis, (axes, variable) in enumerate(zip(panels, x, strict=True)):
-        unit = 86400e6 if variable.is_time else 1
+        unit, name = (
+            per(variable),
+            " (days)" if variable.is_date else " (seconds)" * variable.is_time,
+        )
         lines = []
         for _, curve in groups:
             tried, which = np.unique(curve.scores[:, axis], return_inverse=True)
@@ -236,7 +252,7 @@ def _scores(figure: Figure, fitted: Fitted) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
-        axes.set_xlabel(f"bandwidth for {variable.label}{' (days)' if variable.is_time else ''}")
+        axes.set_xlabel(f"bandwidth for {variable.label}{name}")
         _tidy(axes)
     panels[0].set_ylabel("pinball loss" if fitted.quantiles else "held-out RMSE")
     _legend(panels[-1], fitted, groups, lines)

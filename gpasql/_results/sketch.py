@@ -86,7 +86,7 @@ class Sketch:
                 f"These sketches do not belong together: {differences}. "
                 "Make both with the same options."
             )
-        if shared := set(self._inputs) & set(other._inputs):
+        if shared := _repeats(self._inputs, other._inputs):
             raise GpaError(
                 f"Both sketches already hold the same {words.count(len(shared), 'input')}, whose "
                 "rows would be counted twice. Merge each input once."
@@ -227,6 +227,12 @@ class Sketch:
         return store.take(
             fittable(self._purpose.variables, store.keys, store.rows, constant, least)
         )
+
+
+def _repeats(first: tuple[str, ...], second: tuple[str, ...]) -> set[str]:
+    """The inputs of both. Version 1 has only a fingerprint's first part, which must then decide."""
+    mine, theirs = ({own.partition(":")[0] for own in inputs} for inputs in (first, second))
+    return set(first) & (set(second) | theirs) | set(second) & mine
 
 
 def refuse_for_sketches(**options: object) -> None:

@@ -1,6 +1,7 @@
 """A fit in a few lines of text, or as plain data for JSON."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
         # JSON has no durations or dates: these are seconds and ISO text.
         lengths = [h / 1e6 if v.is_time else h for h, v in zip(curve.bandwidth, x, strict=True)]
         bounds = [
-            [end.isoformat() if v.is_time else end for end in units.shown_places(np.array(pair), v)]
+            [_plain(end) for end in units.shown_places(np.array(pair), v)]
             for *pair, v in zip(curve.low, curve.high, x, strict=True)
         ]
         return {
@@ -135,6 +136,12 @@ def _error(fitted: Fitted) -> float | None:
         return None
     squares, rows = np.array(known).T
     return float(np.sqrt(np.average(squares, weights=rows)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    return value if isinstance(value, float) else value.isoformat()
 
 
 def _beyond(fitted: Fitted) -> int:

@@ -28,7 +28,7 @@ def length(value: float, variable: Variable) -> str:
     """A bandwidth, in a form that the `bandwidth` option reads back."""
     if not variable.is_time:
         return number(value)
-    unit, size = next((pair for pair in _DURATIONS if value >= pair[1]), _DURATIONS[-1])
+    unit, size = next((pair for pair in _DURATIONS if abs(value) >= pair[1]), _DURATIONS[-1])
     return f"{value / size:.4g}{unit}"
 
 
@@ -36,8 +36,11 @@ def ends(low: float, high: float, variable: Variable) -> tuple[str, str]:
     """The two ends of a range, as precisely as its width calls for."""
     if not variable.is_time:
         return number(low, high), number(high, low)
+    if variable.kind == "duration":
+        return length(low, variable), length(high, variable)
     seconds = (high - low) / 1e6
     form = "%F" if seconds > 30 * 86400 else "%F %R" if seconds > 3600 else "%F %T%.f"
+    form = "%T" if variable.kind == "time" else form
     first, last = units.shown_places(np.array([low, high]), variable).dt.to_string(form)
     return first, last
 

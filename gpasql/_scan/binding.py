@@ -1,17 +1,30 @@
 """Matches variables to a source's columns and types, before any row is read."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import duckdb
+import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 
 from gpasql._core import limits
-from gpasql._core.errors import GpaError
-from gpasql._core.sqltext import TYPES, identifier, measure
-from gpasql._core.variables import TIMES, WHOLE, Kind, Variable, Variables, find_column, numbered
-from gpasql._scan import database
-from gpasql._scan.database import Relation, explained
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.sqltext import BINARY, TYPES, identifier, measure
+from gpasql._core.variables import (
+    DATES,
+    TIMES,
+    WHOLE,
+    Kind,
+    Variable,
+    Variables,
+    find_column,
+    mentions,
+    numbered,
+)
+from gpasql._source import database
+from gpasql._source.arrow import microseconds_name
+from gpasql._source.database import Relation, explained
 
 _SIGNED = ("tinyint", "smallint", "integer", "bigint", "hugeint")
 _KINDS: dict[str, Kind] = {
@@ -23,14 +36,16 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("timestamp with time zone", "timestamptz_ns"), "timestamptz"),
     "boolean": "boolean",
     "date": "date",
+    "interval": "duration",
+    **dict.fromkeys(("time", "time_ns"), "time"),
 }
 _NUMERIC = ("number", "integer", "unsigned", "boolean")
 _ALLOWED = {
     "x": (*_NUMERIC, *TIMES),
-    "y": _NUMERIC,
-    "weights": _NUMERIC,
-    "by": tuple(TYPES),
-    "controls": (*_NUMERIC, "text"),
+    "y": (*_NUMERIC, "duration"),
+    "weights": (*_NUMERIC, "duration"),
+    "by": tuple(kind for kind in TYPES if kind != "time"),
+    "controls": (*_NUMERIC, "duration", "text"),
     "cluster": tuple(TYPES),
 }
 
@@ -42,6 +57,9 @@ class View:
     place: str
     names: Sequence[str]
     relation: Relation
+    #: Arrow's types of the first columns, if known, and the columns that are not read at all.
+    schema: pa.Schema | None = None
+    unread: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -70,11 +88,19 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
 
     def bound(variable: Variable, role: str, alias: str) -> Variable:
         variable, sql = _bind(variable, role, views)
-        key = f"{sql}::{TYPES[variable.kind]}"
-        if role == "cluster":
+        key = f"{sql}::{TYPES[variable.kind]}" + BINARY * (variable.kind == "text")
+        if variable.kind == "duration":
+            exact = microseconds_name(variable.label)
+            is_exact = not variable.is_sql and all(exact in view.names for view in views)
+            key = identifier(exact) if is_exact else measure(sql, variable)
+        if variable.kind == "duration" and role == "by":
+            variable, columns[alias] = replace(variable, kind="integer"), f"{key}::BIGINT"
+        elif variable.kind == "duration" and role != "cluster":
+            columns[alias] = key if role == "x" else f"{key} / 1e6"  # all but x are in seconds
+        elif role == "cluster":
             columns[alias] = f"CASE WHEN {sql} IS NOT NULL THEN hash({key}) END"
         elif role == "controls" and variable.is_factor:
-            columns[alias] = f"{sql}::VARCHAR"
+            columns[alias] = f"{sql}::VARCHAR{BINARY}"
         else:
             columns[alias] = key if role == "by" else measure(sql, variable)
         return variable
@@ -91,6 +117,7 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
     )
     numeric = sum(not variable.is_factor for variable in variables.controls)
     limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
+    _warn_of_zones(variables, views[0])
     if variables.where is None:
         return Binding(variables, columns, None)
     condition = _expression(variables.where)
@@ -98,6 +125,19 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         if _type_of(condition, view).id != "boolean":
             raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
     return Binding(variables, columns, condition)
+
+
+def _warn_of_zones(variables: Variables, view: View) -> None:
+    for column in view.schema or ():
+        zone = getattr(column.type, "tz", None)
+        texts = [text for text in variables.expressions if mentions(text, column.name)]
+        if zone not in (None, "UTC", "Etc/UTC", "+00:00") and not all(
+            re.search(r"(?i)time ?zone", t) for t in texts
+        ):
+            warn(
+                f"SQL sees {column.name!r} in UTC, not in its own zone. For local time, write "
+                f"({identifier(column.name)} AT TIME ZONE '{zone}')."
+            )
 
 
 def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variable, str]:
@@ -134,7 +174,9 @@ def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
         return next(iter(kinds)) if is_label and len(kinds) == 1 else "number"
     if is_label and "text" in kinds:
         return "text"
-    if set(kinds) <= set(TIMES):
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    if set(kinds) <= set(DATES):
         return max(kinds, key=TIMES.index)
     places = " but ".join(f"{kind} values in {place}" for kind, place in kinds.items())
     raise GpaError(f"{label!r} holds {places}. Give it one type in every file.")
@@ -145,7 +187,7 @@ def _look_up(variable: Variable, view: View) -> tuple[str, str, DuckDBPyType]:
     if variable.is_sql:
         sql = _expression(variable.label)
         return variable.label, sql, _type_of(sql, view)
-    position = find_column(variable.label, view.names, view.place)
+    position = find_column(variable.label, [*view.names, *view.unread], view.place)
     relation = view.relation
     return view.names[position], identifier(relation.columns[position]), relation.types[position]
 

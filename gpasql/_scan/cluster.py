@@ -1,7 +1,7 @@
 """Runs queries on Dask workers, one task for each partition. Dask schedules and retries them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,20 +11,20 @@ import distributed
 import polars as pl
 from distributed.comm.addressing import get_address_host_port
 
-from gpasql._core import progress
-from gpasql._core.errors import GpaError, listing
+from gpasql._core import progress, remote
+from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.variables import Variables
 from gpasql._scan import worker
 from gpasql._scan.binding import Binding
 from gpasql._scan.reader import reading_order
-from gpasql._scan.tasks import Task, live_workers, results
+from gpasql._scan.tasks import awaited_workers, live_workers, results, submit
 from gpasql._scan.worker import Holdings, Partition
 from gpasql._source import paths
-from gpasql._source.parquet import File, key_types
+from gpasql._source.files import parsed_keys
+from gpasql._source.parquet import File
 
 CONNECT_SECONDS = 5
-_RETRIES = 1
-#: A partition and the names of the workers that can read it; None if any can.
+#: A partition and the addresses of the workers that can read it; None if any can.
 Placed = tuple[Partition, frozenset[Any] | None]
 
 
@@ -36,6 +36,7 @@ class Cluster:
     binding: Binding
     partitions: list[Placed]
     threads: dict[Any, int]
+    patterns: list[str]
     sent: int = field(default=0, init=False)
     received: int = field(default=0, init=False)
 
@@ -44,14 +45,21 @@ class Cluster:
         return [partition.file for partition, _ in self.partitions]
 
     def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
-        return self._run(sql, step, numbered, len(self.partitions))
+        return self._query(sql, step, numbered, range(len(self.partitions)))
 
     def peek(self, sql: str) -> pl.DataFrame:
-        (result,) = self._run(sql, "Looking at the first rows", False, 1)
+        """The first rows of the first partition that has any."""
+        for number in range(len(self.partitions)):
+            (result,) = self._query(sql, "Looking at the first rows", False, [number])
+            if result.height:
+                break
         return result
 
     def fingerprints(self) -> list[str]:
-        return [partition.fingerprint for partition, _ in self.partitions]
+        numbers = range(len(self.partitions))
+        return sorted(
+            self._run(lambda number: (worker.fingerprint,), "Identifying the files", numbers)
+        )
 
     def notes(self) -> list[str]:
         return [
@@ -59,33 +67,78 @@ class Cluster:
             f"{self.received:,} of results back."
         ]
 
-    def _run(self, sql: str, step: str, numbered: bool, count: int) -> Iterator[pl.DataFrame]:
+    def _query(
+        self, sql: str, step: str, numbered: bool, numbers: Sequence[int]
+    ) -> Iterator[pl.DataFrame]:
         progress.statements.debug("-- On each partition, as `source`:\n%s;", sql)
-        types = key_types(self.files)
+        variables = self.binding.variables
+        keys = parsed_keys(self.files, variables)
         # Dask runs a task on each of a worker's threads. With few partitions, DuckDB gets the rest.
         each = min(self.threads.values())
         threads = max(1, min(each, each * len(self.threads) // len(self.partitions)))
-        tasks = []
-        for number, (partition, holders) in enumerate(self.partitions[:count]):
-            arguments = partition, number, types, sql, numbered, threads
-            future = self.client.submit(
-                worker.query,
-                *arguments,
-                workers=holders and list(holders),
-                retries=_RETRIES,
-                pure=False,
-            )
-            tasks.append(Task(f"partition {partition.file.path}", holders, future))
-        self.sent += count * len(sql.encode())
-        for done, (task, result) in enumerate(results(self.client, tasks), 1):
-            if result is None:
+
+        def job(number: int) -> tuple[Any, ...]:
+            own = {
+                key: (keys[key][0], {text: keys[key][1][text]})
+                for key, text in self.partitions[number][0].file.added_keys
+            }
+            return worker.query, number, own, variables, sql, numbered, threads
+
+        self.sent += len(numbers) * len(sql.encode())
+        for result in self._run(job, step, numbers):
+            self.received += len(result)
+            yield pl.read_ipc_stream(result)
+
+    def _run(
+        self, job: Callable[[int], tuple[Any, ...]], step: str, numbers: Sequence[int]
+    ) -> Iterator[Any]:
+        """Each partition's result. Those whose workers are gone go to new ones that hold them."""
+        done, pending = 0, list(numbers)
+        while pending:
+            tasks = {}
+            for number in pending:
+                (partition, holders), (function, *arguments) = self.partitions[number], job(number)
+                tasks[
+                    submit(
+                        self.client,
+                        f"partition {partition.file.path}",
+                        holders,
+                        function,
+                        partition,
+                        *arguments,
+                    )
+                ] = number
+            pending = []
+            for task, result in results(self.client, list(tasks), self.threads):
+                if result is None:
+                    pending.append(tasks[task])
+                    continue
+                done += 1
+                progress.report(step, done, len(numbers))
+                yield result
+            if pending:
+                self._find_holders(pending)
+
+    def _find_holders(self, stranded: list[int]) -> None:
+        """A restarted worker has a new address, so ask the newcomers what they hold."""
+        alive = live_workers(self.client)
+        found = _list(
+            self.client, alive.keys() - self.threads.keys(), self.patterns, self.binding.variables
+        )
+        self.threads = alive or self.threads
+        for number, (partition, holders) in enumerate(self.partitions):
+            newcomers = {name for name, held in found.items() if partition in held.partitions}
+            holders = holders and holders | newcomers
+            if (
+                number in stranded
+                and not found
+                and not (alive.keys() & holders if holders else alive)
+            ):
                 raise GpaError(
-                    f"Cannot read {task.label}: no worker that holds it is left. "
+                    f"Cannot read partition {partition.file.path}: no worker that holds it is left. "
                     "Restart the worker and rerun."
                 )
-            self.received += len(result)
-            progress.report(step, done, count)
-            yield pl.read_ipc_stream(result)
+            self.partitions[number] = partition, holders
 
 
 @contextmanager
@@ -114,15 +167,18 @@ def _connect(address: str) -> Any:
 
 
 def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster:
-    threads = live_workers(client)
+    threads = awaited_workers(client)
     if not threads:
         raise GpaError("The cluster has no workers. Start one with `dask worker ADDRESS`.")
     found = _list(client, threads, patterns, variables)
     if missing := _unmatched(patterns, found):
         # Workers may have started in another folder than the one the paths are relative to.
-        absolute = [str(Path(p).absolute()) if p in missing else p for p in patterns]
-        found = _list(client, threads, absolute, variables)
-        if missing := _unmatched(absolute, found):
+        patterns = [
+            str(Path(p).absolute()) if p in missing and not remote.is_url(p) else p
+            for p in patterns
+        ]
+        found = _list(client, threads, patterns, variables)
+        if missing := _unmatched(patterns, found):
             raise GpaError(f"No worker has a file at {listing(missing)}. Check the path there.")
 
     bindings = [held.binding for held in found.values() if held.binding]
@@ -131,17 +187,43 @@ def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster
     for binding in bindings:
         if differences := bindings[0].variables.differences(binding.variables):
             raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
-    return Cluster(client, bindings[0], _placed(found), threads)
+    for message in dict.fromkeys(message for held in found.values() for message in held.warnings):
+        warn(message)
+    return Cluster(client, bindings[0], _placed(client, found), threads, patterns)
 
 
-def _placed(found: dict[Any, Holdings]) -> list[Placed]:
-    """The same content on several workers is one partition, on a shared disk or as copies."""
+def _placed(client: Any, found: dict[Any, Holdings]) -> list[Placed]:
+    """The same content on several workers is one partition, on a shared disk or as copies.
+
+    Files that look alike, and are not one file on a shared disk, are told apart by every byte.
+    """
+    alike: defaultdict[str, set[tuple[Any, ...]]] = defaultdict(set)
+    held = [
+        (name, partition) for name in sorted(found, key=str) for partition in found[name].partitions
+    ]
+    for _, partition in held:
+        alike[partition.sample].add((partition.file.path, partition.file.stamp))
+    tasks = {
+        submit(
+            client,
+            f"partition {partition.file.path}",
+            frozenset([name]),
+            worker.fingerprint,
+            partition,
+        ): place
+        for place, (name, partition) in enumerate(held)
+        if len(alike[partition.sample]) > 1
+    }
+    contents = [partition.sample for _, partition in held]
+    for task, result in results(client, list(tasks)):
+        if result is None:
+            raise GpaError(f"Cannot read {task.label}: its worker was lost. Restart it and rerun.")
+        contents[tasks[task]] = result
     copies: defaultdict[tuple[str, int], dict[Any, Partition]] = defaultdict(dict)
-    for name in sorted(found, key=str):
-        seen: Counter[str] = Counter()  # equal files on one machine are separate partitions
-        for partition in found[name].partitions:
-            seen[partition.fingerprint] += 1
-            copies[partition.fingerprint, seen[partition.fingerprint]][name] = partition
+    seen: Counter[tuple[Any, str]] = Counter()  # equal files on one machine are separate partitions
+    for (name, partition), content in zip(held, contents, strict=True):
+        seen[name, content] += 1
+        copies[content, seen[name, content]][name] = partition
     placed = []
     for held_by in copies.values():
         partition = next(iter(held_by.values()))
@@ -159,10 +241,13 @@ def _list(
 ) -> dict[Any, Holdings]:
     """Ask every worker what it holds."""
     tasks = [
-        Task(
+        submit(
+            client,
             f"the files on worker {name}",
             frozenset([name]),
-            client.submit(worker.holdings, tuple(patterns), variables, workers=[name], pure=False),
+            worker.holdings,
+            tuple(patterns),
+            variables,
         )
         for name in workers
     ]

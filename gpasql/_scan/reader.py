@@ -1,93 +1,163 @@
-"""The SQL that reads a list of Parquet files as one table, with nothing rounded or shadowed."""
+"""The SQL that reads Parquet files as one table, with nothing rounded or shadowed."""
 
 import glob
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
-from gpasql._core.sqltext import identifier, string
+import numpy as np
+import pyarrow as pa
+
+from gpasql._core import remote
+from gpasql._core.sqltext import double, identifier, string
+from gpasql._core.units import ARROW_UNITS
+from gpasql._core.variables import Variables
+from gpasql._source import hive
+from gpasql._source.arrow import Stream, microseconds_name, prefetched
 from gpasql._source.parquet import File
 
 # Columns added to number the rows. Their names are ones that no table is likely to have.
 PARTITION, ROW = '"gpasql partition"', '"gpasql row"'
+_FILE = "gpasql file"
 _VIRTUAL = {"file_index", "file_row_number"}
+_KEY_TYPES = {
+    pa.int64(): "BIGINT",
+    pa.float64(): "DOUBLE",
+    pa.date32(): "DATE",
+    pa.string(): "VARCHAR",
+}
 
 
 @dataclass(frozen=True)
 class Run:
-    """Files with the same columns, read by one call. `first` numbers the first of them."""
+    """Files with the same columns, read by one call, and the number of each among all files."""
 
     files: Sequence[File]
-    first: int
-    key_types: Mapping[str, str]
+    numbers: Sequence[int]
+    keys: hive.Parsed
+    variables: Variables
 
     @classmethod
     def split(
-        cls, files: Sequence[File], key_types: Mapping[str, str], first: int, ordered: bool
+        cls,
+        files: Sequence[File],
+        keys: hive.Parsed,
+        variables: Variables,
+        first: int,
+        ordered: bool,
     ) -> list[Self]:
-        runs = []
-        for _, alike in itertools.groupby(
-            files if ordered else sorted(files, key=reading_order), _layout
-        ):
-            runs.append(cls(list(alike), first, key_types))
-            first += len(runs[-1].files)
-        return runs
+        numbered = enumerate(files if ordered else sorted(files, key=reading_order), first)
+        runs = (list(run) for _, run in itertools.groupby(numbered, lambda pair: _layout(pair[1])))
+        return [
+            cls([file for _, file in run], [n for n, _ in run], keys, variables) for run in runs
+        ]
 
-    def select(self, widened: Sequence[str] = (), numbered: bool = False) -> str:
-        """A query for the rows. `widened` columns become DOUBLE."""
-        file = self.files[0]
-        casts = ", ".join(f"{name}::DOUBLE AS {name}" for name in map(identifier, widened))
-        columns = [f"* REPLACE ({casts})" if casts else "*"]
-        keys = _added_keys(file)
-        hive = "hive_partitioning = false"
-        if _keys_are_in_path(file):
-            if keys:
-                types = ", ".join(f"{string(key)}: '{self.key_types[key]}'" for key in keys)
-                hive = f"hive_partitioning = true, hive_types = {{{types}}}"
-        else:
-            for key in keys:
-                value = dict(file.keys)[key]
-                literal = "NULL" if value is None else string(value)
-                columns.append(f"{literal}::{self.key_types[key]} AS {identifier(key)}")
-        if numbered and _shadows_numbering(file):
-            columns += [f"{self.first} AS {PARTITION}", f"row_number() OVER () - 1 AS {ROW}"]
-        elif numbered:
-            columns += [f"file_index + {self.first} AS {PARTITION}", f"file_row_number AS {ROW}"]
-        paths = ",\n        ".join(string(glob.escape(str(file.path))) for file in self.files)
-        return (
-            f"SELECT {', '.join(columns)}\n    FROM read_parquet([\n        {paths}\n    ], {hive})"
+    def only(self, kept: Collection[int]) -> Self:
+        """Without the files whose numbers are not kept."""
+        chosen = [i for i, number in enumerate(self.numbers) if number in kept]
+        return type(self)(
+            [self.files[i] for i in chosen],
+            [self.numbers[i] for i in chosen],
+            self.keys,
+            self.variables,
         )
+
+    @property
+    def is_remote(self) -> bool:
+        return remote.is_url(self.files[0].path)
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The columns that DuckDB is shown. Of objects, only those in use are fetched."""
+        schema = self.files[0].schema
+        return (
+            pa.schema(own for own in schema if self.variables.uses(own.name))
+            if self.is_remote
+            else schema
+        )
+
+    @property
+    def added(self) -> list[str]:
+        """The Hive keys in use."""
+        return [key for key, _ in self.files[0].added_keys if self.variables.uses(key)]
+
+    def select(
+        self, register: Callable[[Stream], str], widened: Sequence[str] = (), numbered: bool = False
+    ) -> str:
+        """A query for the rows. `widened` columns become DOUBLE."""
+        changed = {name: f"{identifier(name)}::DOUBLE" for name in widened}
+        durations, file, row = [], "file_index", "file_row_number"
+        if self.is_remote:
+            numbers = pa.schema({_FILE: pa.int64(), ROW.strip('"'): pa.int64()})
+            source = register(
+                Stream(pa.schema([*self.schema, *numbers]), lambda: prefetched(self._fetches()))
+            )
+            file, row, every = identifier(_FILE), ROW, f"* EXCLUDE ({identifier(_FILE)}, {ROW})"
+        else:
+            paths = ",\n        ".join(string(glob.escape(own.path)) for own in self.files)
+            source, every = (
+                f"read_parquet([\n        {paths}\n    ], hive_partitioning = false, can_have_nan = true)",
+                "*",
+            )
+            for own in self.schema:  # Parquet has no durations, and only Arrow's schema marks them
+                if pa.types.is_duration(own.type) and self.variables.uses(own.name):
+                    micros = f"{identifier(own.name)} * {double(ARROW_UNITS[own.type.unit])}"
+                    changed[own.name] = f"to_microseconds(({micros})::BIGINT)"
+                    durations.append(f"{micros} AS {identifier(microseconds_name(own.name))}")
+            row = "row_number() OVER () - 1" if _shadows_numbering(self.files[0]) else row
+        casts = ", ".join(f"{sql} AS {identifier(name)}" for name, sql in changed.items())
+        columns = [f"{every} REPLACE ({casts})" if casts else every, *durations]
+        columns += [f"{self.key(key, file)} AS {identifier(key)}" for key in self.added]
+        if numbered:
+            columns += [
+                f"{_by_file(list(map(str, self.numbers)), file)} AS {PARTITION}",
+                f"{row} AS {ROW}",
+            ]
+        return f"SELECT {', '.join(columns)}\n    FROM {source}"
+
+    def key(self, key: str, file: str) -> str:
+        """SQL for a Hive key, given the SQL for a file's place in the run."""
+        kind, parsed = self.keys[key]
+        values = (parsed[dict(own.keys)[key]] for own in self.files)
+        literals = ["NULL" if value is None else string(str(value)) for value in values]
+        if kind not in _KEY_TYPES:
+            return "NULL"
+        return _by_file([f"{literal}::{_KEY_TYPES[kind]}" for literal in literals], file)
+
+    def _fetches(self) -> Iterator[Callable[[], pa.Table]]:
+        names = self.schema.names
+
+        def fetch(place: int, group: int) -> pa.Table:
+            with self.files[place].reader() as reader:
+                table = reader.read_row_group(group, names, use_threads=False)
+                sizes = [reader.metadata.row_group(i).num_rows for i in range(group + 1)]
+            rows = np.arange(sum(sizes[:-1]), sum(sizes))
+            return pa.table(
+                [*table.select(names).columns, np.full(len(rows), place), rows],
+                [*names, _FILE, ROW.strip('"')],
+            )
+
+        for place, file in enumerate(self.files):
+            yield from (partial(fetch, place, group) for group in range(file.row_groups))
 
 
 def reading_order(file: File) -> tuple[tuple[tuple[str, ...], ...], str]:
     """Like files together, by name. Random samples depend on this order, so all engines use it."""
-    return _layout(file), str(file.origin)
+    return _layout(file), file.origin
 
 
-def _added_keys(file: File) -> list[str]:
-    """The Hive keys to add as columns. A column inside the file wins over a key."""
-    inside = {name.casefold() for name in file.columns}
-    return [key for key, _ in file.keys if key.casefold() not in inside]
-
-
-def _keys_are_in_path(file: File) -> bool:
-    """Whether DuckDB can be left to read the keys, which lets it skip files that `where` excludes.
-
-    It takes every key or none, and lets a key hide a column.
-    """
-    added = _added_keys(file)
-    plain = all(key.isidentifier() for key in added) and "?" not in str(file.path)
-    return not added or (len(added) == len(file.keys) and file.path == file.origin and plain)
+def _by_file(values: list[str], file: str) -> str:
+    return values[0] if len(set(values)) == 1 else f"[{', '.join(values)}][{file}::BIGINT + 1]"
 
 
 def _shadows_numbering(file: File) -> bool:
-    return not _VIRTUAL.isdisjoint(name.casefold() for name in file.columns)
+    return not _VIRTUAL.isdisjoint(name.casefold() for name in file.schema.names)
 
 
 def _layout(file: File) -> tuple[tuple[str, ...], ...]:
     """Files that agree on this can be read together."""
-    in_path = _keys_are_in_path(file)
-    keys = tuple(key if in_path else f"{key}={value!r}" for key, value in file.keys)
-    alone = (str(file.path),) if _shadows_numbering(file) else ()
-    return file.columns, file.types, keys, alone
+    alone = (file.path,) if _shadows_numbering(file) else ("remote",) * remote.is_url(file.path)
+    keys = tuple(key for key, _ in file.added_keys)
+    return tuple(file.schema.names), tuple(map(str, file.schema.types)), keys, alone

@@ -136,7 +136,7 @@ class Rows:
         """The first rows if they can save a pass: there are some, in files and in no groups."""
         return (
             self.first_rows()
-            if self.engine.files and not self.groups and self.first_rows().height
+            if self.engine.files and not (self.groups or self.numbered) and self.first_rows().height
             else None
         )
 

@@ -2,7 +2,7 @@
 
 import time
 from asyncio import CancelledError
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -12,6 +12,9 @@ from gpasql._core.errors import GpaError
 # How long to wait for a worker to come back before giving up what only it could read.
 GRACE_SECONDS = 10.0
 _POLL_SECONDS = 0.25
+# How long an empty cluster gets to start a worker, as an adaptive one does when it has work.
+START_SECONDS = 30.0
+_RETRIES = 1
 _SCHEDULER_SECONDS = 60
 
 
@@ -25,7 +28,7 @@ class Task:
 
 
 def live_workers(client: Any) -> dict[Any, int]:
-    """The workers' names and threads. A name outlasts a restart, where an address does not."""
+    """The workers' addresses and threads. Dask ties a task to an address, even if given a name."""
     try:
         if client.status != "running":
             raise OSError(f"the client is {client.status}")
@@ -34,11 +37,42 @@ def live_workers(client: Any) -> dict[Any, int]:
         )
     except (OSError, RuntimeError) as error:
         raise GpaError(f"Lost the Dask scheduler ({error}). Check it, and rerun.") from None
-    return {details["name"]: details["nthreads"] for details in info["workers"].values()}
+    return {address: details["nthreads"] for address, details in info["workers"].items()}
 
 
-def results(client: Any, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
-    """Each task's result as it comes, or None for one whose workers are all gone."""
+def awaited_workers(client: Any) -> dict[Any, int]:
+    """The live workers, after giving a cluster that has none some work and some time."""
+    if workers := live_workers(client):
+        return workers
+    work, deadline = client.submit(int, pure=False), time.monotonic() + START_SECONDS
+    while not (workers := live_workers(client)) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    work.release()
+    return workers
+
+
+def submit(
+    client: Any,
+    label: str,
+    holders: frozenset[Any] | None,
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> Task:
+    workers = holders and list(holders)
+    return Task(
+        label,
+        holders,
+        client.submit(function, *arguments, workers=workers, retries=_RETRIES, pure=False),
+    )
+
+
+def results(
+    client: Any, tasks: list[Task], known: Collection[Any] | None = None
+) -> Iterator[tuple[Task, Any]]:
+    """Each task's result as it comes, or None for one whose workers are all gone.
+
+    Those are given up at once when a worker joins that is not `known`, since it may replace them.
+    """
     pending = {task.future: task for task in tasks}
     finished: SimpleQueue[Any] = SimpleQueue()
     stranded: dict[Any, float] = {}
@@ -61,7 +95,9 @@ def results(client: Any, tasks: list[Task]) -> Iterator[tuple[Task, Any]]:
                     if not (alive & task.holders if task.holders else alive)
                 }
                 for future, since in stranded.items():
-                    if now - since > GRACE_SECONDS:
+                    if now - since > GRACE_SECONDS or (
+                        known is not None and not alive <= set(known)
+                    ):
                         yield pending.pop(future), None
     finally:
         for task in tasks:

@@ -1,25 +1,26 @@
 """The tasks that run on a cluster's workers. They take and return only small things."""
 
 import io
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gpasql._core.errors import GpaError
+from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.variables import Variables
-from gpasql._scan import database
 from gpasql._scan.binding import Binding
+from gpasql._scan.reader import Run
 from gpasql._scan.source import Source
-from gpasql._source import paths
-from gpasql._source.files import covariate
-from gpasql._source.parquet import File, inspect, key_types
+from gpasql._source import database, hive, paths, tables
+from gpasql._source.files import footers, parsed_keys
+from gpasql._source.parquet import File, stamp
 
 
 @dataclass(frozen=True)
 class Partition:
-    """A file as one machine sees it."""
+    """A file as one machine sees it, with a hash of parts of it."""
 
     file: File
-    fingerprint: str
+    sample: str
 
 
 @dataclass(frozen=True)
@@ -29,46 +30,56 @@ class Holdings:
     matched: frozenset[str]
     partitions: list[Partition]
     binding: Binding | None
+    warnings: list[str]
 
 
 def holdings(patterns: Sequence[str], variables: Variables) -> Holdings:
     """List and check the files that the patterns name on this machine."""
     found = {pattern: paths.matching(pattern) for pattern in patterns}
-    files = []
-    for path in paths.distinct([path for matches in found.values() for path in matches]):
-        if not paths.is_parquet(path):
-            raise GpaError(f"A cluster reads Parquet files, and {path} is not one. Convert it.")
-        file = inspect(path, path, covariate(variables))
-        if file and file.rows:
-            files.append(file)
-    with database.private(threads=1) as connection:
-        binding = (
-            Source.of_files(connection, files, key_types(files)).bind(variables) if files else None
-        )
+    places = tables.live(
+        paths.distinct([place for matches in found.values() for place in matches]), patterns
+    )
+    for place in places:
+        if place == paths.STDIN or not paths.is_parquet(place):
+            raise GpaError(f"A cluster reads Parquet files, and {place} is not one. Convert it.")
+    files = [file for file in footers(places, variables) if file and file.rows]
+    with database.private(threads=1) as connection, warnings.catch_warnings(record=True) as caught:
+        runs = Run.split(files, parsed_keys(files, variables), variables, 0, ordered=False)
+        binding = Source(connection, runs).bind(variables) if files else None
     matched = frozenset(pattern for pattern, matches in found.items() if matches)
-    return Holdings(matched, [Partition(file, file.fingerprint()) for file in files], binding)
+    said = [str(own.message) for own in caught if own.category is GpaWarning]
+    return Holdings(matched, [Partition(file, file.sample()) for file in files], binding, said)
 
 
-def query(
-    partition: Partition,
-    number: int,
-    types: Mapping[str, str],
-    sql: str,
-    numbered: bool,
-    threads: int,
-) -> bytes:
-    """Run a query on one partition, and return its result as Arrow bytes."""
-    file = partition.file
+def fingerprint(partition: Partition) -> str:
+    _check_unchanged(partition.file)
+    return partition.file.fingerprint()
+
+
+def _check_unchanged(file: File) -> None:
     try:
-        unchanged = file.fingerprint() == partition.fingerprint
+        unchanged = stamp(file.path) == file.stamp
     except OSError as error:
         raise GpaError(
             f"Partition {file.path} can no longer be read: {error.strerror}. Restore it and rerun."
         ) from None
     if not unchanged:
         raise GpaError(f"Partition {file.path} changed during the fit. Rerun once it is written.")
+
+
+def query(
+    partition: Partition,
+    number: int,
+    keys: hive.Parsed,
+    variables: Variables,
+    sql: str,
+    numbered: bool,
+    threads: int,
+) -> bytes:
+    """Run a query on one partition, and return its result as Arrow bytes."""
+    _check_unchanged(partition.file)
     with database.private(threads) as connection:
-        source = Source.of_files(connection, [file], types, first=number)
+        source = Source(connection, [Run([partition.file], [number], keys, variables)])
         result = next(source.query(sql, "Scanning", numbered))
     buffer = io.BytesIO()
     result.write_ipc_stream(buffer)

@@ -1,16 +1,34 @@
-"""Finds the data files that paths, folders and globs name."""
+"""Finds the data files that paths, folders and globs name, on disk or in object storage."""
 
+import fnmatch
 import glob
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePath
 from typing import Any
 
-from gpasql._core.errors import GpaError, warn
-from gpasql._core.storage import PathLike, is_saved_file, writable
+from pyarrow import fs
 
+from gpasql._core import remote
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.storage import PathLike, is_saved_file, open_input, writable
+
+STDIN = "-"
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
-TEXT_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
+TEXT_SUFFIXES = tuple(
+    f".{kind}{zipped}" for kind in ("csv", "tsv") for zipped in ("", ".gz", ".zst", ".bz2")
+)
+JSON_SUFFIXES = tuple(
+    f".{kind}{zipped}" for kind in ("jsonl", "ndjson") for zipped in ("", ".gz", ".zst")
+)
+# A folder that holds several formats is read for the first of them.
+_FORMATS = {
+    "CSV": TEXT_SUFFIXES,
+    "Arrow": (".arrow", ".feather", ".ipc", ".arrows"),
+    "JSON": JSON_SUFFIXES,
+}
 
 
 def as_patterns(source: object) -> list[str] | None:
@@ -20,59 +38,54 @@ def as_patterns(source: object) -> list[str] | None:
         raise GpaError("The list of sources is empty. Name at least one file, folder or glob.")
     if not all(isinstance(item, str | os.PathLike) for item in items):
         return None
-    return [os.fspath(item) for item in items]
+    patterns = [os.fspath(item) for item in items]
+    # A shell has expanded `folder/*` if names share a folder. It takes in bookkeeping, too.
+    shared = Counter(
+        PurePath(pattern).parent for pattern in patterns if not _is_hidden(PurePath(pattern).name)
+    )
+    return [
+        p for p in patterns if not (_is_hidden(PurePath(p).name) and shared[PurePath(p).parent])
+    ]
 
 
-def expand(patterns: Sequence[str]) -> list[Path]:
-    """Every file named, once, in the order named. Each pattern must name at least one."""
-    found = []
-    for pattern in patterns:
-        matches = matching(pattern)
-        if not matches:
-            raise GpaError(nothing_at(pattern))
-        found += matches
-    return distinct(found)
-
-
-def distinct(paths: Sequence[Path]) -> list[Path]:
-    first: dict[tuple[int, int], Path] = {}
-    for path in paths:
-        first.setdefault(_identity(path), path)
+def distinct(places: Sequence[str]) -> list[str]:
+    first: dict[object, str] = {}
+    for place in places:
+        first.setdefault(identity(place), place)
     return list(first.values())
 
 
 def nothing_at(pattern: str) -> str:
-    if "://" in pattern:
-        return (
-            f"Cannot list {pattern}: only local paths are searched. "
-            "Pass a DuckDB relation, such as connection.read_parquet(url)."
-        )
+    if remote.is_url(pattern):
+        return f"No data file matches {pattern}. Check that the bucket exists, and the path in it."
     if Path(pattern).is_dir():
         return f"The folder {pattern} holds no Parquet, CSV or TSV file. Check the path."
     return f"No file or folder matches {pattern!r}. Check the path, which starts at {Path.cwd()}."
 
 
-def matching(pattern: str) -> list[Path]:
+def matching(pattern: str) -> list[str]:
     """The files that one pattern names. An existing path is never read as a glob."""
-    if not pattern:
-        return []
+    if pattern in ("", STDIN):
+        return [pattern] * bool(pattern)
+    if remote.is_url(pattern):
+        return _in_store(pattern)
     path = Path(os.path.abspath(Path(pattern).expanduser()))  # noqa: PTH100 (links must stay)
     try:
         if path.is_dir():
             return _in_folder(path)
         if path.exists():
-            return [path]
+            return [str(path)]
         parts = path.parts
         fixed = max(n for n in range(1, len(parts)) if Path(*parts[:n]).is_dir())
         root, rest = Path(*parts[:fixed]), str(Path(*parts[fixed:]))
-        found: list[Path] = []
+        found: list[str] = []
         for match in map(Path, sorted(glob.glob(rest, root_dir=root, recursive=True))):  # noqa: PTH207
             if any(map(_is_hidden, match.parts)):
                 continue
             if (root / match).is_dir():
                 found += _in_folder(root / match)
-            elif _is_data(root / match) or (match.suffix and match.suffix == path.suffix):
-                found.append(root / match)
+            elif _is_wanted(str(root / match), path.suffix):
+                found.append(str(root / match))
     except OSError as error:
         raise _unreadable(error) from None
     return found
@@ -82,61 +95,138 @@ def check_output(output: PathLike, *sources: object) -> None:
     """Refuse an output path that cannot be written, or that would overwrite an input.
 
     Call it before long work. A model or sketch that merely lies in a source folder is no input.
+
+    Args:
+        output: A path, or an address in object storage.
+        sources: What the work reads, each in any form that `gpasql.fit` takes.
+
+    Raises:
+        GpaError: If writing there would fail or do harm.
     """
-    target = writable(output)
-    if not target.exists():
-        return
-    for pattern in (pattern for source in sources for pattern in as_patterns(source) or []):
-        named = Path(pattern).expanduser().is_file()
-        same = any(_identity(path) == _identity(target) for path in matching(pattern))
+    target = os.fspath(output)
+    if remote.is_url(target):
+        system, path = remote.locate(target)
+        with remote.reaching(target, "write"):
+            exists = system.get_file_info(path).is_file
+    else:
+        target = str(writable(output))
+        exists = Path(target).exists()
+    for pattern in (
+        pattern for source in sources * exists for pattern in as_patterns(source) or []
+    ):
+        named = pattern == target or Path(pattern).expanduser().is_file()
+        same = any(identity(place) == identity(target) for place in matching(pattern))
         if same and (named or not is_saved_file(target)):
             raise GpaError(f"{output} is an input, and would be overwritten. Choose another name.")
 
 
-def is_parquet(path: Path) -> bool:
-    if path.name.lower().endswith(PARQUET_SUFFIXES):
+def is_parquet(place: str) -> bool:
+    if place.lower().endswith(PARQUET_SUFFIXES):
         return True
-    with path.open("rb") as stream:
-        return stream.read(4) == b"PAR1"
+    with open_input(place) as stream:
+        return bool(stream.read(4) == b"PAR1")
 
 
-def _is_data(path: Path) -> bool:
-    return path.name.lower().endswith(TEXT_SUFFIXES) or is_parquet(path)
+def identity(place: str) -> object:
+    """The same for every name of one file."""
+    if place == STDIN or remote.is_url(place):
+        return place
+    try:
+        status = Path(place).stat()
+    except OSError as error:
+        raise _unreadable(error) from None
+    return status.st_dev, status.st_ino or Path(place).resolve()
+
+
+def _format(place: str) -> str | None:
+    named = (name for name, suffixes in _FORMATS.items() if place.lower().endswith(suffixes))
+    return next(named, None) or ("Parquet" if is_parquet(place) else None)
+
+
+def _is_wanted(place: str, suffix: str) -> bool:
+    return bool(suffix and place.endswith(suffix)) or _format(place) is not None
 
 
 def _is_hidden(name: str) -> bool:
     """Writers mark their bookkeeping this way: `_SUCCESS`, `_temporary/`, `.part.crc`."""
-    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+    return (name.startswith((".", "~$")) and name != "..") or (
+        name.startswith("_") and "=" not in name
+    )
 
 
-def _in_folder(folder: Path) -> list[Path]:
-    files = [path for path in _walk(folder, set()) if _is_data(path)]
-    text = [path for path in files if path.name.lower().endswith(TEXT_SUFFIXES)]
-    data = sorted(set(files) - set(text), key=str)
-    if not text or all(map(is_saved_file, data)):
-        return sorted(files, key=str)
-    warn(f"{folder} holds Parquet files, so {text[0].name} and any other CSV there is not read.")
-    return data
+def _in_folder(folder: Path) -> list[str]:
+    return _data_among(str(folder), list(map(str, _walk(folder, set()))))
 
 
-def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Path]:
-    seen.add(_identity(folder))
+def _data_among(folder: str, places: list[str]) -> list[str]:
+    formats = {place: _format(place) for place in sorted(places)}
+    parquet, *others = (
+        [p for p in formats if formats[p] == name] for name in ("Parquet", *_FORMATS)
+    )
+    others = [files for files in others if files]
+    if not others:
+        return parquet
+    first, *rest = others if all(map(is_saved_file, parquet)) else [parquet, *others]
+    for passed in rest:
+        name, kind = PurePath(passed[0]).name, formats[passed[0]]
+        warn(
+            f"{folder} holds {formats[first[0]]} files, so {name} and any other {kind} there is not read."
+        )
+    return sorted({*first, *parquet})
+
+
+def _walk(folder: Path, seen: set[object]) -> Iterator[Path]:
+    seen.add(identity(str(folder)))
     for path in sorted(folder.iterdir()):
         if _is_hidden(path.name):
             continue
         if not path.is_dir():
             if path.is_file() or path.is_symlink():
                 yield path
-        elif _identity(path) not in seen:
+        elif identity(str(path)) not in seen:
             yield from _walk(path, seen)
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise _unreadable(error) from None
-    return status.st_dev, status.st_ino or hash(path.resolve())
+def _in_store(pattern: str) -> list[str]:
+    """One listing, from the last folder before any wildcard."""
+    pattern = pattern.rstrip("/")
+    system, path = remote.locate(pattern)
+    with remote.reaching(pattern, "list"):
+        kind = system.get_file_info(path).type
+        if kind == fs.FileType.File:
+            return [pattern]
+        wild = None if kind == fs.FileType.Directory else re.search(r"/[^/]*[*?[].*", path)
+        if kind != fs.FileType.Directory and not wild:
+            return []
+        rest = wild[0] if wild else ""
+        root, url = path.removesuffix(rest), pattern.removesuffix(rest)
+        listed = system.get_file_info(fs.FileSelector(root, recursive=True, allow_not_found=True))
+        names = sorted(info.path[len(root) + 1 :].split("/") for info in listed if info.is_file)
+        fits, found = _globber(rest.split("/")[1:]), []
+        folders: dict[str, list[str]] = {}
+        for parts in names:
+            place = "/".join([url, *parts])
+            depth = next((n for n in range(len(parts) + 1) if fits(parts[:n])), None)
+            if depth is None or any(map(_is_hidden, parts)):
+                continue
+            if depth < len(parts):
+                folders.setdefault("/".join([url, *parts[:depth]]), []).append(place)
+            elif _is_wanted(place, PurePath(rest).suffix):
+                found.append(place)
+        return sorted(
+            [*found, *(place for item in folders.items() for place in _data_among(*item))]
+        )
+
+
+def _globber(wanted: list[str]) -> Callable[[list[str]], bool]:
+    if not wanted:
+        return lambda parts: not parts
+    rest = _globber(wanted[1:])
+    if wanted[0] == "**":
+        return lambda parts: any(rest(parts[n:]) for n in range(len(parts) + 1))
+    return lambda parts: (
+        bool(parts) and fnmatch.fnmatchcase(parts[0], wanted[0]) and rest(parts[1:])
+    )
 
 
 def _unreadable(error: OSError) -> GpaError:

@@ -5,10 +5,24 @@ from functools import partial
 
 import polars as pl
 
+MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 #: The numbers with a decimal point that need no cleaning. They parse many times faster.
 PLAIN = "plain"
+#: A column may have one of these beside its numbers.
+SIGNS = "%$€£¥₹"
 _GAPS = "[ '\u00a0\u202f\u2019]"
-_CLOCKS = ("", " %H:%M:%S%.f", " %H:%M")
+_CLOCKS = ("%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p")
+_MONTH_NAMES = ("%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%d %B %Y", "%B %d, %Y")
+
+
+def unsigned(cell: pl.Expr, sign: str) -> pl.Expr:
+    """Without a currency or percent sign. A percentage must have it, and is in hundredths."""
+    bare = cell.str.replace(rf"\s*[{sign}]\s*", "")
+    return (
+        pl.when(cell.str.ends_with("%") | cell.str.ends_with("%)")).then(bare)
+        if sign == "%"
+        else bare
+    )
 
 
 def _integer(cell: pl.Expr) -> pl.Expr:
@@ -20,7 +34,8 @@ def _plain(cell: pl.Expr) -> pl.Expr:
 
 
 def _decimal(cell: pl.Expr, point: str, thousands: str) -> pl.Expr:
-    cell = cell.str.replace("\u2212", "-", literal=True)
+    # Accountants put a loss in brackets, or its minus sign last.
+    cell = cell.str.replace("\u2212", "-", literal=True).str.replace(r"^\((.+)\)$|^(.+)-$", "-$1$2")
     mark = f"(?:[{thousands}]|{_GAPS})"
     grouped = "|".join(
         rf"[1-9]\d{{0,2}}(?:{one}\d{{2,3}})*{one}\d{{3}}" for one in (f"[{thousands}]", _GAPS)
@@ -35,32 +50,47 @@ def _boolean(cell: pl.Expr) -> pl.Expr:
 
 
 def _date(cell: pl.Expr) -> pl.Expr:
-    return cell.str.to_date("%Y-%m-%d", strict=False)
+    return pl.when(cell.str.contains(r"^\d{4}")).then(cell.str.to_date("%Y-%m-%d", strict=False))
 
 
-def _moment(cell: pl.Expr, day: str, zone: str = "") -> pl.Expr:
-    cell = cell.str.replace("T", " ", literal=True).str.replace(r" ?(Z|UTC)$", "+00:00")
-    clocks = _CLOCKS[1:] if zone else _CLOCKS
-    parsed = pl.coalesce(
-        cell.str.to_datetime(day + clock + zone, time_unit="us", strict=False) for clock in clocks
+def _month(cell: pl.Expr) -> pl.Expr:
+    return pl.when(cell.str.contains(r"^\d{4}-\d\d$")).then(_date(cell + "-01"))
+
+
+def _time(cell: pl.Expr) -> pl.Expr:
+    return pl.coalesce(cell.str.to_time(clock, strict=False) for clock in _CLOCKS)
+
+
+def _moment(cell: pl.Expr, days: tuple[str, ...], zone: str = "") -> pl.Expr:
+    cell = cell.str.replace(r"(\d)T(\d)", "$1 $2").str.replace(r" ?(Z|UTC|GMT)$", "+00:00")
+    cell = cell.str.replace(r" ([-+]\d\d:?\d\d)$", "$1")
+    forms = [f"{day} {clock}{zone}" for day in days for clock in _CLOCKS] + (
+        [] if zone else [*days]
     )
-    return pl.when(cell.str.contains(r"\d{4}")).then(parsed)  # a two-digit year has no century
+    parsed = pl.coalesce(cell.str.to_datetime(form, time_unit="us", strict=False) for form in forms)
+    return pl.when(parsed.dt.year() > 99).then(parsed)  # a two-digit year has no century
 
 
-#: Ways to read a column, best first. Each gives null for a cell that does not fit.
-READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
+NUMBERS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "integer": _integer,
     PLAIN: _plain,
     "decimal point": partial(_decimal, point=".", thousands=","),
     "decimal comma": partial(_decimal, point=",", thousands="."),
+}
+#: Ways to read a column, best first. Each gives null for a cell that does not fit.
+READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
+    **NUMBERS,
     "boolean": _boolean,
     "date": _date,
-    "timestamp": partial(_moment, day="%Y-%m-%d"),
-    "zoned timestamp": partial(_moment, day="%Y-%m-%d", zone="%#z"),
-    "year first": partial(_moment, day="%Y/%m/%d"),
-    "dotted date": partial(_moment, day="%d.%m.%Y"),
-    "day first": partial(_moment, day="%d/%m/%Y"),
-    "month first": partial(_moment, day="%m/%d/%Y"),
+    "month": _month,
+    "time of day": _time,
+    "timestamp": partial(_moment, days=("%Y-%m-%d",)),
+    "zoned timestamp": partial(_moment, days=("%Y-%m-%d",), zone="%#z"),
+    "year first": partial(_moment, days=("%Y/%m/%d",)),
+    "dotted date": partial(_moment, days=("%d.%m.%Y",)),
+    "day first": partial(_moment, days=("%d/%m/%Y",)),
+    "month first": partial(_moment, days=("%m/%d/%Y",)),
+    "named month": partial(_moment, days=_MONTH_NAMES),
 }
 #: Readings that can both fit a column and yet disagree.
 RIVALS = ({"decimal point", "decimal comma"}, {"day first", "month first"})

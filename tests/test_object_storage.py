@@ -1,0 +1,228 @@
+"""Sources and models on `s3://`, against moto's server on loopback."""
+
+import logging
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import boto3
+import numpy as np
+import polars as pl
+import pyarrow.parquet as pq
+import pytest
+from deltalake import write_deltalake
+from distributed import Client
+from moto.server import create_backend_app
+from pyarrow import fs
+from samples import assert_same_model, curve, split
+from werkzeug.serving import make_server
+
+import gpasql
+from gpasql import GpaError
+
+KEY, SECRET = "AKIATESTKEYID", "not-a-real-secret"
+FRAME = curve(3030)
+
+
+class Store:
+    """The server, which counts the bytes that it sends and can be made to misbehave."""
+
+    def __init__(self):
+        self.sent, self.gate, self._app = (
+            0,
+            None,
+            create_backend_app("s3"),
+        )
+        self.server = make_server("127.0.0.1", 0, self, threaded=True)
+        self.endpoint = f"http://127.0.0.1:{self.server.port}"
+        threading.Thread(target=self.server.serve_forever, daemon=True).start()
+        self.fs = fs.S3FileSystem(
+            access_key=KEY,
+            secret_key=SECRET,
+            region="us-east-1",
+            endpoint_override=self.endpoint,
+            allow_bucket_creation=True,
+        )
+
+    def __call__(self, request, respond):
+        if self.gate and (refusal := self.gate(request)):
+            respond("403 Forbidden", [("Content-Type", "application/xml")])
+            return [refusal]
+        body = list(self._app(request, respond))
+        self.sent += sum(map(len, body))
+        return body
+
+    def upload(self, folder, bucket):
+        client = boto3.client("s3", endpoint_url=self.endpoint)
+        client.create_bucket(Bucket=bucket)
+        files = [path for path in folder.rglob("*") if path.is_file()]
+        with ThreadPoolExecutor(4) as pool:
+            list(
+                pool.map(
+                    lambda p: client.put_object(
+                        Bucket=bucket, Key=str(p.relative_to(folder)), Body=p.read_bytes()
+                    ),
+                    files,
+                )
+            )
+
+    def stop(self):
+        self.server.shutdown()
+        self.server.server_close()
+
+
+@pytest.fixture
+def store(monkeypatch, here):
+    logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
+    settings = {
+        "ACCESS_KEY_ID": KEY,
+        "SECRET_ACCESS_KEY": SECRET,
+        "REGION": "us-east-1",
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
+    store = Store()
+    monkeypatch.setenv("AWS_ENDPOINT_URL", store.endpoint)
+    yield store
+    store.stop()
+
+
+def lake(here):
+    for (group,), rows in FRAME.group_by("g"):
+        split(rows.drop("g"), here / "lake" / "t" / f"g={group}", 2)
+    split(FRAME, here / "lake" / "t" / "_temporary", 1)
+    (here / "lake" / "t" / "_SUCCESS").touch()
+    FRAME.write_csv(here / "lake" / "rows.csv")
+    return here / "lake"
+
+
+def test_over_a_thousand_objects(store, here):
+    store.upload(split(FRAME, here / "rows", 1010), "many")
+    model = gpasql.fit("s3://many", "x", "y")
+    assert model.to_dict()["partitions"] == 1010
+    assert_same_model(model, gpasql.fit("rows", "x", "y"))
+
+
+def test_folders_globs_and_keys_behave_as_on_disk(store, here):
+    store.upload(lake(here), "lake")
+    for path in (
+        "t",
+        "t/",
+        "t/*",
+        "t/g=[ab]/*.parquet",
+        "**/part-00.parquet",
+        "t/g=a/part-01.parquet",
+        "rows.csv",
+    ):
+        assert_same_model(
+            *(gpasql.fit(f"{root}lake/{path}", "x", "y", by="g") for root in ("s3://", ""))
+        )
+    for options in (
+        {"bandwidth": "pilot", "pilot_size": 500},
+        {"bandwidth": "auto", "controls": "g", "where": "g <> 'b' AND w > 1"},
+    ):
+        remote, local = (gpasql.fit(f"{root}lake/t", "x", "y", **options) for root in ("s3://", ""))
+        np.testing.assert_allclose(remote.grid, local.grid, rtol=1e-6)
+    assert_same_model(gpasql.fit(f"file://{here}/lake/t", "x", "y"), gpasql.fit(FRAME, "x", "y"))
+
+
+def test_every_command(store, here, run):
+    store.upload(lake(here), "work")
+    columns, model = ("--x", "x", "--y", "y", "--by", "g"), "s3://work/out/model.parquet"
+    run("sketch", "s3://work/t", *columns, "-o", "s3://work/out/sketch.parquet")
+    printed = run(
+        "fit", "s3://work/out/sketch.parquet", "-o", model, "--plot", "s3://work/out/fit.png"
+    ).output
+    assert_same_model(gpasql.load(model), gpasql.fit(FRAME, "x", "y", by="g"), 1e-7)
+    run("predict", model, "s3://work/t", "-o", "s3://work/out/predicted.parquet")
+    run("predict", model, "lake/t", "-o", "predicted.parquet")
+    assert pq.read_table("work/out/predicted.parquet", filesystem=store.fs).equals(
+        pq.read_table("predicted.parquet")
+    )
+    assert run("evaluate", model, "s3://work/t").stdout == run("evaluate", model, "lake/t").stdout
+    run(
+        "fit", "s3://work/t", *columns, "-o", "s3://work/t/g=a/part-00.parquet", fails="is an input"
+    )
+    run(
+        "merge", *["s3://work/out/sketch.parquet"] * 2, "-o", "twice.parquet", fails="counted twice"
+    )
+    printed += run("fit", "s3://work/t", *columns, "--show-sql").output
+    with store.fs.open_input_file("work/out/model.parquet") as saved:
+        assert not [
+            word
+            for word in (KEY, SECRET)
+            if word in printed or word.encode() in saved.read_at(saved.size(), 0)
+        ]
+
+
+def test_a_cluster_and_a_delta_table(store, here):
+    write_deltalake("lake/t", curve(500, seed=1), partition_by=["g"])
+    write_deltalake("lake/t", FRAME, mode="overwrite")
+    store.upload(here / "lake", "delta")
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with Client(n_workers=2, set_as_default=False, **options) as client:
+        for engine in (None, client):
+            assert_same_model(
+                gpasql.fit("s3://delta/t", "x", "y", by="g", client=engine),
+                gpasql.fit(FRAME, "x", "y", by="g"),
+            )
+
+
+@pytest.mark.parametrize("bandwidth", ["cv", "auto", 0.1])
+def test_only_the_columns_in_use_are_fetched(store, here, bandwidth):
+    wide = curve(60_000).select("x", "y", **{f"c{i}": pl.col("y") * (i + 2) for i in range(18)})
+    folder = split(wide, here / "wide", 3)
+    store.upload(folder, "wide")
+    store.sent = 0
+    assert gpasql.fit("s3://wide", "x", "y", bandwidth=bandwidth).rows == 60_000
+    assert store.sent < sum(path.stat().st_size for path in folder.iterdir()) / 3
+
+
+def test_a_missing_bucket_and_a_refusal(store, here):
+    store.upload(lake(here), "closed")
+    with pytest.raises(GpaError, match="bucket exists"):
+        gpasql.fit("s3://nowhere/t", "x", "y")
+    with pytest.raises(GpaError, match="Cannot write s3://nowhere"):
+        gpasql.fit(FRAME, "x", "y").save("s3://nowhere/model.parquet")
+    refusal = f"<Error><Code>AccessDenied</Code><Message>{KEY} may not</Message></Error>".encode()
+    store.gate = lambda request: (
+        "g=b/" in request["PATH_INFO"] and request["REQUEST_METHOD"] == "GET" and refusal
+    )
+    with pytest.raises(GpaError, match=r"s3://closed/t/g=b/.*ACCESS_DENIED") as caught:
+        gpasql.fit("s3://closed/t", "x", "y")
+    assert KEY not in str(caught.value)
+    with pytest.raises(GpaError, match="may not hold credentials") as caught:
+        gpasql.fit(f"s3://{KEY}:{SECRET}@closed/t", "x", "y")
+    assert SECRET not in str(caught.value)
+
+
+def test_a_server_that_stops_gives_no_partial_fit(store, here):
+    store.upload(split(FRAME, here / "rows", 30), "stops")
+
+    class Trigger(logging.Handler):
+        def emit(self, record):
+            if record.getMessage() == "Scanning":
+                store.gate = stop_later
+
+    requests = iter(range(1000))
+
+    def stop_later(request):
+        if next(requests) == 10:
+            store.stop()
+
+    logger, handler = logging.getLogger("gpasql.progress"), Trigger()
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        with pytest.raises(GpaError, match=r"Cannot read s3://stops/part.*store is running"):
+            gpasql.fit("s3://stops", "x", "y")
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
