@@ -1,5 +1,6 @@
-"""The accuracy of the defaults, the adaptive bandwidth and the bands, against known means.
+"""The accuracy of each selector against known means, beside mgcv and nprobust.
 
+Needs: the extra `bench`; apt-get install r-cran-mgcv
 Run: python -m benchmarks.accuracy
 """
 
@@ -11,16 +12,17 @@ import polars as pl
 
 import gpasql
 from benchmarks.measure import against, table
+from benchmarks.others import bam, lprobust
 from benchmarks.simulate import DOPPLER, SETTINGS, Setting, mu1, mu2
 
 RUNS = 40
 Row = tuple[str, ...]
 
 
-def mean_rmse(setting: Setting, rows: int, **options: Any) -> float:
+def mean_rmse(setting: Setting, rows: int, runs: int = RUNS, **options: Any) -> float:
     """Fresh points beyond the grid take the nearest estimate, so that none goes unscored."""
     errors = []
-    for seed in range(RUNS):
+    for seed in range(runs):
         rng = np.random.default_rng(seed)
         model = gpasql.fit(setting.draw(rng, rows), "x", "y", outside="nearest", **options)
         at = setting.places(rng, rows // 2)
@@ -52,6 +54,41 @@ def surface_rmse(scale: float) -> float:
     return float(np.sqrt(np.mean((predicted - mu1(at[:, 0]) - mu2(at[:, 1])) ** 2)))
 
 
+def mgcv_rmse(setting: Setting, rows: int, k: int) -> float:
+    jobs = []
+    for seed in range(RUNS):
+        rng = np.random.default_rng(seed)
+        jobs.append((*setting.draw(rng, rows).to_numpy().T, setting.places(rng, rows // 2)))
+    return float(
+        np.mean(
+            [setting.rmse(fit, at) for (fit, _), (*_, at) in zip(bam(jobs, k), jobs, strict=True)]
+        )
+    )
+
+
+def slope_rmse() -> Row:
+    """The first derivative of μ₂, on the points that nprobust chooses."""
+    errors = []
+    for seed in range(10):
+        frame = SETTINGS[3].draw(np.random.default_rng(seed), 50_000)
+        at, theirs, _ = lprobust(*frame.to_numpy().T, derivative=1)
+        ours = [
+            gpasql.fit(frame, "x", "y", derivative=1, bandwidth=h, outside="nearest").predict(at)
+            for h in ("cv", "auto")
+        ]
+        truth = (mu2(at + 1e-6) - mu2(at - 1e-6)) / 2e-6
+        errors.append(np.sqrt(np.mean((np.array([*ours, theirs]) - truth) ** 2, axis=1)))
+    default, auto, theirs = np.mean(errors, axis=0)
+    return (
+        f'slope of μ₂: default {default:.3f} (`"auto"` {auto:.3f}) / nprobust {theirs:.3f}',
+        *against(default / theirs, 1),
+    )
+
+
+def broken(jump: float) -> Setting:
+    return Setting(lambda x: jump * (x > 0.3) + 4 * np.abs(x - 0.7))
+
+
 def rows() -> Iterator[Row]:
     adaptive = {"bandwidth": "adaptive", "degree": 1}
     for number, setting in SETTINGS.items():
@@ -59,8 +96,30 @@ def rows() -> Iterator[Row]:
         varying = mean_rmse(setting, 50_000, **adaptive)
         yield f"setting {number}, defaults: RMSE", *against(default, 0.027, ".4f")
         compared = f"adaptive {varying:.4f} / the better `cv` of degree 0 and 1"
+        auto, theirs = mean_rmse(setting, 50_000, bandwidth="auto"), mgcv_rmse(setting, 50_000, 40)
+        yield (
+            f'setting {number}, `"auto"` {auto:.4f} / mgcv {theirs:.4f}',
+            *against(auto / theirs, 1),
+        )
         yield f"setting {number}, {compared}", *against(varying / min(default, linear), 1.05)
     yield "μ₃, adaptive: RMSE", *against(mean_rmse(DOPPLER, 100_000, **adaptive), 0.075, ".4f")
+    yield (
+        'μ₃, `"auto"`: RMSE',
+        *against(mean_rmse(DOPPLER, 100_000, bandwidth="auto"), 0.055, ".4f"),
+    )
+    yield (
+        'setting 1, 1e7 rows, `"auto"`: RMSE',
+        *against(mean_rmse(SETTINGS[1], 10**7, 5, bandwidth="auto"), 0.002, ".4f"),
+    )
+    for jump in (1, 3, 10):
+        auto, varying = (
+            mean_rmse(broken(jump), 50_000, **own) for own in ({"bandwidth": "auto"}, adaptive)
+        )
+        yield (
+            f'a jump of {jump} and a kink, `"auto"` {auto:.4f} / adaptive {varying:.4f}',
+            *against(auto / varying, 1.05),
+        )
+    yield slope_rmse()
     for degree in (0, 1):
         yield f"coverage of 95% bands, degree {degree}", f"{coverage(degree):.1%}", "93 to 97%"
     equal, unequal = surface_rmse(1), surface_rmse(10_000)

@@ -28,12 +28,15 @@ def mu3(x: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Setting:
-    """A mean function with standard normal noise, and x uniform or Beta(2, 3)."""
+    """A mean function with standard normal noise, and x uniform, Beta(2, 3) or log-normal."""
 
     mean: Mean
     is_beta: bool = False
+    is_skewed: bool = False
 
     def places(self, rng: np.random.Generator, rows: int) -> Floats:
+        if self.is_skewed:
+            return rng.lognormal(size=rows)
         return rng.beta(2, 3, rows) if self.is_beta else rng.random(rows)
 
     def draw(self, rng: np.random.Generator, rows: int) -> pl.DataFrame:
@@ -56,6 +59,7 @@ class Setting:
 
 SETTINGS = {1: Setting(mu1), 2: Setting(mu1, True), 3: Setting(mu2), 4: Setting(mu2, True)}
 DOPPLER = Setting(mu3)
+SKEWED = Setting(lambda x: mu1(x / (1 + x)), is_skewed=True)
 
 
 def write_parts(

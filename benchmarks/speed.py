@@ -1,11 +1,13 @@
-"""Speed and memory, each beside a yardstick from the same run. Needs 6 GB of temporary disk.
+"""Speed and memory, each beside a yardstick from the same run. Needs 10 GB of temporary disk.
 
-Run: python -m benchmarks.speed [fit predict surface groups small cluster]
+Run: python -m benchmarks.speed [fit questions text predict surface groups small cluster]
 """
 
+import shutil
+import subprocess
 import sys
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,11 +15,12 @@ import duckdb
 import numpy as np
 import polars as pl
 from distributed import Client, LocalCluster
+from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import gpasql
 from benchmarks.measure import against, machine, peak, race, table
-from benchmarks.simulate import SETTINGS, mu1, write_parts
+from benchmarks.simulate import SETTINGS, SKEWED, mu1, write_parts
 
 Row = tuple[str, ...]
 SETTING = SETTINGS[1]
@@ -46,18 +49,95 @@ def memory(what: str, code: str, most: float) -> Row:
     return f"{what}: peak MB", "", *against(peak(code), most, ".0f")
 
 
+@cache
+def skewed_files(root: Path, is_sorted: bool) -> Path:
+    """1e8 rows of a log-normal x. If sorted, each file holds the next fiftieth of them."""
+
+    def make(number: int, rng: np.random.Generator) -> pl.DataFrame:
+        shares = rng.random(10**8 // FILES)
+        shares = (number + np.sort(shares)) / FILES if is_sorted else shares
+        x = np.exp(ndtri(shares))
+        return pl.DataFrame({"x": x, "y": mu1(shares) + rng.standard_normal(len(x))})
+
+    for number in range(FILES):
+        write_parts(root / f"skewed-{is_sorted}", [number], partial(make, number))
+    return root / f"skewed-{is_sorted}"
+
+
 def fit(root: Path) -> Iterator[Row]:
     large, tenth = curve_files(root, 10**8), curve_files(root, 10**7)
-    scan, whole, part, given = race(
+    skewed, in_order = skewed_files(root, False), skewed_files(root, True)
+    others = {
+        '`"auto"`': (large, {"bandwidth": "auto"}, 0.85),
+        '`"auto"`, log-normal x': (skewed, {"bandwidth": "auto"}, 1.3),
+        '`"auto"`, log-normal x in sorted files': (in_order, {"bandwidth": "auto"}, 1.3),
+        "default with `where`": (large, {"where": "y > -3"}, 1.3),
+        "default with a given bandwidth": (large, {"bandwidth": 0.006}, 1.2),
+        "default, log-normal x": (skewed, {}, 1.6),
+        "default, log-normal x in sorted files": (in_order, {}, 1.6),
+    }
+    scan, plain, part, *times = race(
         lambda: floor(large),
         lambda: gpasql.fit(large, "x", "y"),
         lambda: gpasql.fit(tenth, "x", "y"),
-        lambda: gpasql.fit(large, "x", "y", bandwidth=0.006),
+        *(partial(gpasql.fit, files, "x", "y", **own) for files, own, _ in others.values()),
     )
-    yield ratio("default fit of 1e8 rows", whole, "scan floor", scan, 5)
-    yield ratio("the same with a given bandwidth", given, "scan floor", scan)
-    yield ratio("default fit of 1e8 rows", whole, "of 1e7", part, 11)
-    yield memory("default fit of 1e8 rows", f"gpasql.fit('{large}', 'x', 'y')", 500)
+    yield ratio("plain: the default fit of 1e8 rows", plain, "scan floor", scan, 5)
+    yield ratio("plain", plain, "the same of 1e7 rows", part, 11)
+    yield ratio('`"auto"`', times[0], "scan floor", scan, 2.5)
+    for (name, (_, _, most)), seconds in zip(others.items(), times, strict=True):
+        yield ratio(name, seconds, "plain", plain, most)
+    yield memory("plain", f"gpasql.fit('{large}', 'x', 'y')", 500)
+    yield memory('`"auto"`', f"gpasql.fit('{large}', 'x', 'y', bandwidth='auto')", 400)
+    yield memory(
+        '`"auto"`, log-normal x', f"gpasql.fit('{skewed}', 'x', 'y', bandwidth='auto')", 400
+    )
+    yield memory(
+        "a LazyFrame of 1e8 rows",
+        f"import polars; polars.scan_parquet('{large}').gpa.fit('x', 'y')",
+        600,
+    )
+    for folder in (skewed, in_order):
+        shutil.rmtree(folder)
+
+
+def questions(root: Path) -> Iterator[Row]:
+    def make(rng: np.random.Generator) -> pl.DataFrame:
+        rows = SETTING.draw(rng, 10**8 // FILES)
+        a, b, c = rng.standard_normal((3, rows.height))
+        return rows.with_columns(
+            a=a + rows["x"], b=b, c=c, user=rng.integers(10**6, size=rows.height)
+        )
+
+    folder = write_parts(root / "questions", range(FILES), make)
+    asked = {
+        "three quantiles": ({"quantile": [0.5, 0.9, 0.99]}, 2.5),
+        "three controls": ({"controls": ["a", "b", "c"]}, 4),
+        "a million clusters": ({"cluster": "user"}, 4),
+    }
+    plain, *times = race(
+        *(partial(gpasql.fit, folder, "x", "y", **own) for own, _ in [({}, 0), *asked.values()]),
+        rounds=3,
+    )
+    for (name, (own, most)), seconds in zip(asked.items(), times, strict=True):
+        yield ratio(f"{name}, 1e8 rows", seconds, "plain", plain, most)
+        yield memory(f"{name}, 1e8 rows", f"gpasql.fit('{folder}', 'x', 'y', **{own})", 1000)
+    shutil.rmtree(folder)
+
+
+def text(root: Path) -> Iterator[Row]:
+    path, output = root / "rows.csv", root / "out.csv"
+    pl.scan_parquet(curve_files(root, 10**7)).sink_csv(path)
+    model = gpasql.fit(path, "x", "y")
+    read, fitted, copied, predicted = race(
+        lambda: duckdb.sql(f"SELECT sum(x), sum(y) FROM '{path}'").fetchall(),
+        lambda: gpasql.fit(path, "x", "y"),
+        lambda: duckdb.execute(f"COPY (FROM '{path}') TO '{output}'"),
+        lambda: gpasql.predict(model, path, output),
+        rounds=3,
+    )
+    yield ratio("fit of a CSV of 1e7 rows", fitted, "DuckDB's sums of it", read, 2.5)
+    yield ratio("`predict` from CSV to CSV", predicted, "DuckDB's `COPY`", copied, 1.5)
 
 
 def predict(root: Path) -> Iterator[Row]:
@@ -106,10 +186,14 @@ def surface(root: Path) -> Iterator[Row]:
         return SETTING.draw(rng, len(z)).with_columns(pl.col("y") + mu1(z), z=z)
 
     folder = write_parts(root / "surface", range(FILES), make)
-    scan, seconds = race(
-        lambda: floor(folder), lambda: gpasql.fit(folder, ["x", "z"], "y"), rounds=3
+    scan, seconds, auto = race(
+        lambda: floor(folder),
+        lambda: gpasql.fit(folder, ["x", "z"], "y"),
+        lambda: gpasql.fit(folder, ["x", "z"], "y", bandwidth="auto"),
+        rounds=3,
     )
     yield ratio("two covariates, 1e8 rows", seconds, "scan floor", scan, 20)
+    yield ratio('two covariates with `"auto"`', auto, "scan floor", scan, 8)
     yield memory("two covariates, 1e8 rows", f"gpasql.fit('{folder}', ['x', 'z'], 'y')", 1000)
 
 
@@ -122,7 +206,7 @@ def groups(root: Path) -> Iterator[Row]:
     plain, grouped = race(
         lambda: gpasql.fit(folder, "x", "y"), lambda: gpasql.fit(folder, "x", "y", by="g"), rounds=3
     )
-    yield ratio("1,000 groups, 1e7 rows", grouped, "no groups", plain, 30)
+    yield ratio("1,000 groups, 1e7 rows", grouped, "no groups", plain, 10)
     yield memory("1,000 groups, 1e7 rows", f"gpasql.fit('{folder}', 'x', 'y', by='g')", 2000)
 
 
@@ -130,9 +214,30 @@ def small(root: Path) -> Iterator[Row]:
     frame = SETTING.draw(np.random.default_rng(0), 10_000)
     x, y = frame[["x"]].to_numpy(), frame["y"].to_numpy()
     # Not in turns: the booster's threads keep spinning for a while after it returns.
-    (ours,) = race(lambda: gpasql.fit(frame, "x", "y"), rounds=15)
+    default, auto = race(
+        *(partial(gpasql.fit, frame, "x", "y", bandwidth=h) for h in ("cv", "auto")), rounds=15
+    )
     (theirs,) = race(lambda: HistGradientBoostingRegressor().fit(x, y), rounds=15)
-    yield ratio("10,000 rows in memory", ours, "HistGradientBoosting", theirs, 0.5)
+    yield ratio("10,000 rows in memory", default, "HistGradientBoosting", theirs, 0.5)
+    yield ratio('the same with `"auto"`', auto, "HistGradientBoosting", theirs, 0.5)
+    skewed = SKEWED.draw(np.random.default_rng(0), 24_000)
+    cv, adaptive = race(
+        *(partial(gpasql.fit, skewed, "x", "y", bandwidth=h) for h in ("cv", "adaptive"))
+    )
+    yield ratio('`"adaptive"` on 24,000 log-normal rows', adaptive, '`"cv"`', cv, 4)
+    skewed.write_parquet(root / "small.parquet")
+    one, two = (at_once(root / "small.parquet", count) for count in (1, 2))
+    yield ratio("two processes fitting at once", two, "one alone", one, 2.5)
+
+
+def at_once(path: Path, count: int) -> float:
+    """The seconds that the slowest of some processes takes over twenty fits each."""
+    fits = f"[gpasql.fit('{path}', 'x', 'y', bandwidth='adaptive') for _ in range(20)]"
+    code = f"import gpasql, timeit; print(timeit.timeit(lambda: {fits}, number=1))"
+    started = [
+        subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) for _ in range(count)
+    ]
+    return max(float(process.communicate()[0]) for process in started)
 
 
 def cluster(root: Path) -> Iterator[Row]:
@@ -146,7 +251,10 @@ def cluster(root: Path) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (fit, predict, surface, groups, small, cluster)}
+    parts = {
+        part.__name__: part
+        for part in (fit, questions, text, predict, surface, groups, small, cluster)
+    }
     print(machine())
     with TemporaryDirectory() as root:
         rows = (row for name in sys.argv[1:] or parts for row in parts[name](Path(root)))

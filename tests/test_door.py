@@ -151,12 +151,14 @@ def test_columns_that_are_not_used_never_matter(here, expected):
 @pytest.mark.parametrize("bandwidth", [4, "cv", "auto"])
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_a_wrong_footer_is_not_believed(here, bandwidth, borrowed):
-    frame = curve(x=np.arange(40_000) % 100 + 1, mean=np.sqrt).select("x", "y")
+    frame = curve(x=np.arange(40_000) % 100 + 1, mean=np.sqrt).select(
+        pl.col("x").cast(pl.Int64), "y"
+    )
     pq.write_table(frame.to_arrow(), "rows.parquet")
     data = (here / "rows.parquet").read_bytes()
     start = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
     (here / "rows.parquet").write_bytes(
-        data[:start] + data[start:].replace(struct.pack("<d", 1), struct.pack("<d", 9))
+        data[:start] + data[start:].replace(struct.pack("<q", 1), struct.pack("<q", 9))
     )
     assert pq.read_metadata("rows.parquet").row_group(0).column(0).statistics.min == 9
     model = gpasql.fit(

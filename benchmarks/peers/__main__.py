@@ -1,4 +1,4 @@
-"""Time, peak memory and RMSE on the paper's setting 1, each entrant in a fresh process.
+"""Time, peak memory and RMSE on a uniform and a log-normal x, each entrant in a fresh process.
 
 Needs: pip install fastlpr numba; apt-get install r-cran-kernsmooth r-cran-mgcv
 Run: python -m benchmarks.peers
@@ -17,26 +17,26 @@ import numpy as np
 
 from benchmarks.measure import against, machine, table
 from benchmarks.peers.entrants import PYTHON, R
-from benchmarks.simulate import SETTINGS, write_parts
+from benchmarks.simulate import SETTINGS, SKEWED, Setting, write_parts
 
-SETTING = SETTINGS[1]
+LAWS = {"uniform": SETTINGS[1], "log-normal": SKEWED}
 SIZES = (10**5, 10**6, 10**7, 10**8)
 FILES, POINTS, SEEDS = 10, 100_000, 5
-CAP_SECONDS, CAP_BYTES = 120, 20 * 10**9
-DUEL = "gpasql", "R `dpill` + `locpoly`"
+CAP_SECONDS, CAP_BYTES = 60, 20 * 10**9
+DUEL = 'gpasql, `"auto"`', "R `dpill` + `locpoly`"
 
 #: Seconds, peak MB and RMSE, or why there are none.
 Result = tuple[float, float, float] | str
 
 
-def prepare(root: Path, rows: int, seed: int) -> None:
+def prepare(root: Path, setting: Setting, rows: int, seed: int) -> None:
     shutil.rmtree(root / "rows", ignore_errors=True)
     numbers = range(seed * FILES, (seed + 1) * FILES)
-    write_parts(root / "rows", numbers, partial(SETTING.draw, rows=rows // FILES))
-    SETTING.places(np.random.default_rng(2**32), POINTS).tofile(root / "points")
+    write_parts(root / "rows", numbers, partial(setting.draw, rows=rows // FILES))
+    setting.places(np.random.default_rng(2**32), POINTS).tofile(root / "points")
 
 
-def enter(name: str, root: Path) -> Result:
+def enter(name: str, root: Path, setting: Setting) -> Result:
     paths = [str(root / part) for part in ("rows", "points", "predicted")]
     try:
         done = subprocess.run(
@@ -53,17 +53,19 @@ def enter(name: str, root: Path) -> Result:
         print(f"{name}: {done.stderr[-500:]}", file=sys.stderr)
         return f"over {CAP_BYTES / 1e9:.0f} GB" if "allocate" in done.stderr else "failed"
     seconds, peak = map(float, done.stdout.split()[-2:])
-    return seconds, peak, SETTING.rmse(np.fromfile(paths[2]), np.fromfile(paths[1]))
+    return seconds, peak, setting.rmse(np.fromfile(paths[2]), np.fromfile(paths[1]))
 
 
-def field(root: Path) -> Iterator[list[str]]:
+def field(root: Path, setting: Setting) -> Iterator[list[str]]:
     """An entrant that passes a cap sits out the larger sizes."""
     results: dict[str, list[Result]] = {name: [] for name in (*PYTHON, *R)}
     for rows in SIZES:
-        prepare(root, rows, 0)
+        prepare(root, setting, rows, 0)
         for name, earlier in results.items():
             earlier.append(
-                "not run" if earlier and isinstance(earlier[-1], str) else enter(name, root)
+                "not run"
+                if earlier and isinstance(earlier[-1], str)
+                else enter(name, root, setting)
             )
     for name, own in results.items():
         yield [
@@ -73,10 +75,10 @@ def field(root: Path) -> Iterator[list[str]]:
 
 
 def duel(root: Path) -> Iterator[tuple[str, ...]]:
-    runs = []
+    runs, setting = [], SETTINGS[1]
     for seed in range(SEEDS):
-        prepare(root, 10**7, seed)
-        runs.append([enter(name, root) for name in DUEL])
+        prepare(root, setting, 10**7, seed)
+        runs.append([enter(name, root, setting) for name in DUEL])
     if any(isinstance(result, str) for run in runs for result in run):
         yield "not finished", "", "", ""
         return
@@ -84,19 +86,18 @@ def duel(root: Path) -> Iterator[tuple[str, ...]]:
     yield (
         "time",
         f"{seconds:.2f} s / {their_seconds:.1f} s",
-        *against(seconds / their_seconds, 0.05, ".3f"),
+        *against(seconds / their_seconds, 0.025, ".3f"),
     )
-    yield "RMSE", f"{error:.5f} / {their_error:.5f}", *against(error / their_error, 1.1)
+    yield "RMSE", f"{error:.5f} / {their_error:.5f}", *against(error / their_error, 1)
 
 
 def main() -> None:
     print(machine())
     with TemporaryDirectory() as root:
         table([f"1e7 rows, {SEEDS} seeds", " / ".join(DUEL), "ratio", "target"], duel(Path(root)))
-        table(
-            ["seconds, peak memory, RMSE", *(f"{rows:.0e} rows" for rows in SIZES)],
-            field(Path(root)),
-        )
+        for law, setting in LAWS.items():
+            header = f"{law} x: seconds, peak memory, RMSE"
+            table([header, *(f"{rows:.0e} rows" for rows in SIZES)], field(Path(root), setting))
 
 
 if __name__ == "__main__":

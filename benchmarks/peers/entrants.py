@@ -26,12 +26,17 @@ def columns(folder: Path) -> tuple[Floats, Floats]:
     return table["x"].to_numpy(), table["y"].to_numpy()
 
 
-def ours(degree: int) -> Entrant:
+def ours(bandwidth: str) -> Entrant:
     import gpasql
 
     return lambda folder, at: gpasql.fit(
-        folder, "x", "y", degree=degree, outside="nearest"
+        folder, "x", "y", bandwidth=bandwidth, outside="nearest"
     ).predict(at)
+
+
+def share(at: Floats) -> str:
+    """Entrants that choose nothing are told a scale from 0 to 1 on which the mean is μ₁."""
+    return "x / (1 + x)" if at.max() > 1 else "x"
 
 
 def binned() -> Entrant:
@@ -41,7 +46,7 @@ def binned() -> Entrant:
     def run(folder: Path, at: Floats) -> Floats:
         rows = duckdb.read_parquet(f"{folder}/*.parquet")
         bins = round(3 * rows.shape[0] ** 0.2)
-        means = rows.aggregate("avg(x) AS x, avg(y) AS y", f"floor(x * {bins})::UTINYINT")
+        means = rows.aggregate("avg(x) AS x, avg(y) AS y", f"floor({share(at)} * {bins})::UTINYINT")
         return np.interp(at, *means.order("x").fetchnumpy().values())
 
     return run
@@ -63,6 +68,8 @@ def kernel_reg() -> Entrant:
 
     def run(folder: Path, at: Floats) -> Floats:
         x, y = columns(folder)
+        if share(at) != "x":
+            x, at = x / (1 + x), at / (1 + at)
         # The optimal bandwidth of setting 1, as a Gaussian's standard deviation.
         model = KernelReg(y, x, "c", reg_type="lc", bw=[0.102 * len(x) ** -0.2], rng=0)
         grid = np.linspace(0, 1, 401)
@@ -85,8 +92,8 @@ def fast_lpr() -> Entrant:
 
 
 PYTHON: dict[str, Callable[[], Entrant]] = {
-    "gpasql": partial(ours, 0),
-    "gpasql, `degree=1`": partial(ours, 1),
+    'gpasql, `"auto"`': partial(ours, "auto"),
+    "gpasql, default": partial(ours, "cv"),
     "DuckDB binned average": binned,
     "HistGradientBoosting": booster,
     "fastlpr": fast_lpr,

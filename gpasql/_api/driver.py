@@ -9,6 +9,7 @@ from gpasql._api.controls import partial_out
 from gpasql._core.curve import Curve, drawn
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
+from gpasql._core.threads import one_blas_thread
 from gpasql._estimator.clusters import clustered
 from gpasql._estimator.curves import fit_bins, fit_cells, with_rows, within_bounds
 from gpasql._estimator.finish import finished, with_binned_quantiles
@@ -28,6 +29,7 @@ from gpasql._scan.rows import Rows
 _FEW_CLUSTERS = 20
 
 
+@one_blas_thread()
 def fit_rows(rows: Rows, options: Options, basis: Basis | None = None) -> Fitted:
     """`basis` may hold more moments than the options need, so that several fits share a scan."""
     variables = rows.variables

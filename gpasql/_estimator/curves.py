@@ -1,6 +1,7 @@
 """From cell moments to curves. Rows and sketches both end here."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from gpasql._core.curve import Curve, take_curves
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.screen import without
+from gpasql._core.threads import in_parallel
 from gpasql._estimator.auto import fit_auto
 from gpasql._estimator.bandwidth import choose, fewest_cells
 from gpasql._estimator.grid import assemble
@@ -52,19 +54,25 @@ def fit_bins(bins: pl.DataFrame, extent: Extent, options: Options) -> list[Curve
 def fit_cells(cells: Cells, options: Options) -> tuple[list[Curve], list[str]]:
     """Each curve at the bandwidth that its cells were cut for or else at the best, and notes."""
     curves: list[Curve] = []
-    for batch in batches(cells):
-        table = batch.table
-        if "fold" in table:
-            keys = pl.selectors.starts_with("curve", "cell", "piece")
-            table = table.drop("fold").group_by(keys, maintain_order=True).sum()
-        dense, residuals = densify(batch, table), Residuals(table, batch.basis)
-        if batch.lattice.bandwidth is None:
-            bandwidth, scores = choose(batch, dense, residuals, options)
-            fitted = assemble(batch, dense, residuals, options, bandwidth)
-            curves += [replace(c, scores=own) for c, own in zip(fitted, scores, strict=True)]
-        else:
-            curves += assemble(batch, dense, residuals, options, batch.lattice.bandwidth[:, None])
+    # A surface's dense moments are large, so those go one at a time.
+    each = in_parallel if cells.curves > 1 and cells.basis.dims == 1 else map
+    for fitted in each(partial(_fit_batch, options=options), batches(cells)):
+        curves += fitted
+        report("Fitting curves", len(curves), cells.curves)
     finest = fewest_cells(cells.basis.dims) * cells.lattice.width
     at_finest = (np.array([curve.bandwidth for curve in curves]) <= finest).any()
     note = "A bandwidth is the smallest candidate; a smaller one may fit better."
     return curves, [note] if options.selector == "cv" and at_finest else []
+
+
+def _fit_batch(batch: Cells, options: Options) -> list[Curve]:
+    table = batch.table
+    if "fold" in table:
+        keys = pl.selectors.starts_with("curve", "cell", "piece")
+        table = table.drop("fold").group_by(keys, maintain_order=True).sum()
+    dense, residuals = densify(batch, table), Residuals(table, batch.basis)
+    if batch.lattice.bandwidth is not None:
+        return assemble(batch, dense, residuals, options, batch.lattice.bandwidth[:, None])
+    bandwidth, scores = choose(batch, dense, residuals, options)
+    curves = assemble(batch, dense, residuals, options, bandwidth)
+    return [replace(curve, scores=own) for curve, own in zip(curves, scores, strict=True)]

@@ -51,19 +51,18 @@ def _slide(tensor: Floats, taps: Floats) -> Floats:
     cells, terms = tensor.shape[0], taps.shape[1]
     reach = len(taps) // 2
     flat = tensor.reshape(cells * terms, -1)
-    if flat.shape[1] == 1 and reach < cells:  # one series: each node's window is a view of it
-        padded = np.zeros((cells + 2 * reach) * terms)
-        padded[reach * terms : -reach * terms] = flat[:, 0]
-        windows = np.ndarray((cells + 1, taps.size), np.float64, padded, 0, (8 * terms, 8))
-        return np.asarray(np.einsum("nk,k->n", windows, taps.ravel())).reshape(
-            *tensor.shape[3:], -1
-        )
     # Every run of nodes sees the same band of taps, shifted by one cell from node to node.
     # Rereading the rows one cell shorter makes that shift.
-    run = max(1, min(_NODES_AT_ONCE, cells + 1, 2**22 // taps.size))
+    run = max(1, min(max(16, min(reach, _NODES_AT_ONCE)), cells + 1, 2**22 // taps.size))
     band = np.zeros((run, taps.size + run * terms))
     band[:, : taps.size] = taps.reshape(-1)
     band = band.reshape(-1)[: -run * terms].reshape(run, -1)
+    runs = cells // run + 1
+    if flat.shape[1] == 1 and runs * band.shape[1] < 2**23:  # one series: all runs in one product
+        padded = np.zeros(runs * run * terms + taps.size)
+        padded[reach * terms : (reach + cells) * terms] = flat[:, 0]
+        seen = np.ndarray((runs, band.shape[1]), np.float64, padded, 0, (8 * run * terms, 8))
+        return np.asarray(seen.copy() @ band.T).reshape(*tensor.shape[3:], -1)[..., : cells + 1]
     sums = np.empty((flat.shape[1], cells + 1))
     for node in range(0, cells + 1, run):
         first = max(0, node - reach) * terms

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -60,6 +60,7 @@ def unit(dims: int, *axes: int) -> Powers:
     return tuple(axes.count(axis) for axis in range(dims))
 
 
+@cache
 def powers_up_to(dims: int, total: int, each: int = 0) -> list[Powers]:
     """Powers up to `each` on every axis, times any `total` more places. Low degrees come first."""
     box = itertools.product(range(each + total + 1), repeat=dims)

@@ -56,7 +56,8 @@ class Cells:
         )
         first = offset - ratio * lattice.before.item()
         stop = offset + ratio * (lattice.span + lattice.after).item()
-        far = self.table.join(table, on=cell(0), how="anti")[cell(0)]
+        far = self.table[cell(0)].to_numpy()
+        far = far[(far < -own.before.item()) | (far >= (own.span + own.after).item())]
         reaches_far = (first < -own.before.item() and (far < 0).any()) or (
             stop > (own.span + own.after).item() and (far > 0).any()
         )
@@ -64,6 +65,9 @@ class Cells:
             return None
         if (own.bandwidth is not None) and (offset or ratio != 1):
             return None
+        if ratio == 1:
+            table = table.with_columns(pl.col(cell(0)) - int(offset))
+            return replace(self, table=table, lattice=lattice, extent=extent).near()
         number = (table[cell(0)].to_numpy() - offset) / ratio
         table = widened(table, self.basis, 0, number, np.full(len(number), 1 / ratio))
         keys = pl.selectors.starts_with("curve", "cell", "piece", "fold")

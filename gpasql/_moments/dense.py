@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
-from gpasql._core.progress import report
 from gpasql._moments.basis import Basis, Powers, binomial, cell, joined_piece, piece, unit
 from gpasql._moments.cells import Cells
 
@@ -95,7 +94,9 @@ class Dense:
         tensor = np.zeros(shape)
         steps = np.array(tensor.strides[2::3]) // tensor.itemsize
         for powers, column in values.items():
-            np.add.at(tensor.reshape(-1)[int(steps @ powers) :], base, column.astype(np.float64))
+            np.add.at(
+                tensor.reshape(-1)[int(steps @ powers) :], base, np.asarray(column, np.float64)
+            )
         return tensor
 
     def coarsened(self, factor: Sequence[int]) -> Self:
@@ -142,7 +143,6 @@ def batches(cells: Cells) -> Iterator[Cells]:
         count = 1
     curve, numbers = cells.table["curve"].to_numpy(), np.arange(cells.curves)
     for first in range(0, cells.curves, count):
-        report("Fitting curves", first, cells.curves)
         top, bottom = np.searchsorted(curve, [first, first + count]).tolist()
         run = replace(cells, table=cells.table[top:bottom])
         yield run.take((first <= numbers) & (numbers < first + count))

@@ -102,19 +102,21 @@ def summed(
     lookup, w = Lookup(extent.keys, rows.variables.by), "w * " * ("w" in rows.measures)
     scaled, keys, totals = map(dict, query(lookup, extent))
     scaled = {**dict.fromkeys([*rows.x, *rows.others, "y"], ""), **scaled}
+    with_unusable = is_guess and bool(rows.binding.where)
     totals |= {"n": "count(*)"} | ({"w": "sum(w)"} if w else {})
     for axis, x in enumerate(rows.x):
         if not rulers:
             keys[f"bin{axis}"] = f"{x} + 0e0"
             continue
         scaled = {f"t{axis}": rulers[axis].sql(x, lookup), **scaled}
-        keys[f"bin{axis}"] = rulers[axis].key(f"t{axis}")
+        keys[f"bin{axis}"] = rulers[axis].key(f"t{axis}", with_unusable)
         totals[f"sum_t{axis}"] = f"sum({w}t{axis})"
         totals |= {f"{end}_x{axis}": f"{end}({x})" for end in ("min", "max") if ends}
-    table = sums.grouped(rows, lookup, scaled, keys, {}, totals, with_unusable=is_guess)
+    table = sums.grouped(rows, lookup, scaled, keys, {}, totals, with_unusable=with_unusable)
     if is_guess:
-        table, extent = sums.recounted(table, extent, "bin0")
-    table = table.with_columns(w=pl.col("w" if w else "n").cast(pl.Float64))
+        table, extent = sums.recounted(table, extent, "bin0", with_unusable)
+    far = (pl.col(f"bin{axis}").fill_null(ruler.size - 1) for axis, ruler in enumerate(rulers))
+    table = table.with_columns(far, w=pl.col("w" if w else "n").cast(pl.Float64))
     curve = table["curve"].to_numpy()
     columns: dict[str, Floats] = {}
     for axis in range(len(rows.x)):

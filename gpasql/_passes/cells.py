@@ -94,7 +94,9 @@ def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Ce
         return None
     else:  # cells can be widened but not split, and rows beyond the guess need some too
         length = guess.high - guess.low
-        planned = replace(guess, least=guess.low - 2 * length, greatest=guess.high + 2 * length)
+        is_known = rows.has_ranges and not (rows.binding.where or guess.clipped)
+        room = 0 if is_known else 2 * length
+        planned = replace(guess, least=guess.low - room, greatest=guess.high + room)
         planned = planned.covering(guess.low, guess.low + length * (0.75 if guess.clipped else 1))
     wide = (
         plan(planned, basis, options)

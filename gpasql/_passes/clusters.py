@@ -29,7 +29,7 @@ def sums_by_fold(
     rows: Rows, extent: Extent, curves: Sequence[Curve], kernel: Kernel
 ) -> list[pl.DataFrame]:
     """For each curve, its rows near the grid in bins that are a fraction of its bandwidth."""
-    choices, ends, per_bandwidth = [], [], 8 if extent.usable <= _FEW_ROWS else 3
+    choices, ends, per_bandwidth = [], [], 8 if extent.usable <= _FEW_ROWS else 2
     for curve in curves:
         warp, x = curve.warp(0), curve.axes()[0]
         h = np.broadcast_to(curve.values.get("bandwidth", curve.bandwidth[0]), x.shape)

@@ -77,7 +77,7 @@ class Controls:
     ) -> Iterator[Products]:
         """Each curve's sums under the weights w or, given a fit, under (w e)², for residuals e."""
         scaled, factors, numeric = self._residual(fitted, effects), self.rows.factors, self._numeric
-        weight = "ee" if scaled else "w" * ("w" in self.rows.measures)
+        weight = "s" if scaled else "w" * ("w" in self.rows.measures)
         by_bin = (
             self._by_sets([["bin0"]], scaled, self._sums(weight, 2))
             if scaled
@@ -217,7 +217,8 @@ class Controls:
             own[bins] = values
         curve = f"({sqltext.doubles(table.ravel().tolist())})[{ruler.entry('t0', lookup)}]"
         return {
-            "e": f"{'w * ' * ('w' in self.rows.measures)}(y_ - ({self._explained(lookup, effects)}) - {curve})"
+            "e": f"{'w * ' * ('w' in self.rows.measures)}(y_ - ({self._explained(lookup, effects)}) - {curve})",
+            "s": "e * e",
         }
 
     @cached_property

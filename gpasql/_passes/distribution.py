@@ -22,10 +22,10 @@ from gpasql._scan.rows import Rows
 
 # With no more rows than this, each pair of x and y is a bin.
 _FEW_ROWS = 2**16
-# Bins of y to each unit of the logarithm. The central one then holds 0.7% of a normal sample.
-_BINS = 40
+# Bins of y to each unit of the logarithm. The central one then holds 0.8% of a normal sample.
+_BINS = 32
 # A bin that is not one value may hold this share of its bin of x.
-_MOST_SHARE = 0.02
+_MOST_SHARE = 0.06
 _MOST_RESCANS, _MOST_TIES = 3, 8
 _LEVELS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
 _SKEWED = 3
@@ -98,7 +98,7 @@ def _centred(quantiles: Floats, values: Floats) -> Floats:
 
 
 def _keys(ties: list[float]) -> Columns:
-    keys = {"place": f"(sign(z) * ceil(ln(least(abs(z), 1e300) + 1e0) * {_BINS}))::SMALLINT"}
+    keys = {"place": f"(sign(z) * (ln(least(abs(z), 1e300) + 1e0) * {_BINS} + 0.5001e0))::SMALLINT"}
     if ties:
         keys["tie"] = f"CASE WHEN y IN ({', '.join(map(sqltext.double, ties))}) THEN y END"
     return keys

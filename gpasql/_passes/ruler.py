@@ -57,8 +57,8 @@ class Ruler:
         z = f"abs({offset}) * {lookup.number(f'scale_{x}', 1 / self.scale)}"
         return f"sign({offset}) * ln(least({z}, 1e300) + 1e0) * {per_unit}"
 
-    def key(self, t: str) -> str:
-        return cell_number(t, self.before, self.stop)
+    def key(self, t: str, is_sided: bool = True) -> str:
+        return cell_number(t, self.before, self.stop, is_sided=is_sided)
 
     def entry(self, t: str, lookup: Lookup) -> str:
         """A row's place, from 1, in a list that has `size` entries for each curve."""

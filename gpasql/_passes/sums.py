@@ -71,20 +71,20 @@ def on_lattice(
     is_guess: bool = False,
     ends: bool = False,
 ) -> Cells:
-    """Moments of the cells in and around the grid. Farther rows share a cell on each side.
+    """Moments of the cells in and around the grid. Farther rows share a cell past those.
 
     If the extent `is_guess`, the rows are counted afresh. `ends` adds `min_x` and `max_x`.
     """
-    before, stop = lattice.before.max(axis=0) + 1, (lattice.span + lattice.after).max(axis=0)
+    with_unusable = is_guess and bool(rows.binding.where)
+    is_sided, is_crowded = ends or with_unusable, ends or bool(np.isfinite(lattice.room).any())
+    before, stop = lattice.before.max(axis=0) + is_sided, (lattice.span + lattice.after).max(axis=0)
     lookup = Lookup(extent.keys, rows.variables.by)
     scaled, keys, on_grid = {}, {} if lattice.bandwidth is not None else rows.folds(), []
     for axis, x in enumerate(rows.x):
         t, low = f"t{PLACES[axis]}", lattice.low[:, axis]
         scale = lookup.number(f"scale_{x}", 1 / lattice.width[:, axis])
         scaled[t] = f"{lookup.less(x, f'low_{x}', low)} * {scale}"
-        keys[cell(axis)] = cell_number(
-            t, before[axis], stop[axis], ends or np.isfinite(lattice.room).any()
-        )
+        keys[cell(axis)] = cell_number(t, before[axis], stop[axis], is_crowded, is_sided)
         if lattice.high is not None and extent.clipped:
             high = lookup.number(f"high_{x}", lattice.high[:, axis])
             on_grid.append(f"{x} BETWEEN {lookup.number(f'low_{x}', low)} AND {high}")
@@ -93,13 +93,24 @@ def on_lattice(
         more["beyond"] = f"count(nullif({' AND '.join(on_grid)}, true))"
     scaled |= dict.fromkeys(rows.x * bool(more), "")
     table = _moments(
-        rows, extent, lookup, basis, lattice.cuts, lattice.is_closed, scaled, keys, more, is_guess
+        rows,
+        extent,
+        lookup,
+        basis,
+        lattice.cuts,
+        lattice.is_closed,
+        scaled,
+        keys,
+        more,
+        with_unusable,
     )
     curves = len(extent.rows)
     if is_guess:
-        table, extent = recounted(table, extent, cell(0))
+        table, extent = recounted(table, extent, cell(0), with_unusable)
     beyond = total_by_curve(table, "beyond", curves) if on_grid else np.zeros(curves, np.int64)
-    table = table.with_columns(pl.col(cell(axis)) - first for axis, first in enumerate(before))
+    table = table.with_columns(
+        (pl.col(cell(axis)) - first).fill_null(stop[axis]) for axis, first in enumerate(before)
+    )
     order = "curve", *map(cell, range(basis.dims))
     return Cells(
         checked(table, basis).drop("beyond", strict=False).sort(order),
@@ -138,21 +149,32 @@ def on_dyadic_cells(
     return checked(table, basis).with_columns(pl.col(level(i)) + own for i, own in enumerate(base))
 
 
-def cell_number(t: str, before: int, stop: int, is_crowded: bool | np.bool_ = False) -> str:
-    """floor(t) + `before`. Rows far below share the number 0, and those far above the last."""
+def cell_number(
+    t: str, before: int, stop: int, is_crowded: bool = False, is_sided: bool = False
+) -> str:
+    """floor(t) + `before`. Far rows get null or, if `is_sided`, 0 below and the last number above.
+
+    That costs a twentieth of a scan, and frees null to stand for unusable rows.
+    """
     # The narrowest type lets DuckDB index its aggregates by cell instead of hashing.
     kind = next(kind for kind, count in _KEY_TYPES.items() if before + stop < count)
-    near = f"TRY_CAST(floor({t}) + {before} AS {kind})"
+    near = f"TRY_CAST(floor({t}){f' + {before}' * bool(before)} AS {kind})"
     if is_crowded:  # the cast alone would keep far rows in cells of their own, up to its range
         near = f"CASE WHEN {t} < {stop} THEN {near} END"
-    return f"coalesce({near}, (CASE WHEN {t} < 0 THEN 0 ELSE {before + stop} END)::{kind})"
+    far = f"(CASE WHEN {t} < 0 THEN 0 ELSE {before + stop} END)::{kind}"
+    return f"coalesce({near}, {far})" if is_sided else near
 
 
-def recounted(table: pl.DataFrame, guess: Extent, key: str) -> tuple[pl.DataFrame, Extent]:
-    """One curve's table without its unusable rows, and its extent with the true counts."""
-    total, table = int(table["n"].sum()), table.drop_nulls(key)
+def recounted(
+    table: pl.DataFrame, guess: Extent, key: str, with_unusable: bool
+) -> tuple[pl.DataFrame, Extent]:
+    """One curve's usable rows, and its extent with the true counts. Footers know no filter."""
+    total = int(table["n"].sum()) if with_unusable else guess.usable
+    table = table.drop_nulls(key) if with_unusable else table
     usable = int(table["n"].sum())
-    return table, replace(guess, rows=np.array([usable]), usable=usable, dropped=total - usable)
+    return table, replace(
+        guess, rows=np.array([usable]), usable=usable, dropped=max(0, total - usable)
+    )
 
 
 def checked(table: pl.DataFrame, basis: Basis) -> pl.DataFrame:

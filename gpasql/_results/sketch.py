@@ -15,6 +15,7 @@ from gpasql._core.kernels import KERNELS
 from gpasql._core.options import Bandwidth, Bounds, Grid, Options
 from gpasql._core.screen import fittable
 from gpasql._core.storage import PathLike
+from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables, numbered
 from gpasql._estimator.curves import fit_bins, fit_cells, with_rows, within_bounds
 from gpasql._estimator.finish import finished
@@ -100,6 +101,7 @@ class Sketch:
         """Lets `sum` start from zero."""
         return self if other == 0 else NotImplemented
 
+    @one_blas_thread()
     def fit(
         self,
         *,

@@ -120,6 +120,8 @@ class Source:
                 stack.enter_context(database.borrowed)
                 if self.connection and not self.is_query:
                     stack.enter_context(database.usual_settings(self.connection))
+                if self.connection and self.runs:
+                    stack.enter_context(database.distrusting_footers(self.connection))
             stack.enter_context(self._views)
             yield
 

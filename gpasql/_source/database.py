@@ -15,14 +15,15 @@ from gpasql._core.sqltext import string
 Connection = duckdb.DuckDBPyConnection
 Relation = duckdb.DuckDBPyRelation
 
-_SETTINGS = """
+# This optimiser answers from footers, and some writers get those wrong.
+_FOOTERS = "statistics_propagation"
+_SETTINGS = f"""
 SET GLOBAL TimeZone = 'UTC';
 -- Index aggregate states directly by cell number, which is a third faster than hashing it.
 SET GLOBAL perfect_ht_threshold = 18;
 -- Local files gain nothing from reading ahead, and the buffers would double the memory.
 SET GLOBAL async_threads = 0;
--- This optimiser answers from footers, and some writers get those wrong.
-SET GLOBAL disabled_optimizers = 'statistics_propagation';
+SET GLOBAL disabled_optimizers = '{_FOOTERS}';
 """
 #: The settings that change what a query means, and the values under which a fit runs.
 _USUAL = {
@@ -113,6 +114,20 @@ def usual_settings(connection: Connection) -> Iterator[None]:
             warn(
                 f"The transaction failed before your settings could be put back. After ROLLBACK, run: {again}"
             )
+
+
+@contextmanager
+def distrusting_footers(connection: Connection) -> Iterator[None]:
+    """Turn the optimiser that answers from footers off in the caller's database, for the block."""
+    with connection.cursor() as cursor:  # outside their transaction, which may fail meanwhile
+        ((before,),) = cursor.sql("SELECT current_setting('disabled_optimizers')").fetchall()
+        with suppress(duckdb.InvalidInputException):  # the configuration may be locked
+            cursor.execute("SET disabled_optimizers = ?", [f"{before},{_FOOTERS}".lstrip(",")])
+        try:
+            yield
+        finally:
+            with suppress(duckdb.InvalidInputException):
+                cursor.execute("SET disabled_optimizers = ?", [before])
 
 
 def unregister(connection: Connection, name: str) -> None:
