@@ -14,7 +14,7 @@ from benchmarks.measure import table
 from benchmarks.others import bam, lprobust
 from benchmarks.simulate import Floats, mu1, mu2
 
-RUNS, PEER_RUNS, ROWS = 300, 10, 10_000
+RUNS, PEER_RUNS, ROWS = 300, 4, 10_000
 AT = np.linspace(0.005, 0.995, 199)
 PEAK = len(AT) // 2
 

@@ -11,7 +11,7 @@ from benchmarks.simulate import Floats
 
 
 def bam(jobs: Sequence[tuple[Floats, Floats, Floats]], k: int = 40) -> list[Floats]:
-    """mgcv's estimate and standard error for each x, y and points. It gets a knot to three values."""
+    """mgcv's estimate and standard error for each x, y and points, with up to k knots."""
     with TemporaryDirectory() as folder:
         given, found = Path(folder, "jobs"), Path(folder, "results")
         with given.open("wb") as stream:
@@ -26,7 +26,7 @@ def bam(jobs: Sequence[tuple[Floats, Floats, Floats]], k: int = 40) -> list[Floa
 def lprobust(x: Floats, y: Floats, derivative: int = 0) -> tuple[Floats, Floats, Floats]:
     """nprobust's 30 points, its estimates and its robust standard errors, with its defaults.
 
-    Version 0.5.0 fails to spread its default, single bandwidth over the points, so that is done here.
+    Version 0.5.0 fails on its default, one bandwidth for all points, so that is passed to it here.
     """
     import nprobust
 

@@ -24,6 +24,12 @@ class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     The parameters are those of `gpasql.fit`, except that `outside` is "nearest" by default, since
     scorers cannot take NaN. After fitting, `model_` is the `gpasql.Model`.
+
+    Example:
+        >>> from gpasql.sklearn import GPARegressor
+        >>> X, y = [[0], [1], [2], [3]], [0, 2, 4, 6]
+        >>> GPARegressor(bandwidth="auto").fit(X, y).predict([[1.5]]).round(6)
+        array([3.])
     """
 
     def __init__(
@@ -54,6 +60,7 @@ class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.seed = seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to features of shape (n, p), a target of shape (n,) and any weights. Returns self."""
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         names = numbered("x", X.shape[1])
         frame = pl.DataFrame({**dict(zip(names, X.T, strict=True)), "y": y.astype(np.float64)})
@@ -70,5 +77,6 @@ class GPARegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Floats:
+        """Estimates of shape (n,), for features of shape (n, p)."""
         check_is_fitted(self)
         return self.model_.predict(validate_data(self, X, dtype=np.float64, reset=False))

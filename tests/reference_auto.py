@@ -39,7 +39,9 @@ def estimate(x, y, at, width):
 
     def trust(place, h, shares, holds):
         values = _tent(cells, np.array([place]), h).sum()
-        return holds * _ramp(1 / max(6 * shares @ shares, 1e-9)) * _ramp(values / 2.5)
+        k, worth = np.maximum(1 - ((t - place) / h) ** 2, 0) ** 2, 1 / max(shares @ shares, 1e-9)
+        held = k.sum() ** 2 / max(k @ k, 1e-300)
+        return holds * _ramp(max(worth / 6, min(worth / 3, held / 10))) * _ramp(values / 2.5)
 
     def faded(values, trusts):
         result = [values[-1]]

@@ -1,5 +1,6 @@
 """Every `sh`, `python` and `sql` block of the manual runs, page by page, in order."""
 
+import doctest
 import inspect
 import os
 import re
@@ -11,6 +12,8 @@ from gpasql.cli.main import app
 from samples import ROOT
 
 import gpasql
+from gpasql._api.namespaces import ExprNamespace, FrameNamespace
+from gpasql.sklearn import GPARegressor
 
 PAGES = {
     path.name: re.findall(
@@ -38,9 +41,9 @@ def test_examples_run(page, here, scripts, shell):
             assert done.returncode == 0, done.stderr.decode()
 
 
-def test_the_readme_shows_the_real_output(delay):
+def test_the_readme_shows_the_real_output(smooth_delay):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    facts = delay.summary().split("  time")[0]
+    facts = smooth_delay.summary().split("  time")[0]
     assert facts in readme
 
 
@@ -51,6 +54,40 @@ def test_every_public_name_and_option_is_documented():
     ]
     names = [*gpasql.__all__, *members, *inspect.signature(gpasql.fit).parameters]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
+
+
+def public():
+    for item in (
+        *(getattr(gpasql, name) for name in gpasql.__all__),
+        FrameNamespace,
+        ExprNamespace,
+        GPARegressor,
+    ):
+        yield item
+        members = vars(item).items() if inspect.isclass(item) else ()
+        yield from (
+            member
+            for name, member in members
+            if name[0] != "_" and (callable(member) or isinstance(member, property))
+        )
+
+
+def test_every_docstring_is_there_and_its_examples_run(here):
+    (here / "data").symlink_to(ROOT / "data")
+    runner = doctest.DocTestRunner()
+    for item in public():
+        assert item.__doc__, item
+        runner.run(
+            doctest.DocTestParser().get_doctest(
+                item.__doc__, {"gpasql": gpasql}, repr(item), None, 0
+            )
+        )
+    assert (runner.failures, runner.tries > 20) == (0, True)
+    assert [
+        name
+        for name in inspect.signature(gpasql.fit).parameters
+        if f"    {name}: " not in gpasql.fit.__doc__
+    ] == []
 
 
 def test_every_command_and_flag_is_documented():

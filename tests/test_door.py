@@ -311,7 +311,8 @@ else:
 
 def test_any_value_goes_into_a_pipe(run, expected):
     expected.save("model.parquet")
-    query = "SELECT INTERVAL 1 DAY, union_value(a := 2), TIMESTAMP 'infinity', TIMESTAMP '2024-01-02', 0.5e0, [1]"
+    query = "SELECT INTERVAL 1 DAY, union_value(a := 2), TIMESTAMP 'infinity', "
+    query += "TIMESTAMP '2024-01-02', 0.5e0, [1]"
     assert (
         run("sql", "model.parquet", query).stdout.splitlines()[-1]
         == "1 day,2,infinity,2024-01-02T00:00:00.000000,0.5,[1]"

@@ -1,4 +1,4 @@
-"""Numbers, dates and formats as people write them: the right values, or a message with the cause."""
+"""Numbers, dates and formats as people write them: the right values, or a clear message."""
 
 import io
 import subprocess

@@ -104,7 +104,8 @@ def batches(
         for found, wanted in zip(binding.variables.x, saved.x, strict=True):
             if described(found) != described(wanted):
                 raise GpaError(
-                    f"The model takes {described(wanted)} for {wanted.label}; {found.label} has none."
+                    f"The model takes {described(wanted)} for {wanted.label}; {found.label} has "
+                    "none."
                 )
         added = {name: f"gpasql {name}" for name in binding.columns}
         columns = [f"{sql} AS {identifier(added[name])}" for name, sql in binding.columns.items()]

@@ -35,10 +35,24 @@ def exact(
     connection: Connection | None = None,
     client: Any = None,
 ) -> Floats:
-    """The kernel estimate at each point of `at`, summed row by row; NaN where a window is empty.
+    """The kernel estimate at given points, summed row by row with no grid.
 
-    This is what a model approximates. Its time grows with rows times points, so use it to check
-    a model and not to predict. The arguments are those of `gpasql.fit`.
+    This is what a model approximates. Its time grows with rows times points, so use it to check a
+    model and not to predict.
+
+    Args:
+        source: As for `gpasql.fit`, like all the arguments that follow `at`.
+        x: The covariates.
+        y: The response.
+        at: The points, of shape (n,) or (n, p).
+        bandwidth: A number or duration, once or for each covariate. No selector will do.
+
+    Returns:
+        An array of shape (n,), with NaN where a window is empty.
+
+    Example:
+        >>> gpasql.exact("data/flights", "dep_hour", "arr_delay", [12], bandwidth=1).round(1)
+        array([3.])
     """
     variables = Variables.of(x, y, None, weights, where)
     options = Options.of(

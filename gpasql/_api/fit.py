@@ -38,18 +38,31 @@ def fit(
     connection: Connection | None = None,
     client: Any = None,
 ) -> Model:
-    """Fit a kernel regression of y on x. Time is linear in the rows, and memory is not.
+    """Fit a kernel regression of y on x. Rows are scanned in DuckDB and never held in memory.
+
+    For real data, pass `bandwidth="auto"`. The default is the textbook estimator: Nadaraya-Watson
+    at one cross-validated bandwidth, exact on its grid. Rows with a null, NaN or infinite x, y or
+    weight, or with no control or cluster, are dropped and counted.
 
     Args:
-        source: Parquet or CSV files, folders or globs; a Polars, pandas or Arrow frame; a DuckDB
-            relation; or a table's name, with `connection`.
-        x: One to four columns of numbers or dates, or `gpasql.SQL` expressions.
-        y: A column or expression of numbers.
-        bandwidth: "cv", "pilot", "oneshot" or "adaptive"; or the kernel's half-width in x's units,
-            once or for each covariate. For dates, a timedelta or text such as "7d".
+        source: Files, folders or globs, on disk or in object storage; a Polars, pandas or Arrow
+            frame; a DuckDB relation; or a table's name, with `connection`. It may be read more
+            than once, so it must give the same rows each time.
+        x: One to four columns of numbers, dates, times or durations, or `gpasql.SQL` expressions.
+        y: A column or expression of numbers, booleans or durations, which count in seconds.
+        bandwidth: "auto", "cv", "adaptive", "pilot" or "oneshot"; or the kernel's half-width in
+            x's units, once or for each covariate. For times, a timedelta or text such as "7d".
         kernel: "epanechnikov", "uniform", "biweight", "triweight", "gaussian", "epanechnikov4" or
             "epanechnikov6". By default, the first Epanechnikov kernel that suits `order`.
-        degree: 0 for Nadaraya-Watson, 1 for local linear.
+        degree: Of the local polynomial: 0 (Nadaraya-Watson) to 3, or to 1 for several covariates.
+            "auto" takes 0 to mean 2. A window that cannot support it uses a lower one.
+        derivative: 1 for dy/dx, or 2 for the second derivative; per day for dates. A degree below
+            it is raised to one above it.
+        quantile: Fit this quantile of y, such as 0.99, in place of its mean. A list adds a last
+            group, `quantile`.
+        controls: Columns to hold equal: y = m(x) + their effects. Text, boolean and categorical
+            ones are fixed effects. The curve is at their means.
+        cluster: A column whose equal values mark rows that may be dependent.
         order: The order of interpolation, 1 to 4, or "auto" to choose on held-out rows.
         grid: The number of intervals along each covariate. By default the bandwidth decides.
         bounds: The grid's (low, high), or a pair for each covariate. Rows just outside still count.
@@ -62,8 +75,16 @@ def fit(
         connection: The DuckDB connection to run on, in place of gpasql's own.
         client: A `distributed.Client`, or a scheduler's address, whose workers read the files.
 
+    Returns:
+        The model, which holds only its grid.
+
     Raises:
         GpaError: If the input or the options cannot work.
+
+    Example:
+        >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth="auto")
+        >>> model.predict([12, 20]).round()
+        array([ 3., 17.])
     """
     started = time.perf_counter()
     variables = Variables.of(x, y, by, weights, where, controls, cluster)

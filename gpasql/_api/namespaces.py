@@ -18,11 +18,22 @@ Groups = str | float | pl.Expr | Sequence[str | float | pl.Expr] | None
 @pl.api.register_dataframe_namespace("gpa")
 @pl.api.register_lazyframe_namespace("gpa")
 class FrameNamespace:
+    """`frame.gpa`, on a Polars DataFrame or LazyFrame."""
+
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
 
     def fit(self, x: Terms, y: Term, **options: Any) -> Model:
-        """`gpasql.fit` on this frame."""
+        """`gpasql.fit` on this frame. A lazy one is streamed, and runs once for each pass.
+
+        Args:
+            x: The covariates.
+            y: The response.
+            options: Any others of `gpasql.fit`.
+
+        Returns:
+            The model.
+        """
         return fit(self._frame, x, y, **options)
 
 
@@ -34,11 +45,23 @@ class ExprNamespace:
         self._x = x
 
     def predict(self, model: Model, by: Groups = None) -> pl.Expr:
-        """The estimate, named `prediction`. `by` defaults to the model's group columns."""
+        """The estimate, as a native expression named `prediction`.
+
+        Args:
+            model: A fitted model.
+            by: A column's name, an expression or a number for each of its groups. By default, the
+                model's own group columns.
+
+        Example:
+            >>> import polars as pl
+            >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth=1)
+            >>> pl.select(pl.lit(12).gpa.predict(model).round(1)).item()
+            3.0
+        """
         return self._evaluate(as_model(model)._estimate, by).alias("prediction")
 
     def se(self, model: Model, by: Groups = None) -> pl.Expr:
-        """The estimate's standard error, named `se`."""
+        """The estimate's standard error, named `se`. The arguments are those of `predict`."""
         return self._evaluate(as_model(model)._se, by).alias("se")
 
     def _evaluate(self, interpolant: Interpolant, by: Groups) -> pl.Expr:

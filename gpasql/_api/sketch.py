@@ -33,8 +33,22 @@ def sketch(
 ) -> Sketch:
     """Summarise rows so that they can be merged with others and fitted later.
 
-    The arguments are those of `gpasql.fit`. `kernel`, `degree` and `order` decide which moments
-    are kept, and `bounds`, if given, where the cells are finest.
+    Args:
+        source: As for `gpasql.fit`, like `x`, `y`, `by`, `weights`, `where`, `connection` and
+            `client`.
+        kernel: With `degree`, `derivative` and `order`, decides which moments are kept. Any
+            sketch serves `bandwidth="auto"`.
+        bounds: Where the cells are finest. Give all parts the same if their ranges differ widely.
+        quantile: Refused, like `controls` and `cluster`: these need more than one pass.
+
+    Returns:
+        A sketch of at most about a megabyte for one curve. A cell with one row gives that row away.
+
+    Example:
+        >>> months = [f"data/flights/month={m:02}" for m in (1, 2)]
+        >>> total = sum(gpasql.sketch(month, "dep_hour", "arr_delay") for month in months)
+        >>> total.fit(bandwidth="auto").rows
+        50009
     """
     refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
     variables = Variables.of(x, y, by, weights, where)

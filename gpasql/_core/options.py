@@ -151,12 +151,14 @@ class Options:
                 )
             if self.selector not in ("given", "cv", "auto"):
                 raise GpaError(
-                    f"bandwidth={self.selector!r} scores the mean of independent rows, so it cannot "
+                    f"bandwidth={self.selector!r} scores the mean of independent rows, so it "
+                    "cannot "
                     f"serve {name}. Use 'auto', 'cv' or a number."
                 )
             if self.kernel.order > 2:
                 raise GpaError(
-                    f"{name} needs a kernel with no negative weights. Use order=1 and an ordinary kernel."
+                    f"{name} needs a kernel with no negative weights. Use order=1 and an ordinary "
+                    "kernel."
                 )
         if self.quantiles and (variables.controls or variables.cluster or self.derivative):
             other = (
@@ -175,15 +177,18 @@ class Options:
             )
         if self.is_fan and any(variable.label == "quantile" for variable in variables.by):
             raise GpaError(
-                "A list of quantiles adds the group 'quantile'. Rename that column with an expression."
+                "A list of quantiles adds the group 'quantile'. Rename that column with an "
+                "expression."
             )
         if variables.controls and self.derivative:
             raise GpaError(
-                "derivative cannot go with controls: its error would omit theirs. Leave out one of them."
+                "derivative cannot go with controls: its error would omit theirs. Leave out one "
+                "of them."
             )
         if repeated := [v.label for v in variables.controls if v in (*variables.x, variables.y)]:
             raise GpaError(
-                f"The control {repeated[0]!r} is collinear with x or y: it is the same column. Leave it out."
+                f"The control {repeated[0]!r} is collinear with x or y: it is the same column. "
+                "Leave it out."
             )
 
     def bound(self, x: Sequence[Variable]) -> Self:

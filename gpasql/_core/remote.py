@@ -29,7 +29,8 @@ def locate(url: str) -> tuple[fs.FileSystem, str]:
     scheme, host, rest = found[1].lower(), found[2], found[3]
     if ":" in host.rpartition("@")[0] or _SIGNED.search(url):
         raise GpaError(
-            f"A {scheme}:// address may not hold credentials or options. Set them in the environment."
+            f"A {scheme}:// address may not hold credentials or options. Set them in the "
+            "environment."
         )
     settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     with reaching(url):

@@ -7,6 +7,7 @@ from importlib.resources import files
 
 import polars as pl
 
+from gpasql._core.arrays import Floats
 from gpasql._core.variables import Kind, Variable
 
 TYPES: dict[Kind, str] = {
@@ -62,6 +63,11 @@ def doubles(values: Iterable[float]) -> str:
     return f"'[{items}]'::DOUBLE[]"
 
 
+def entry(values: Floats, place: str) -> str:
+    """One of some values, by its place from 1 among them all."""
+    return f"({doubles(values.ravel().tolist())})[{place}]"
+
+
 def key_list(keys: pl.Series, kind: Kind) -> str:
     """Group values as a typed list."""
     items = ", ".join("NULL" if key is None else string(key) for key in keys.cast(pl.String))
@@ -76,5 +82,11 @@ def measure(expression: str, variable: Variable) -> str:
 
 
 def sql_script() -> str:
-    """SQL that defines `gpa_fit` and `gpa_at`, to fit and predict in DuckDB with no Python."""
+    """SQL that defines `gpa_fit` and `gpa_at`, to fit and predict in DuckDB with no Python.
+
+    They serve one numeric covariate, the Epanechnikov kernel and a given bandwidth.
+
+    Returns:
+        The text of the script.
+    """
     return template("gpa")

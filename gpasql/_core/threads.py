@@ -13,7 +13,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _MOST_THREADS = 8
 _lock, _limit, _fits = threading.Lock(), ExitStack(), list[object]()
 _controller = cache(ThreadpoolController)

@@ -30,7 +30,13 @@ TIMES = (*DATES, "duration", "time")
 
 @dataclass(frozen=True)
 class SQL:
-    """A DuckDB expression, for use wherever a column name is expected: `SQL("ln(price)")`."""
+    """A DuckDB expression, for use wherever a column name is expected: `SQL("ln(price)")`.
+
+    It sees times in UTC. A saved model keeps it only as a label, and never runs it.
+
+    Args:
+        text: One expression over the source's columns.
+    """
 
     text: str
 

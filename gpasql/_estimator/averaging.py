@@ -2,8 +2,8 @@
 
     m(x) = Σₖ Wₖ(x) mₖ(x),    Wₖ ∝ hₖ exp(-(Lₖ(x) / σ²(x) + ¾ dfₖ(x)) / 3)
 
-mₖ is the fit at bandwidth hₖ. Lₖ pools its held-out loss around x, dfₖ its degrees of freedom, and σ²
-is the noise there. Where a window holds too few rows or values, its weight passes to the next.
+mₖ is the fit at bandwidth hₖ. Lₖ pools its held-out loss around x, dfₖ its degrees of freedom, and
+σ² is the noise there. Where a window holds too few rows or values, its weight passes to the next.
 
     se² = σ² Σ l² + Σₖ Wₖ (mₖ - m)² + 1.5 (m⁻ - m)²
 

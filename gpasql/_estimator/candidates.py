@@ -28,6 +28,8 @@ _LADDER = [step << shift for shift in range(14) for step in (2, 3)]
 _FEWEST_CELLS, _NODES = {1: 4, 2: 2}, {1: 12, 2: 4}
 # A window is half trusted if it is worth this many rows, and if it holds this many values of x.
 _ENOUGH_ROWS, _ENOUGH_VALUES = 6, 5
+# At an end of the rows every estimate is worth less. Half will do if a window holds this many.
+_FULL_ROWS = 10
 # A cell that makes up this much of its own estimate cannot be left out.
 _MOST_LEVERAGE = 0.9
 
@@ -96,7 +98,7 @@ class Candidates:
             return self._made[key]
 
         def loss(index: Ints) -> float:
-            """Cells that a candidate cannot judge are charged a little over the widest one's loss."""
+            """Cells that a candidate cannot judge cost a little more than with the widest."""
             sound = np.isfinite(at(index).misses) & (at(index).leverage < 0.5)
             misses = np.where(sound, at(index).misses, 1.2 * np.nan_to_num(at(top).misses))
             return float((self.weight * misses**2).sum())
@@ -134,7 +136,10 @@ class Candidates:
             estimates[r] = (fit.coefficient(r) if r else level)[0] * per_cell
             variances[r] = fit.variance(term=r)[0] * per_cell**2
         sound = _eroded(np.isfinite(level[0]) & (fit.inverse[1][0] == degree), factor)
-        trust = sound * _ramp(1 / np.maximum(_ENOUGH_ROWS * variances[0], 1e-300))
+        worth, constant = 1 / np.maximum(variances[0], 1e-300), fit.terms[0]
+        held = fit.design[constant][0] ** 2 / np.maximum(fit.squared_design[constant][0], 1e-300)
+        one_sided = np.minimum(2 * worth / _ENOUGH_ROWS, held / _FULL_ROWS)
+        trust = sound * _ramp(np.maximum(worth / _ENOUGH_ROWS, one_sided))
         own = fit.inverse[0][0, 0, -folds:] * BIWEIGHT(np.zeros(1)) ** dims
         smooth = _refined(
             np.concatenate([estimates, level[-folds:]]), factor, self.dense.nodes, cubic=True

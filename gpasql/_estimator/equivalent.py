@@ -44,7 +44,7 @@ def _correlations(kernel: Kernel, degree: int) -> tuple[Floats, Floats]:
 
 @cache
 def angles_apart(kernel: Kernel, degree: int, derivative: int) -> tuple[Floats, Floats]:
-    """Distances in bandwidths, and the angle between the equivalent kernels of places so far apart."""
+    """Distances in bandwidths, and the angle between equivalent kernels so far apart."""
     v, shares = equivalent_kernel(kernel, degree, derivative)
     overlap = np.correlate(shares, shares, "full")[len(v) - 1 :] / (shares @ shares)
     return v - v[0], np.maximum.accumulate(np.arccos(np.clip(overlap, 0, 1)))

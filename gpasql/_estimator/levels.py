@@ -2,8 +2,8 @@
 
     mⱼ = sⱼ + λⱼ (ȳⱼ - sⱼ),    λⱼ = τ² / (τ² + σⱼ²)
 
-sⱼ is the smooth curve at level j, σⱼ² the variance of the level's mean ȳⱼ, and τ² that of the levels
-about the curve. This is the empirical Bayes estimate. Straight lines join the levels.
+sⱼ is the smooth curve at level j, σⱼ² the variance of the level's mean ȳⱼ, and τ² that of the
+levels about the curve. This is the empirical Bayes estimate. Straight lines join the levels.
 """
 
 import numpy as np

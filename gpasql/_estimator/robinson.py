@@ -19,7 +19,7 @@ from gpasql._estimator.shares import smoothed
 from gpasql._moments.products import Products
 from gpasql._moments.warping import quantiles, stretches
 
-# A column is collinear if less than this share of its variance is left after x, or after the others.
+# A column is collinear if under this share of its variance is left after x, or after the others.
 _LEFT_BY_X, _LEFT_BY_OTHERS = 1e-4, 1e-9
 
 
@@ -97,7 +97,7 @@ def clustered_covariance(
 
 
 def curve_variance(fit: Robinson, variance: Floats) -> Floats:
-    """What the uncertainty of β adds to that of the curve, by bin: it grows as z leaves its mean."""
+    """What β's uncertainty adds to the curve's, by bin. It grows as z leaves its mean."""
     away = (fit.fitted - fit.means)[:, fit.estimated]
     return np.asarray(((away @ variance) * away).sum(axis=1))
 

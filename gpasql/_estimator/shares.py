@@ -43,7 +43,7 @@ def shares(
     degree: int,
     term: int = 0,
 ) -> Iterator[tuple[slice, slice, Floats]]:
-    """For each run of nodes, the places in reach and their shares (node, place); NaN if undefined."""
+    """For each run of nodes, the places in reach and their shares (node, place) or NaN."""
     terms = [(k,) for k in range(degree + 1)]
     for run, near, v, k in windows(at, h, places, kernel):
         powers = np.cumprod([np.ones_like(v), *[v] * (2 * degree)], axis=0)

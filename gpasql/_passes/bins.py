@@ -179,7 +179,7 @@ def _ruling(
 
 
 def _finer(binned: Binned, count: int) -> list[Ruler] | None:
-    """Better rulers, if more than a few rows lie in bins over four times as wide as they should be."""
+    """Better rulers, if more than a few rows lie in bins that are four times too wide."""
     extent, dims, rulers, is_coarse = binned.extent, len(binned.rulers), [], False
     for axis in range(dims):
         choices, ends = [], (extent.least[:, axis], extent.greatest[:, axis])

@@ -195,31 +195,28 @@ class Controls:
 
     def _explained(self, lookup: Lookup, effects: Floats) -> str:
         """The sum of each effect times its column."""
-        terms = [
-            f"{lookup.number(f'effect_{name}', effects[:, j])} * {lookup.less(name, '', self._centres[name])}"
-            for j, name in enumerate(self.rows.numeric, 1)
-        ]
+        terms = []
+        for j, name in enumerate(self.rows.numeric, 1):
+            effect = lookup.number(f"effect_{name}", effects[:, j])
+            terms.append(f"{effect} * {lookup.less(name, '', self._centres[name])}")
         for name, levels in zip(self.rows.factors, self.levels, strict=True):
-            own = effects[:, self._column(levels)]
-            code = f"enum_code(TRY_CAST({name} AS ENUM({', '.join(map(sqltext.string, levels))})))::BIGINT + 1"
-            terms.append(
-                f"({sqltext.doubles(own.ravel().tolist())})[{code}{f' + curve * {len(levels)}' * bool(lookup.groups)}]"
-            )
+            members = ", ".join(map(sqltext.string, levels))
+            entry = f"enum_code(TRY_CAST({name} AS ENUM({members})))::BIGINT + 1"
+            entry += f" + curve * {len(levels)}" * bool(lookup.groups)
+            terms.append(sqltext.entry(effects[:, self._column(levels)], entry))
         return " + ".join(terms)
 
     def _residual(self, fitted: Sequence[Floats] | None, effects: Floats | None) -> dict[str, str]:
-        """`e`, the weight times what is left of y after the controls and the curve at its bin."""
+        """`e` is w times what the controls and the curve leave of y, and `s` is its square."""
         if fitted is None or effects is None:
             return {}
         ruler, lookup = self.binned.rulers[0], self._shared
         table = np.zeros((len(fitted), ruler.size))
         for own, bins, values in zip(table, self.bins, fitted, strict=True):
             own[bins] = values
-        curve = f"({sqltext.doubles(table.ravel().tolist())})[{ruler.entry('t0', lookup)}]"
-        return {
-            "e": f"{'w * ' * ('w' in self.rows.measures)}(y_ - ({self._explained(lookup, effects)}) - {curve})",
-            "s": "e * e",
-        }
+        curve = sqltext.entry(table, ruler.entry("t0", lookup))
+        left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
+        return {"e": f"w * ({left})" if "w" in self.rows.measures else left, "s": "e * e"}
 
     @cached_property
     def _shared(self) -> Lookup:

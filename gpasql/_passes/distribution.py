@@ -1,6 +1,6 @@
 """The scan for quantiles: counts of rows by bin of x and bin of y.
 
-y's bins are even in sign(z) ln(1 + |z|), for z = (y - location) / scale. They keep their exact ends,
+y's bins are even in sign(z) ln(1 + |z|), for z = (y - location) / scale. They keep their ends,
 so tied values stay tied. If they prove too coarse, each bin of x gets its own location and scale.
 """
 
@@ -85,7 +85,7 @@ def scan_distribution(rows: Rows, options: Options) -> Binned:
 
 
 def _centred(quantiles: Floats, values: Floats) -> Floats:
-    """A location and a scale from quantiles (level, bin): the median, or the short end if skewed."""
+    """A location and a scale from quantiles (level, bin): the median, or a skew's short end."""
     bottom, low, first, median, third, high, top = quantiles
     left, right = median - first, third - median
     skewed = [right > _SKEWED * left, left > _SKEWED * right]
@@ -118,7 +118,7 @@ def _tidied(table: pl.DataFrame, trend: Floats | float = 0.0) -> pl.DataFrame:
 
 
 def _lines(table: pl.DataFrame, ruler: Ruler, curves: int) -> Floats:
-    """For each curve and bin of x, flattened: y's location, its rise across the bin, its scale and its IQR."""
+    """By curve and bin of x, flattened: y's location, rise across the bin, scale and IQR."""
     entry = (table["curve"] * ruler.size + table["bin0"]).to_numpy()
     occupied, block = np.unique(entry, return_inverse=True)
     quantiles = Distribution.of(table).in_blocks(block, _LEVELS)
@@ -144,9 +144,7 @@ def _following(
     ruler = binned.rulers[0]
 
     def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-        location, rise, scale = (
-            f"({sqltext.doubles(values.tolist())})[entry]" for values in lines[:3]
-        )
+        location, rise, scale = (sqltext.entry(values, "entry") for values in lines[:3])
         r = f"y - {rise} * (t0 - floor(t0) - 0.5e0)" if is_tilted else "y"
         scaled = {"entry": ruler.entry("t0", lookup), "r": r, "z": f"(r - {location}) / {scale}"}
         return scaled, _keys(ties), _sums(rows)

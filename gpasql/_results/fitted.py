@@ -103,7 +103,8 @@ class Fitted:
         x, y = self.variables.x[0], self.variables.response
         y += " (seconds)" * bool(self.variables.y and self.variables.y.kind == "duration")
         if self.quantiles:
-            return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {', '.join(map(str, self.quantiles))}"
+            listed = ", ".join(map(str, self.quantiles))
+            return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {listed}"
         if not self.derivative:
             return f"{y}, at the means of the controls" if self.variables.controls else y
         per = "day" if x.is_date else "second" if x.is_time else f"unit of {x.label}"

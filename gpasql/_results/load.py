@@ -9,7 +9,22 @@ from gpasql._results.sketch import Sketch
 
 
 def load(path: PathLike) -> Model | Sketch:
-    """Open a saved model or sketch. Nothing in the file is run: stored SQL is only a label."""
+    """Open a saved model or sketch. Nothing in the file is run: stored SQL is only a label.
+
+    Args:
+        path: A file on disk or in object storage, written by this or any earlier release.
+
+    Returns:
+        A `Model` or a `Sketch`, whichever was saved.
+
+    Raises:
+        GpaError: If the file is missing, damaged or of a newer format.
+
+    Example:
+        >>> gpasql.fit("data/flights", "dep_hour", "arr_delay").save("delay.parquet")
+        >>> gpasql.load("delay.parquet").rows
+        327346
+    """
     with storage.opened(path) as (table, footer):
         if footer["kind"] == "model":
             return Model(Fitted.restore(table, footer))

@@ -29,7 +29,17 @@ Length = float | timedelta
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A kernel regression, kept as values on a grid. Get one from `gpasql.fit` or `gpasql.load`."""
+    """A kernel regression, kept as values on a grid. Get one from `gpasql.fit` or `gpasql.load`.
+
+    A prediction interpolates on that grid, with the same result from `predict`, from SQL (see
+    `register`) and from Polars (`pl.col("x").gpa.predict(model)`). A model holds no rows, and does
+    not change.
+
+    Example:
+        >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", by="origin", bandwidth=1)
+        >>> model.grid.columns
+        ['origin', 'x', 'estimate', 'se', 'weight']
+    """
 
     _fitted: Fitted
 
@@ -44,7 +54,7 @@ class Model:
         """The kernel's half-width: a float, or a timedelta for dates.
 
         Several covariates give a tuple, and groups a dict from each group to its bandwidth.
-        An adaptive fit gives the median over rows; `grid` has the bandwidth at each point.
+        "auto" and "adaptive" give the median over rows; `grid` has the bandwidth at each point.
         """
         x, keys, curves = self._fitted.variables.x, self._fitted.keys, self._fitted.curves
 
@@ -70,7 +80,7 @@ class Model:
 
     @property
     def dropped(self) -> int:
-        """How many rows had a null, NaN or infinite x, y or weight, or a weight of zero."""
+        """How many rows had a missing or infinite value that the fit needs, or a weight of zero."""
         return self._fitted.dropped
 
     @property
@@ -80,7 +90,10 @@ class Model:
 
     @property
     def cv(self) -> pl.DataFrame:
-        """Group columns, each `bandwidth` tried and its `mse`. Empty if the bandwidth was given."""
+        """Group columns, each `bandwidth` tried, and its `mse` or, for quantiles, `pinball` loss.
+
+        "cv" scores the rows away from the tails of x. It is empty if the bandwidth was given.
+        """
         return self._fitted.scores()
 
     @property
@@ -93,9 +106,22 @@ class Model:
         return self._fitted.coefficients()
 
     def predict(self, x: Any, by: Any = None) -> Floats:
-        """Estimates at points of shape (n,) or (n, p), in their order, with NaN where undefined.
+        """Estimates at some points.
 
-        `by` is one group or one for each point. If `x` is a frame, columns are found by name.
+        Args:
+            x: A scalar, an array of shape (n,) or (n, p), or a frame, whose columns are found by
+                name.
+            by: One group, or one for each point. With several group columns, a tuple or a frame.
+                A model of several quantiles takes the quantile as its last group.
+
+        Returns:
+            An array of shape (n,). It has NaN for a missing x or an unseen group and, unless the
+            fit's `outside` says otherwise, beyond the grid or in a gap.
+
+        Example:
+            >>> fan = gpasql.fit("data/flights", "dep_hour", "arr_delay", quantile=[0.5, 0.9])
+            >>> fan.predict([8, 17.5, 99], by=0.9).shape
+            (3,)
         """
         return arrays.interpolate(self._estimate, *self._columns(x, by))
 
@@ -141,11 +167,11 @@ class Model:
         )
 
     def summary(self) -> str:
-        """The fit in a few lines, with a small chart."""
+        """The fit in a few lines of text, with any notes, coefficients and a small chart."""
         return summary.text(self._fitted)
 
     def to_dict(self) -> dict[str, Any]:
-        """The facts of the summary, ready for JSON."""
+        """The facts of the summary, ready for JSON: durations in seconds, and dates as ISO text."""
         return summary.data(self._fitted)
 
     def plot(
@@ -155,14 +181,29 @@ class Model:
         kind: Literal["curve", "cv"] = "curve",
         simultaneous: bool = False,
     ) -> "Figure":
-        """Draw the fit, or its cross-validation curve, and save it if a path is given."""
+        """Draw the fit with its 95% band and the binned data behind it. Needs the extra `plot`.
+
+        Two or more covariates give a heat map. At most ten curves are drawn, the largest.
+
+        Args:
+            path: Also save it here, as .png, .svg or .pdf.
+            kind: "curve", or "cv" for the error against the bandwidth.
+            simultaneous: Draw the band that holds along the whole curve at once.
+
+        Returns:
+            A matplotlib figure. Import `matplotlib.pyplot` first if you want to show it.
+        """
         require("matplotlib", "plot")
         from gpasql._results import plot
 
         return plot.draw(self._fitted, kind, path, simultaneous)
 
     def save(self, path: PathLike) -> None:
-        """Write the model as one Parquet file. An earlier file is replaced whole or not at all."""
+        """Write the model as one Parquet file, whose table is `grid`.
+
+        Args:
+            path: On disk or in object storage. An earlier file is replaced whole or not at all.
+        """
         storage.save(path, "model", self.grid, self._fitted.footer())
 
     def register(
@@ -173,12 +214,30 @@ class Model:
     ) -> None:
         """Create the SQL functions `name(x..., group...)` and `name_se(...)` on a connection.
 
-        A macro is several times faster, and keeps its grid in a table called `name_grid`.
+        Args:
+            con: A DuckDB connection.
+            name: The function's name. Registering it again replaces its model.
+            kind: "udf", or "macro", which is several times faster and keeps its grid in a table
+                called `name_grid`.
+
+        Example:
+            >>> import duckdb
+            >>> con = duckdb.connect()
+            >>> gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth=1).register(con)
+            >>> con.sql("SELECT round(gpa_predict(12), 1)").fetchall()
+            [(3.0,)]
         """
         register(con, self._estimate, self._se, name, kind)
 
     def to_sql(self, name: str = "gpa_predict") -> str:
-        """A script that creates those functions as macros in any DuckDB, with no Python."""
+        """A script that creates the functions of `register` as macros, with no need of Python.
+
+        Args:
+            name: The function's name.
+
+        Returns:
+            SQL for DuckDB 2.0 or later.
+        """
         return macro.script(self._estimate, self._se, name)
 
     @cached_property

@@ -54,9 +54,10 @@ class Purpose:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
-    """Kernel moments of some rows. Add sketches with `+`; `fit` then reads no rows.
+    """Kernel moments of some rows. Get one from `gpasql.sketch` or `gpasql.load`.
 
-    Get one from `gpasql.sketch` or `gpasql.load`.
+    Sketches of different rows add up with `+` or `sum`, if they were made with the same options,
+    and `fit` then reads no rows. Adding an input twice is refused.
     """
 
     _purpose: Purpose
@@ -117,10 +118,15 @@ class Sketch:
         controls: None = None,
         cluster: None = None,
     ) -> Model:
-        """Fit from the moments alone. The options are those of `gpasql.fit`.
+        """Fit from the moments alone.
 
-        `kernel`, `degree`, `order` and `bounds` default to those that the sketch was made with.
-        A given bandwidth is snapped to whole cells; the model reports the one used.
+        Args:
+            bandwidth: "auto", "cv", "adaptive", or a length, which is snapped to whole cells.
+            kernel: As for `gpasql.fit`, like the rest. `kernel`, `degree`, `order` and `bounds`
+                default to those that the sketch was made with, and may not need more moments.
+
+        Returns:
+            The model. Its `bandwidth` is the one that was used.
         """
         refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
         started = time.perf_counter()
@@ -161,7 +167,7 @@ class Sketch:
         return Model(replace(fitted, seconds=time.perf_counter() - started))
 
     def summary(self) -> str:
-        """The sketch in a few lines."""
+        """The sketch in a few lines of text: its rows, its cells and what it was made for."""
         purpose, store = self._purpose, self._store
         groups = f" in {words.count(len(store.centre), 'group')}" if store.keys else ""
         items = {
@@ -188,7 +194,11 @@ class Sketch:
         }
 
     def save(self, path: PathLike) -> None:
-        """Write the sketch as one Parquet file. An earlier file is replaced whole or not at all."""
+        """Write the sketch as one Parquet file.
+
+        Args:
+            path: On disk or in object storage. An earlier file is replaced whole or not at all.
+        """
         store = self._store
         footer = {
             **asdict(self._purpose),

@@ -57,7 +57,8 @@ def text(fitted: Fitted) -> str:
     }
     if (error := _error(fitted)) is not None:
         items["error"] = (
-            f"{words.number(error)} ({'held-out' if fitted.selector == 'auto' else 'leave-one-out'} RMSE)"
+            f"{words.number(error)} "
+            f"({'held-out' if fitted.selector == 'auto' else 'leave-one-out'} RMSE)"
         )
         if fitted.variables.cluster and (score := _score(fitted)) is not None:
             items["cv score"] = (

@@ -135,7 +135,8 @@ class Cluster:
                 and not (alive.keys() & holders if holders else alive)
             ):
                 raise GpaError(
-                    f"Cannot read partition {partition.file.path}: no worker that holds it is left. "
+                    f"Cannot read partition {partition.file.path}: no worker that holds it is "
+                    "left. "
                     "Restart the worker and rerun."
                 )
             self.partitions[number] = partition, holders

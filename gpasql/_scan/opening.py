@@ -65,7 +65,8 @@ def _table(connection: Connection, name: str) -> tuple[View, bool] | None:
     try:
         with database.borrowed:
             catalog = connection.sql(
-                "SELECT table_catalog, table_schema, table_name, table_type FROM information_schema.tables "
+                "SELECT table_catalog, table_schema, table_name, table_type FROM "
+                "information_schema.tables "
                 "ORDER BY table_catalog <> 'temp' ASC, table_catalog <> current_database() ASC, "
                 "table_schema <> current_schema() ASC"
             ).fetchall()

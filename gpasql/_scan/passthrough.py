@@ -1,4 +1,4 @@
-"""A source's own columns, untouched: Arrow's types as they were stored, and text as it was typed."""
+"""A source's own columns, untouched: Arrow's types as stored, and text as typed."""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -35,7 +35,7 @@ class Passthrough:
 def of_files(
     files: Sequence[File], keys: hive.Parsed, typed: bool
 ) -> tuple[pa.Schema, Generator[pa.RecordBatch]]:
-    """Every column of any file, and the Hive keys. With `typed`, text that a model uses is parsed."""
+    """Every column of any file, and the Hive keys. `typed` parses the text that a model uses."""
     schemas = [
         pa.schema(
             [*_own(file, typed), *(pa.field(key, keys[key][0]) for key, _ in file.added_keys)],

@@ -98,7 +98,8 @@ class Run:
         else:
             paths = ",\n        ".join(string(glob.escape(own.path)) for own in self.files)
             source, every = (
-                f"read_parquet([\n        {paths}\n    ], hive_partitioning = false, can_have_nan = true)",
+                f"read_parquet([\n        {paths}\n    ], hive_partitioning = false, can_have_nan "
+                "= true)",
                 "*",
             )
             for own in self.schema:  # Parquet has no durations, and only Arrow's schema marks them

@@ -41,7 +41,7 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Rows:
-    """Queries read the table `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster."""
+    """Queries read `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster."""
 
     engine: Engine
     binding: Binding

@@ -18,7 +18,7 @@ BATCH_ROWS = 131_072
 
 
 class Stream:
-    """Makes its batches afresh for each query. DuckDB loses a failure's type, so it is kept here."""
+    """Makes its batches afresh for each query, and keeps any failure, whose type DuckDB loses."""
 
     def __init__(self, schema: pa.Schema, batches: Callable[[], Iterable[pa.RecordBatch]]) -> None:
         self.schema, self.batches = schema, batches
@@ -75,7 +75,8 @@ def from_frame(frame: Any, variables: Variables | None) -> tuple[Stream, list[st
     """The columns that the variables use, or else all, and the names of the others."""
     if type(frame).__module__.startswith("dask"):
         raise GpaError(
-            "A Dask DataFrame cannot be read. Pass its Parquet files with client=, or its .compute()."
+            "A Dask DataFrame cannot be read. Pass its Parquet files with client=, or its "
+            ".compute()."
         )
 
     def used(names: Sequence[str]) -> list[int]:

@@ -64,7 +64,7 @@ def private(threads: int | None = None) -> Iterator[Connection]:
 
 
 def refuse_forks() -> None:
-    """The threads of Polars and DuckDB do not survive a fork, and a fit would wait on them forever."""
+    """Polars' and DuckDB's threads do not survive a fork, and a fit would wait on them forever."""
     _users.add(os.getpid())
     if len(_users) > 1:
         raise GpaError(
@@ -112,7 +112,8 @@ def usual_settings(connection: Connection) -> Iterator[None]:
         except duckdb.TransactionException:
             again = "; ".join(f"SET {name} = {string(value)}" for name, value in changed.items())
             warn(
-                f"The transaction failed before your settings could be put back. After ROLLBACK, run: {again}"
+                "The transaction failed before your settings could be put back. After ROLLBACK, "
+                f"run: {again}"
             )
 
 

@@ -116,7 +116,8 @@ def sniff(
     measured = [i for i, name in enumerate(dialect.header) if name.casefold() in numeric]
     if len(rows) > 1 and len(measured) > 1 and _is_units(rows[0], rows[1], measured):
         warn(
-            f"Line {dialect.skipped + 1} of {origin} looks like a row of units, and was passed over."
+            f"Line {dialect.skipped + 1} of {origin} looks like a row of units, and was passed "
+            "over."
         )
         dialect = replace(dialect, skipped=dialect.skipped + 1, head=rows[1:])
     return dialect

@@ -73,7 +73,8 @@ def _from_arrow(path: Path, origin: str, target: Path, variables: Variables | No
 
 
 def _from_json(path: Path, origin: str, target: Path) -> None:
-    options = f"sample_size = -1, hive_partitioning = false, compression = '{dialect.compression(path) or 'none'}'"
+    compression = string(dialect.compression(path) or "none")
+    options = f"sample_size = -1, hive_partitioning = false, compression = {compression}"
     rows = f"read_json({string(glob.escape(str(path)))}, {options})"
     try:
         with database.private() as connection:

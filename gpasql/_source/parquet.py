@@ -28,7 +28,7 @@ _MICROSECONDS = {"milliseconds": 1e3, "microseconds": 1.0, "nanoseconds": 1e-3}
 
 @dataclass(frozen=True)
 class File:
-    """One partition. `path` is the Parquet to read, and `origin` is the file that the user named."""
+    """One partition. `path` is the Parquet to read, and `origin` is what the user named."""
 
     path: str
     origin: str

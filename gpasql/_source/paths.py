@@ -170,7 +170,8 @@ def _data_among(folder: str, places: list[str]) -> list[str]:
     for passed in rest:
         name, kind = PurePath(passed[0]).name, formats[passed[0]]
         warn(
-            f"{folder} holds {formats[first[0]]} files, so {name} and any other {kind} there is not read."
+            f"{folder} holds {formats[first[0]]} files, so {name} and any other {kind} there is "
+            "not read."
         )
     return sorted({*first, *parquet})
 

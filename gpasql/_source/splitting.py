@@ -66,7 +66,8 @@ class Cells:
             kept = (
                 f"CASE WHEN trim(concat({spare})) <> '' THEN error('{_TOO_LONG}') ELSE {kept} END"
             )
-        return f"SELECT {', '.join(columns) or 'NULL AS c'} FROM read_csv({string(glob.escape(str(self.path)))}, {listed}) WHERE {kept}"
+        rows = f"read_csv({string(glob.escape(str(self.path)))}, {listed})"
+        return f"SELECT {', '.join(columns) or 'NULL AS c'} FROM {rows} WHERE {kept}"
 
     def batches(self, size: int) -> Generator[pa.RecordBatch]:
         """Every cell as text."""
@@ -95,7 +96,7 @@ def split(
     numbers: Collection[str],
     target: Path,
 ) -> tuple[Cells, bool]:
-    """Write the wanted cells to Parquet by the first way that works, and say if `numbers` parsed."""
+    """Write the wanted cells to Parquet by the first way that works. Say if `numbers` parsed."""
     errors = []
     for cells in _ways(path, dialect, names, target.with_suffix(".txt")):
         for parsed in [numbers, ()] if numbers and cells.is_strict else [()]:
@@ -103,7 +104,8 @@ def split(
             try:
                 with database.private() as connection:
                     connection.execute(
-                        f"{copy} (FORMAT parquet, COMPRESSION uncompressed, DICTIONARY_SIZE_LIMIT 0)"
+                        f"{copy} (FORMAT parquet, COMPRESSION uncompressed, DICTIONARY_SIZE_LIMIT "
+                        "0)"
                     )
                 return cells, bool(parsed)
             except duckdb.Error as error:
@@ -128,7 +130,8 @@ def split(
         "",
     )
     raise GpaError(
-        f"Cannot read {origin} as CSV: {cause[:200].rstrip('.') or str(errors[-1])[:200]}. Check that quotes "
+        f"Cannot read {origin} as CSV: {cause[:200].rstrip('.') or str(errors[-1])[:200]}. Check "
+        "that quotes "
         "are closed and that no row has more cells than the header."
     )
 

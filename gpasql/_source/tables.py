@@ -36,8 +36,10 @@ def live(places: Sequence[str], named: Sequence[str]) -> dict[str, Keys]:
                 found[place] = keys
         elif kind and place not in exact:
             raise GpaError(
-                f"{root} is an {kind} table, whose folder may hold removed rows. Pass its rows from a "
-                f"reader of that format instead, as a Polars LazyFrame, an Arrow table or a DuckDB relation."
+                f"{root} is an {kind} table, whose folder may hold removed rows. Pass its rows "
+                "from a "
+                "reader of that format instead, as a Polars LazyFrame, an Arrow table or a "
+                "DuckDB relation."
             )
         else:
             found[place] = keys_of(place)
@@ -97,7 +99,8 @@ def _delta(root: str) -> dict[str, Keys]:
     )
     if refused:
         raise GpaError(
-            f"The Delta table {root} uses {', '.join(sorted(refused))}, which gpasql cannot honour. "
+            f"The Delta table {root} uses {', '.join(sorted(refused))}, which gpasql cannot "
+            "honour. "
             "Pass its rows from a Delta reader instead, such as polars.scan_delta."
         )
     # A column that was added after a file was written is null there, like a key with no value.

@@ -1,4 +1,4 @@
-"""Converts the columns in use of a CSV or TSV file to Parquet, each as the type that all its cells fit."""
+"""Converts a text file's columns in use to Parquet, each as the type that all its cells fit."""
 
 import itertools
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from gpasql._core.errors import GpaError, warn
+from gpasql._core.sqltext import string
 from gpasql._core.variables import Variables, literal_column, unused
 from gpasql._source import dialect as dialects
 from gpasql._source.dialect import Dialect
@@ -125,7 +126,8 @@ def _convert(
                 )
             if signs.get(name) == "%":
                 warn(
-                    f"Column {name!r} of {origin} holds percentages, which were divided by 100: 10% is 0.1."
+                    f"Column {name!r} of {origin} holds percentages, which were divided by 100: "
+                    "10% is 0.1."
                 )
         elif is_measure and profile.example is None:
             column = pl.lit(None)
@@ -167,7 +169,8 @@ def _warn_of_lookalikes(origin: str, cells: Cells, heads: dict[str, list[str]]) 
     ):
         if any(head) and all(re.fullmatch(form, cell) for cell in head if cell):
             warn(
-                f"Column {name!r} of {origin} was read as numbers, but looks like {meaning}. If so, use the SQL expression {sql}."
+                f"Column {name!r} of {origin} was read as numbers, but looks like {meaning}. If "
+                f"so, use the SQL expression {sql}."
             )
     with dialects.unpacked(cells.path) as stream:
         if stream.seekable():
@@ -177,7 +180,8 @@ def _warn_of_lookalikes(origin: str, cells: Cells, heads: dict[str, list[str]]) 
             tail = tail[-4096:] + block
     if heads and _TOTAL.search(tail[-4096:]):
         warn(
-            f"The last row of {origin} looks like a row of totals, and was read as data. If so, remove it or leave it out with where."
+            f"The last row of {origin} looks like a row of totals, and was read as data. If so, "
+            "remove it or leave it out with where."
         )
 
 
@@ -311,16 +315,18 @@ def _reading(
 
 
 def _remedy(cell: str) -> str:
+    """An expression that mends this kind of cell, and drops no row that has a value."""
     if '"' in cell:
         return "Check that its quotes are closed."
     if not re.search(r"\d", cell):
-        marked = cell.replace("'", "''")
-        return f"Correct it or, if it marks a missing value, use the SQL expression nullif(column, '{marked}')::DOUBLE."
-    if re.fullmatch(r"\d+[-/.]\w+[-/.]\d+.*", cell):
-        return "Correct it, or give its format with an SQL expression such as strptime(column, '%d/%m/%y')."
-    if extra := re.sub(r"[-+\d.,\s]|'", "", cell):
-        return f"Give every cell the same unit, and remove it with the SQL expression replace(column, '{extra}', '')::DOUBLE."
-    return "Use one decimal mark throughout, as with the SQL expression replace(column, ',', '.')::DOUBLE."
+        cause, sql = "it marks a missing value", f"nullif(column, {string(cell)})::DOUBLE"
+    elif re.fullmatch(r"\d+[-/.]\w+[-/.]\d+.*", cell):
+        cause, sql = "all dates have one format", "strptime(column, '%d/%m/%y')"
+    elif unit := re.sub(r"[-+\d.,\s']", "", cell):
+        cause, sql = "all cells have that unit", f"replace(column, {string(unit)}, '')::DOUBLE"
+    else:
+        cause, sql = "commas are decimal marks", "replace(column, ',', '.')::DOUBLE"
+    return f"Correct it or, if {cause}, use an SQL expression such as {sql}."
 
 
 def _is_local(table: pl.LazyFrame, name: str, typed: pl.Expr) -> bool:
