@@ -70,6 +70,11 @@ def fit_auto(bins: pl.DataFrame, options: Options, centre: float = 0.0, curves: 
     values = _on_grid(pieces, axes)
     values["estimate"] += 0 if options.derivative else centre
     nearest = tuple(np.minimum(np.searchsorted(axes[i], x[i]), intervals[i]) for i in range(dims))
+    if dims > 1:  # rows fill a line, but may well leave corners of a plane empty
+        occupied = np.zeros_like(values["estimate"])
+        occupied[nearest] = 1
+        is_empty = pooled(occupied, [max(3, count * _EMPTY) for count in intervals]) < 1e-6
+        values["estimate"][is_empty] = values["se"][is_empty] = np.nan
     local = [values.pop(f"bandwidth{axis}") for axis in range(dims)]
     typical = [
         np.quantile(np.nan_to_num(h[nearest]), 0.5, weights=rows, method="inverted_cdf")
@@ -144,10 +149,6 @@ def _piece(bins: pl.DataFrame, along: Sequence[Stretch], options: Options) -> Pi
         "variance": variance,
         "allowance": allowance,
     }
-    if dims > 1:  # rows fill a line, but may well leave corners of a plane empty
-        reach = [max(2, n * _EMPTY) for n in candidates.dense.nodes]
-        is_empty = pooled(candidates.on_nodes(np.ones(candidates.cells.table.height)), reach) < 1e-6
-        values["estimate"][is_empty] = values["se"][is_empty] = np.nan
     needs = []
     for axis, (part, h) in enumerate(zip(along, found["bandwidths"], strict=True)):
         values[f"bandwidth{axis}"] = h * lengths[axis].reshape(-1, *[1] * (dims - 1 - axis))

@@ -59,6 +59,7 @@ def robinson(bins: pl.DataFrame, products: Products, wanted: Bools, options: Opt
         )
         fitted = np.where(np.isnan(fitted), products.sums / products.weight[:, None], fitted)
         bread = products.about(fitted)
+        varies &= np.diag(bread) > _LEFT_BY_OTHERS * total
     collinear = _dependent(bread, wanted & varies)
     collinear |= {j: [] for j in np.flatnonzero(wanted & ~varies).tolist()}
     estimated = wanted & ~np.isin(np.arange(len(wanted)), list(collinear))
