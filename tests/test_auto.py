@@ -21,6 +21,7 @@ from samples import (
     surface,
     wave,
 )
+from scipy.special import ndtri
 
 import gpasql
 from gpasql.sklearn import GPARegressor
@@ -189,6 +190,15 @@ def test_two_covariates_beat_one_bandwidth(tmp_path, rows):
         for source, h in ((split(frame, tmp_path, 2), "auto"), (frame, "cv"))
     ]
     assert errors[0] < 0.5 * errors[1]
+
+
+def test_a_surface_is_defined_at_its_rows_and_not_in_empty_corners():
+    rng = np.random.default_rng(0)
+    a, b, y = rng.random((3, 5000))
+    clumped = pl.DataFrame({"a": rng.integers(4, size=5000) + 1e-3 * ndtri(a), "b": b, "y": y})
+    assert np.isfinite(auto(clumped, ["a", "b"]).predict(clumped)).all()
+    diagonal = auto(clumped.with_columns(a=b + a / 10), ["a", "b"])
+    assert np.isnan(diagonal.predict([[0.55, 0.5], [0.1, 0.9]])).tolist() == [False, True]
 
 
 def test_three_covariates_mean_cv():

@@ -243,3 +243,9 @@ def test_flights_of_one_day_are_alike():
         for c in (None, day)
     )
     assert (by_day["se"] / plain["se"]).is_between(3, 7).all()
+
+
+def test_a_bandwidth_that_leaves_nothing_of_a_control():
+    frame = pl.DataFrame({"x": np.arange(50.0), "z": np.arange(50) % 7, "y": np.arange(50) % 5})
+    with pytest.raises(GpaError, match="'z' is constant, or collinear with the curve"):
+        gpasql.fit(frame, "x", "y", controls="z", bandwidth=0.5)

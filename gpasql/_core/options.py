@@ -152,22 +152,15 @@ class Options:
             if self.selector not in ("given", "cv", "auto"):
                 raise GpaError(
                     f"bandwidth={self.selector!r} scores the mean of independent rows, so it "
-                    "cannot "
-                    f"serve {name}. Use 'auto', 'cv' or a number."
+                    f"cannot serve {name}. Use 'auto', 'cv' or a number."
                 )
             if self.kernel.order > 2:
                 raise GpaError(
                     f"{name} needs a kernel with no negative weights. Use order=1 and an ordinary "
                     "kernel."
                 )
-        if self.quantiles and (variables.controls or variables.cluster or self.derivative):
-            other = (
-                "controls"
-                if variables.controls
-                else "cluster"
-                if variables.cluster
-                else "derivative"
-            )
+        for_means = asked | {"quantile": None, "derivative": self.derivative}
+        if self.quantiles and (other := next(filter(for_means.get, for_means), None)):
             raise GpaError(
                 f"quantile cannot go with {other}, which is for mean curves. Leave out one of them."
             )

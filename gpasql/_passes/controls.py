@@ -108,9 +108,8 @@ class Controls:
                     if first == "bin0"
                     else self._column(found[first])
                 )
-                (sums if first == "bin0" else cross)[index, self._column(found[second])] = found[
-                    "sum_"
-                ]
+                target = sums if first == "bin0" else cross
+                target[index, self._column(found[second])] = found["sum_"]
             yield Products(own["sum_"].to_numpy() * 1.0, sums, np.triu(cross) + np.triu(cross, 1).T)
 
     def scores(

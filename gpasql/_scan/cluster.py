@@ -136,8 +136,7 @@ class Cluster:
             ):
                 raise GpaError(
                     f"Cannot read partition {partition.file.path}: no worker that holds it is "
-                    "left. "
-                    "Restart the worker and rerun."
+                    "left. Restart the worker and rerun."
                 )
             self.partitions[number] = partition, holders
 

@@ -1,6 +1,7 @@
 """Recognises what a user named as a source: files, a frame, a relation or a table."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sized
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,8 @@ def opened(
             yield Source(reader, table=found[0], is_borrowed=True, is_query=found[1])
         elif patterns is None:
             view, streams = _frame(reader, source, variables)
-            yield Source(reader, table=view, is_borrowed=is_borrowed, streams=streams)
+            size = len(source) if isinstance(source, Sized) else math.inf
+            yield Source(reader, table=view, is_borrowed=is_borrowed, streams=streams, size=size)
         else:
             files = stack.enter_context(listed(patterns, variables, whole))
             runs = Run.split(files, parsed_keys(files, variables), variables, 0, ordered=whole)
@@ -65,8 +67,8 @@ def _table(connection: Connection, name: str) -> tuple[View, bool] | None:
     try:
         with database.borrowed:
             catalog = connection.sql(
-                "SELECT table_catalog, table_schema, table_name, table_type FROM "
-                "information_schema.tables "
+                "SELECT table_catalog, table_schema, table_name, table_type "
+                "FROM information_schema.tables "
                 "ORDER BY table_catalog <> 'temp' ASC, table_catalog <> current_database() ASC, "
                 "table_schema <> current_schema() ASC"
             ).fetchall()

@@ -1,5 +1,6 @@
 """Any source as one table named `source`, which queries can read."""
 
+import math
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -40,6 +41,8 @@ class Source:
     is_query: bool = False
     #: The Arrow streams that queries read, if any.
     streams: list[Stream] = field(default_factory=list)
+    #: How many rows a source with no files has, if that is known.
+    size: float = math.inf
     _where: str | None = None
     _mixed: set[str] = field(default_factory=set)
     _views: ExitStack = field(default_factory=ExitStack)
@@ -79,6 +82,8 @@ class Source:
     def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
         """Run a query that starts with WITH. One machine gives the result in one part."""
         own = None if self.is_borrowed else self.connection
+        if own:
+            database.expect_rows(own, sum(file.rows for file in self.files) or self.size)
         try:
             with self._turn(), database.watching(own, step):
                 result = self._relation(sql, numbered).pl()

@@ -19,8 +19,6 @@ Relation = duckdb.DuckDBPyRelation
 _FOOTERS = "statistics_propagation"
 _SETTINGS = f"""
 SET GLOBAL TimeZone = 'UTC';
--- Index aggregate states directly by cell number, which is a third faster than hashing it.
-SET GLOBAL perfect_ht_threshold = 18;
 -- Local files gain nothing from reading ahead, and the buffers would double the memory.
 SET GLOBAL async_threads = 0;
 SET GLOBAL disabled_optimizers = '{_FOOTERS}';
@@ -35,6 +33,7 @@ _USUAL = {
     "integer_division": "false",
     "ieee_floating_point_ops": "true",
 }
+_MANY_ROWS = 2**23
 _users: set[int] = set()
 # A connection runs one query at a time, and a caller may share theirs between threads.
 borrowed = threading.RLock()
@@ -61,6 +60,11 @@ def private(threads: int | None = None) -> Iterator[Connection]:
             yield connection
     finally:
         connection.close()
+
+
+def expect_rows(connection: Connection, rows: float) -> None:
+    """Index aggregates by cell number, in place of hashing it, if enough rows repay the table."""
+    connection.execute(f"SET SESSION perfect_ht_threshold = {18 if rows > _MANY_ROWS else 12}")
 
 
 def refuse_forks() -> None:

@@ -104,8 +104,8 @@ def split(
             try:
                 with database.private() as connection:
                     connection.execute(
-                        f"{copy} (FORMAT parquet, COMPRESSION uncompressed, DICTIONARY_SIZE_LIMIT "
-                        "0)"
+                        f"{copy} (FORMAT parquet, COMPRESSION uncompressed, "
+                        "DICTIONARY_SIZE_LIMIT 0)"
                     )
                 return cells, bool(parsed)
             except duckdb.Error as error:
@@ -131,8 +131,7 @@ def split(
     )
     raise GpaError(
         f"Cannot read {origin} as CSV: {cause[:200].rstrip('.') or str(errors[-1])[:200]}. Check "
-        "that quotes "
-        "are closed and that no row has more cells than the header."
+        "that quotes are closed and that no row has more cells than the header."
     )
 
 

@@ -37,8 +37,7 @@ def live(places: Sequence[str], named: Sequence[str]) -> dict[str, Keys]:
         elif kind and place not in exact:
             raise GpaError(
                 f"{root} is an {kind} table, whose folder may hold removed rows. Pass its rows "
-                "from a "
-                "reader of that format instead, as a Polars LazyFrame, an Arrow table or a "
+                "from a reader of that format instead, as a Polars LazyFrame, an Arrow table or a "
                 "DuckDB relation."
             )
         else:
@@ -100,8 +99,7 @@ def _delta(root: str) -> dict[str, Keys]:
     if refused:
         raise GpaError(
             f"The Delta table {root} uses {', '.join(sorted(refused))}, which gpasql cannot "
-            "honour. "
-            "Pass its rows from a Delta reader instead, such as polars.scan_delta."
+            "honour. Pass its rows from a Delta reader instead, such as polars.scan_delta."
         )
     # A column that was added after a file was written is null there, like a key with no value.
     blank = pa.nulls(actions.num_rows)
