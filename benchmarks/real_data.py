@@ -110,6 +110,7 @@ def compare(entry: str, axes: Axes) -> np.ndarray:
     axes.plot(at, default, color="0.7", linewidth=0.5, label="default", zorder=0)
     axes.set_title("{}\n{} ~ {}".format(*entry.split()), fontsize=9)
     axes.tick_params(labelsize=7)
+    axes.locator_params(axis="x", nbins=5)
     return np.array(
         [
             errors[0] / errors[1],

@@ -134,6 +134,12 @@ def test_few_rows(rows):
         assert np.abs(auto(frame).predict(frame["x"])).max() < 10
 
 
+def test_a_line_through_two_rows_has_no_standard_error():
+    band = auto(pl.DataFrame({"x": [1, 2], "y": [10, 20]})).interval([1, 1.5])
+    assert band["estimate"].to_list() == pytest.approx([10, 15])
+    assert band["se"].to_list() == [None, None]
+
+
 def test_a_constant_and_a_line_are_reproduced():
     assert auto(curve().with_columns(y=0.1)).predict(INSIDE) == pytest.approx(0.1, abs=1e-12)
     assert auto(curve(mean=lambda x: 3 * x, noise=0)).predict(INSIDE) == pytest.approx(3 * INSIDE)

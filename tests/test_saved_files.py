@@ -31,6 +31,9 @@ def test_released_files_open_whole(path):
     np.testing.assert_allclose(band["estimate"], expected["estimate"], rtol=1e-9)
     np.testing.assert_allclose(band["se"], expected["se"], rtol=1e-6)
     assert model.cv.height == expected["candidates"]
+    if "upper" in expected:  # it rests on the warp, the clusters and whether y is a rate
+        whole = model.interval(expected["at"], expected["by"], simultaneous=True)
+        np.testing.assert_allclose(whole["upper"], expected["upper"], rtol=1e-6)
 
 
 def test_a_model_file_is_its_grid(here, delay):

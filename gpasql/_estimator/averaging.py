@@ -20,6 +20,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._estimator.candidates import Candidate, Candidates, pooled
 from gpasql._estimator.equivalent import correlation
+from gpasql._estimator.residuals import LONE
 
 _TEMPERATURE, _CHARGE, _BIAS = 3.0, 0.75, 1.5
 # Losses are pooled over some of the best constant bandwidths, and a least share of the range.
@@ -121,7 +122,8 @@ def _combined(
         + squared.weight * (squared.mean_y - candidates.at_cells(estimates[0])) ** 2
     )
     leverage = (candidates.at_cells(votes) * freedom).sum(axis=0) * squared.weight / cells.weight**2
-    sums = candidates.on_nodes(np.array([squares, squared.weight * (1 - leverage), cells.weight]))
+    free = squared.weight * np.where(leverage < LONE, 1 - leverage, 0)
+    sums = candidates.on_nodes(np.array([squares, free, cells.weight]))
     used = [(w, c.bandwidth) for w, c in zip(weights, ladder, strict=True) if w.max() > 1e-4]
     # Each window's sums count by its weight, not by its size.
     near = np.asarray(sum(w / math.prod(h) * pooled(sums, h) for w, h in used))

@@ -19,8 +19,8 @@ from gpasql._estimator.local_polynomial import LocalFit, dot
 from gpasql._moments.basis import Basis, cell
 from gpasql._moments.dense import Dense
 
-# A row that makes up this much of its own estimate has no neighbour to be judged by.
-_LONE = 0.99
+#: A row that makes up this much of its own estimate has no neighbour to be judged by.
+LONE = 0.99
 #: For each corner of the dense cell around a mean: its side on each axis, its node, and its share.
 Corners = list[tuple[tuple[int, ...], Ints, Floats]]
 
@@ -81,7 +81,7 @@ class Residuals:
             leverage += math.prod(map(fit.kernel, v), start=share * influence)
         if self.basis.weighted:
             leverage *= self.squared.weight / self.weight
-        return np.where(leverage < _LONE, leverage, np.nan)
+        return np.where(leverage < LONE, leverage, np.nan)
 
     def placed(self, dense: Dense) -> tuple[list[Floats], Corners]:
         """Where each cell's mean falls in its dense cell, and that cell's corners."""

@@ -1,6 +1,7 @@
 """Figures of a fit, drawn with matplotlib."""
 
 import sys
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -24,6 +25,7 @@ from gpasql._estimator.bands import band
 from gpasql._results import words
 from gpasql._results.fitted import Fitted
 
+_TITLE_WIDTH = 85
 _MOST_MAPS = 6
 _DASHES = ("-", "--", ":", "-.")
 # An axis is warped if its steps would differ by more than this factor.
@@ -138,7 +140,8 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
         + f", bandwidth {words.length(shown.curves[0].bandwidth[0], x)}" * is_one
     )
     title += f", with a 95% {'simultaneous' if simultaneous else 'pointwise'} band"
-    title += f" clustered by {fitted.variables.cluster.label}" if fitted.variables.cluster else ""
+    if cluster := fitted.variables.cluster:
+        title += "\n" + textwrap.fill(f"Clustered by {cluster.label}", _TITLE_WIDTH)
     if len(shown.curves[0].means) and not fitted.derivative:
         title += f"\nDots are {'quantiles' if fitted.quantiles else 'means'} of the rows in bins"
     top.set_title(title, loc="left", fontsize=10)
