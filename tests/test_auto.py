@@ -1,5 +1,6 @@
 """`bandwidth="auto"`: a smooth curve over all rows, whatever x is like."""
 
+import json
 from datetime import timedelta
 
 import duckdb
@@ -228,7 +229,10 @@ def test_a_version_1_sketch(name):
     sketch = gpasql.load(ROOT / "tests" / "saved" / "v1" / f"{name}.parquet")
     model, plain = sketch.fit(bandwidth="auto"), sketch.fit()
     assert model.rows == plain.rows
-    assert model.to_dict()["error"] == pytest.approx(plain.to_dict()["error"], rel=0.02)
+    assert model.to_dict()["error"] < 1.02 * plain.to_dict()["error"]
+    saved = json.loads((ROOT / "tests" / "saved" / "v1" / f"{name}.json").read_text())
+    band, truth = model.interval(saved["at"], saved["by"]), bump(np.array(saved["at"]))
+    assert ((band["lower"] < truth) & (band["upper"] > truth) & (band["se"] < 0.5)).all()
 
 
 def test_bounds_and_grid():
