@@ -202,7 +202,10 @@ def _ranges(
             )
             ends = round(statistics.min_raw * unit), round(statistics.max_raw * unit)
         elif logical.type in ("NONE", "INT", "DECIMAL"):
-            ends = statistics.min, statistics.max
+            try:
+                ends = statistics.min, statistics.max
+            except pa.ArrowNotImplementedError:  # as for narrow decimals in PyArrow 22
+                return ()
         else:
             return ()
         if not all(isinstance(end, int | float | Decimal) and math.isfinite(end) for end in ends):
