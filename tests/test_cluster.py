@@ -10,7 +10,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 from samples import assert_close_curves, assert_same_model, curve, lookalikes, split
 
 import gpasql
@@ -188,6 +188,17 @@ def test_a_worker_killed_with_its_own_files_fails_the_fit(machines):
         pytest.raises(GpaError, match=r"b/own/part-0\d"),
     ):
         gpasql.fit("own", "x", "y", where=SLOW, client=machines.client)
+
+
+def test_a_result_that_dies_with_its_only_worker_is_given_up(machines):
+    client = machines.client
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    holders = frozenset(address for address, own in workers.items() if own["name"] == "b")
+    task = tasks.submit(client, "partition", holders, abs, -1)
+    with client.as_current():
+        wait([task.future])
+    machines.kill("b")
+    assert list(tasks.results(client, [task])) == [(task, None)]
 
 
 def test_a_sole_worker_replaced_and_an_adaptive_cluster(here):

@@ -85,9 +85,9 @@ def results(
                 if future in pending:
                     result = _result(client, pending[future])
                     yield pending.pop(future), result
-            except TimeoutError:  # its worker died with the result, and Dask will run it again
-                future.add_done_callback(finished.put)
-            except Empty:
+            except (Empty, TimeoutError) as error:
+                if isinstance(error, TimeoutError):  # its worker died with the result
+                    future.add_done_callback(finished.put)  # Dask runs it again, if anyone can
                 now, alive = time.monotonic(), live_workers(client).keys()
                 stranded = {
                     future: stranded.get(future, now)
