@@ -16,6 +16,8 @@ Keys = tuple[pl.Series, ...]
 Record = TypeVar("Record", bound=Any)
 #: A plot shows at most this many curves, those with the most rows.
 MOST_DRAWN = 10
+#: The values that a model keeps at each grid point. The last is there only if it varies.
+VALUES = ("estimate", "se", "weight", "bandwidth")
 _PARTS = 40
 
 
@@ -56,6 +58,10 @@ class Curve:
         """The grid's places along each covariate."""
         axes = zip(self.low, self.high, self.shape, strict=True)
         return [self.warp(i).spaced(*axis) for i, axis in enumerate(axes)]
+
+    def bandwidths(self) -> Floats:
+        """One covariate's bandwidth at each grid point, whether or not it varies."""
+        return np.broadcast_to(self.values.get("bandwidth", self.bandwidth[0]), self.shape)
 
     def parts(self) -> Floats:
         """The edges of the bins of `means`: equal parts of the grid."""

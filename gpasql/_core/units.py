@@ -108,6 +108,12 @@ def places(values: Any, variable: Variable) -> Floats:
     return doubles
 
 
+def microseconds(durations: pa.Array) -> pa.Array:
+    """Arrow durations of any unit, as doubles."""
+    ticks = durations.cast(pa.int64()).cast(pa.float64(), safe=False)
+    return pc.multiply(ticks, ARROW_UNITS[durations.type.unit])
+
+
 def described(variable: Variable) -> str:
     """What a covariate's values are, for messages."""
     others = {"duration": "durations, such as 90s", "time": "times of day, such as 09:30"}
@@ -166,8 +172,7 @@ def _doubles(array: pa.Array, variable: Variable) -> pa.Array:
             days + parts["f2"] / 1e3, mask=array.is_null().to_numpy(zero_copy_only=False)
         )
     if variable.kind == "duration" and pa.types.is_duration(array.type):
-        ticks = array.cast(pa.int64()).cast(pa.float64(), safe=False)
-        return pc.multiply(ticks, ARROW_UNITS[array.type.unit])
+        return microseconds(array)
     if variable.kind == "time" and pa.types.is_time(array.type):
         return array.cast(pa.time64("us"), safe=False).cast(pa.int64()).cast(pa.float64())
     if not (

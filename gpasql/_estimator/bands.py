@@ -24,7 +24,7 @@ from gpasql._estimator.equivalent import angles_apart
 
 def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> float:
     """κ. Each end of a run of grid points adds to it, as windows there change shape quickly."""
-    h = np.broadcast_to(curve.values.get("bandwidth", curve.bandwidth[0]), curve.shape)
+    h = curve.bandwidths()
     defined = np.isfinite(curve.values["se"]) & (h > 0)
     joined = defined[1:] & defined[:-1]
     steps = np.diff(curve.axes()[0])[joined] / h[1:][joined]

@@ -63,7 +63,7 @@ class Candidates:
         within = self.cells.yy
         if folds is not None:  # the batch holds all rows, and then all but each fold
             each = Dense.of(folds, basis, (None, None), np.array(self.dense.nodes) - 1)
-            others = {name: t.sum(-1, keepdims=True) - t for name, t in each.tensors.items()}
+            others = each.without_each().tensors
             self._fitted = each.holding(
                 {
                     name: np.concatenate([t, others[name]], -1)

@@ -41,7 +41,7 @@ def clustered(curve: Curve, sums: pl.DataFrame, options: Options) -> Curve:
     )
     rows, weight, total = (np.bincount(cell, values).astype(np.float64) for values in (n, w, wy))
     places = np.bincount(cell, w * t) / weight
-    lengths = np.broadcast_to(curve.values.get("bandwidth", curve.bandwidth[0]), x.shape)
+    lengths = curve.bandwidths()
     known = lengths > 0
     grid, widths = warp(x), lengths[known] / warp.stretch(x[known])
 

@@ -45,9 +45,8 @@ def losses_of(cells: Cells, dense: Dense, residuals: Residuals, kernel: Kernel) 
     """For cells with folds, `dense` and `residuals` must have a curve for each fold."""
     held_out = leave_one_out
     if "fold" in cells.table:
-        others = {name: t.sum(axis=-1, keepdims=True) - t for name, t in dense.tensors.items()}
         dense, held_out = (
-            dense.holding(others),
+            dense.without_each(),
             lambda fit, residuals: residuals.sum_of_squares(fit),
         )
     density = lattice.density(kernel, cells.basis)

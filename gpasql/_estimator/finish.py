@@ -7,12 +7,10 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, drawn
+from gpasql._core.curve import VALUES, Curve, drawn
 from gpasql._core.options import Options
 from gpasql._estimator.bands import rate_error
 from gpasql._moments.distribution import Distribution
-
-_KEPT = ("estimate", "se", "weight", "bandwidth")
 
 
 def finished(
@@ -23,7 +21,7 @@ def finished(
     largest = drawn(curves)
     done = []
     for number, curve in enumerate(curves):
-        values = {name: curve.values[name] for name in _KEPT if name in curve.values}
+        values = {name: curve.values[name] for name in VALUES if name in curve.values}
         if is_rate:
             values["se"] = rate_error(values["estimate"], values["se"], curve.values["variance"])
             if options.selector == "auto":

@@ -79,6 +79,12 @@ class Dense:
         weight, response, squared = tensors.values()
         return replace(self, weight=weight, response=response, squared_weight=squared)
 
+    def without_each(self) -> Self:
+        """For each member of the batch, such as a fold, the sum of all the others."""
+        return self.holding(
+            {name: t.sum(axis=-1, keepdims=True) - t for name, t in self.tensors.items()}
+        )
+
     def scatter(self, table: pl.DataFrame, values: Mapping[Powers, Floats]) -> Floats:
         """A tensor on these cells that holds given moments of a table's rows."""
         shape = list(self.weight.shape)

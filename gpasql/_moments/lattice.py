@@ -106,8 +106,9 @@ def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:
     else:
         level = level_for(extent.low, extent.high, resolution(extent, basis, kernel))
         lattice = anchored(extent, level, margin(kernel, 1))
-    check_size(_closed(lattice, kernel), basis, extent.rows)
-    return _closed(lattice, kernel)
+    lattice = _closed(lattice, kernel)
+    check_size(lattice, basis, extent.rows)
+    return lattice
 
 
 def with_room(guess: Extent, is_trimmed: bool, options: Options) -> Lattice:

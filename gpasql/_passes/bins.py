@@ -52,6 +52,12 @@ def scan_totals(rows: Rows, options: Options) -> Binned:
     return replace(binned, table=table.with_columns(bins.totals(weighted)))
 
 
+def bins_for_bandwidth(extent: Extent, options: Options) -> int:
+    """How many bins it takes to resolve a given bandwidth; 0 if none is given."""
+    h = options.bandwidth
+    return 0 if h is None else int(min(16 * (extent.high - extent.low).max() / h[0], 2**14))
+
+
 def scan_bins(
     rows: Rows,
     options: Options,
@@ -71,22 +77,22 @@ def scan_bins(
     if (
         guess
         and guess.usable > few_rows
-        and (binned := _from_guess(rows, guess, query, wanted(guess)))
+        and (guessed := _from_guess(rows, guess, query, wanted(guess)))
     ):
-        return binned
+        return guessed
     extent = survey.screened(rows, replace(options, bandwidth=None))
     lattice.check_range(extent)
     if extent.usable <= few_rows:
         return summed(rows, extent, [], query)
-    rulers: list[Ruler] | None = [
+    rulers = [
         Ruler.of([(Warp(), width) for width in (high - low) / wanted(extent)], low, high)
         for low, high in zip(extent.least.T, extent.greatest.T, strict=True)
     ]
     for _ in range(_MOST_SCANS):
-        if rulers:
-            binned = summed(rows, extent, rulers, query)
-            rulers = _finer(binned, wanted(extent))
-    assert binned
+        binned = summed(rows, extent, rulers, query)
+        if (finer := _finer(binned, wanted(extent))) is None:
+            break
+        rulers = finer
     return binned
 
 
@@ -142,8 +148,8 @@ def _from_guess(rows: Rows, guess: Extent, query: Query, count: int) -> Binned |
     sample, rulers, most_tied = rows.peek(), [], 1.0
     if sample is None or guess.is_extreme:
         return None
-    for x in rows.x:
-        typical, least, greatest = survey.typical(rows, sample, x)
+    known = [survey.typical(rows, sample, x) for x in rows.x]
+    for typical, least, greatest in known:
         places, counts = np.unique(typical, return_counts=True)
         if len(places) < 2:
             return None
@@ -159,8 +165,7 @@ def _from_guess(rows: Rows, guess: Extent, query: Query, count: int) -> Binned |
         or table["n"].to_numpy().max() > (2 * most_tied + 0.05) * binned.extent.usable
     ):
         return None
-    for axis, x in enumerate(rows.x):
-        _, least, greatest = survey.typical(rows, sample, x)
+    for axis, (_, least, greatest) in enumerate(known):
         mean, low, high = (table[f"{name}{axis}"] for name in ("x", "low", "high"))
         slack = 1e-6 * (high - low)
         if ((mean < low.clip(least) - slack) | (mean > high.clip(None, greatest) + slack)).any():

@@ -32,7 +32,7 @@ def sums_by_fold(
     choices, ends, per_bandwidth = [], [], 8 if extent.usable <= _FEW_ROWS else 2
     for curve in curves:
         warp, x = curve.warp(0), curve.axes()[0]
-        h = np.broadcast_to(curve.values.get("bandwidth", curve.bandwidth[0]), x.shape)
+        h = curve.bandwidths()
         # Windows of one bandwidth reach rows beyond the grid; "auto" has none there.
         margin = 0 if curve.warps else kernel.reach * min(np.nanmax(h), 2 * np.ptp(x))
         ends.append([x[0] - margin, x[-1] + margin])

@@ -14,7 +14,7 @@ from gpasql._core.options import Options
 from gpasql._moments.basis import Moment
 from gpasql._moments.lattice import Extent
 from gpasql._moments.products import Products
-from gpasql._passes.bins import Binned, scan_bins
+from gpasql._passes.bins import Binned, bins_for_bandwidth, scan_bins
 from gpasql._passes.clusters import fold_count
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.sums import Columns
@@ -33,10 +33,7 @@ class Controls:
         """Bins of x, with the sums of the numeric columns and of their products."""
 
         def count(extent: Extent) -> int:
-            h = self.options.bandwidth
-            needed = (
-                0 if h is None else int(min(16 * (extent.high - extent.low).max() / h[0], 2**14))
-            )
+            needed = bins_for_bandwidth(extent, self.options)
             return max(128, needed, min(2048, 2**18 // len(extent.rows)))
 
         def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
@@ -82,14 +79,12 @@ class Controls:
             self._by_sets([["bin0"]], scaled, self._sums(weight, 2))
             if scaled
             else self.binned.table
-        )
+        ).sort("bin0")
         by_level = self._by_sets([[name] for name in factors], scaled, self._sums(weight, 1))
         sets = [list(pair) for pair in itertools.combinations(["bin0", *factors], 2)]
         pairs = self._by_sets(sets, scaled, self._sums(weight, 0))
         for curve, bins in enumerate(self.bins):
-            own, levels, both = (
-                table.filter(curve=curve) for table in (by_bin.sort("bin0"), by_level, pairs)
-            )
+            own, levels, both = (table.filter(curve=curve) for table in (by_bin, by_level, pairs))
             sums, cross = np.zeros((len(bins), self._width)), np.zeros((self._width, self._width))
             sums[:, : len(numeric)] = own.select(f"sum_{name}" for name in numeric).to_numpy()
             for (j, a), (k, b) in itertools.combinations_with_replacement(enumerate(numeric), 2):

@@ -14,7 +14,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.options import Options
 from gpasql._moments.distribution import Distribution
 from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import Binned, scan_bins, summed
+from gpasql._passes.bins import Binned, bins_for_bandwidth, scan_bins, summed
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.ruler import Ruler
 from gpasql._passes.sums import Columns
@@ -40,8 +40,7 @@ def scan_distribution(rows: Rows, options: Options) -> Binned:
     ties = counts.top_k(_MOST_TIES, by=["n", "y"])["y"].to_list()
 
     def count(extent: Extent) -> int:
-        h = options.bandwidth
-        needed = 0 if h is None else int(min(16 * (extent.high - extent.low).max() / h[0], 2**14))
+        needed = bins_for_bandwidth(extent, options)
         bins = max(needed, min(512, max(32, 2**15 // len(extent.rows))))
         held = np.minimum(extent.rows, 5 * _BINS * bins).sum()
         limits.check(6 * held, limits.MOMENTS, "moments", "Use a larger bandwidth or fewer groups.")

@@ -32,7 +32,6 @@ def grouped(
     keys: Columns,
     placed: Columns,
     sums: Columns,
-    step: str = "Scanning",
     with_unusable: bool = False,
 ) -> pl.DataFrame:
     """Fill and run `sql/moments.sql`. `keys` and `placed` use `scaled`, and `sums` all three.
@@ -58,7 +57,7 @@ def grouped(
         getattr(pl.col(name), name[:3] if name[:4] in ("min_", "max_") else "sum")()
         for name in sums
     ]
-    table = rows.run(sql, step, lambda parts: parts.group_by(grouping).agg(merged))
+    table = rows.run(sql, "Scanning", lambda parts: parts.group_by(grouping).agg(merged))
     table = table.with_columns(pl.selectors.unsigned_integer().cast(pl.Int64))
     return table if lookup.groups else table.with_columns(curve=pl.lit(0, pl.Int64))
 

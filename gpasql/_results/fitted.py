@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import units
-from gpasql._core.curve import Curve, Keys
+from gpasql._core.curve import VALUES, Curve, Keys
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
@@ -31,7 +31,6 @@ _CURVE_FIELDS = (
     "clusters",
     "coefficients",
 )
-_VALUES = ("estimate", "se", "weight", "bandwidth")
 
 
 @dataclass(frozen=True)
@@ -210,7 +209,7 @@ class Fitted:
         own = {column.name: column for column in columns[groups + dims :]}
         values = {
             name: own[name].to_physical().cast(pl.Float64).to_numpy()
-            for name in _VALUES[: max(3, len(own))]
+            for name in VALUES[: max(3, len(own))]
         }
         curves, starts, start = [], [], 0
         for saved in footer["curves"]:

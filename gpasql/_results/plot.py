@@ -119,7 +119,7 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
             density = np.append(rows / np.diff(warp(edges)), 0)
             bottom.fill_between(_places(edges, x), density, step="post", alpha=0.4, **style)
         else:
-            density = np.maximum(values["weight"], 0) / values.get("bandwidth", curve.bandwidth[0])
+            density = np.maximum(values["weight"], 0) / curve.bandwidths()
             bottom.fill_between(at, density, alpha=0.4, **style)
         previous = estimate
         if len(curve.means) and not fitted.derivative:

@@ -51,7 +51,7 @@ def opened(
             yield Source(reader, table=view, is_borrowed=is_borrowed, streams=streams, size=size)
         else:
             files = stack.enter_context(listed(patterns, variables, whole))
-            runs = Run.split(files, parsed_keys(files, variables), variables, 0, ordered=whole)
+            runs = Run.split(files, parsed_keys(files, variables), variables, ordered=whole)
             yield Source(reader, runs, is_borrowed=is_borrowed)
 
 

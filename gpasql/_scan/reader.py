@@ -45,10 +45,9 @@ class Run:
         files: Sequence[File],
         keys: hive.Parsed,
         variables: Variables,
-        first: int,
         ordered: bool,
     ) -> list[Self]:
-        numbered = enumerate(files if ordered else sorted(files, key=reading_order), first)
+        numbered = enumerate(files if ordered else sorted(files, key=reading_order))
         runs = (list(run) for _, run in itertools.groupby(numbered, lambda pair: _layout(pair[1])))
         return [
             cls([file for _, file in run], [n for n, _ in run], keys, variables) for run in runs

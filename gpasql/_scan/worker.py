@@ -44,7 +44,7 @@ def holdings(patterns: Sequence[str], variables: Variables) -> Holdings:
             raise GpaError(f"A cluster reads Parquet files, and {place} is not one. Convert it.")
     files = [file for file in footers(places, variables) if file and file.rows]
     with database.private(threads=1) as connection, warnings.catch_warnings(record=True) as caught:
-        runs = Run.split(files, parsed_keys(files, variables), variables, 0, ordered=False)
+        runs = Run.split(files, parsed_keys(files, variables), variables, ordered=False)
         binding = Source(connection, runs).bind(variables) if files else None
     matched = frozenset(pattern for pattern, matches in found.items() if matches)
     said = [str(own.message) for own in caught if own.category is GpaWarning]

@@ -7,10 +7,9 @@ from typing import Any
 
 import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from gpasql._core.errors import GpaError
-from gpasql._core.units import ARROW_UNITS
+from gpasql._core.units import microseconds
 from gpasql._core.variables import Variables, literal_column
 from gpasql._source.files import REQUESTS
 
@@ -50,10 +49,7 @@ def with_microseconds(table: Any) -> Any:
         if pa.types.is_float16(own.type):
             table = table.set_column(i, own.name, table.column(i).cast(pa.float32()))
         elif pa.types.is_duration(own.type):
-            ticks = table.column(i).cast(pa.int64()).cast(pa.float64(), safe=False)
-            table = table.append_column(
-                microseconds_name(own.name), pc.multiply(ticks, ARROW_UNITS[own.type.unit])
-            )
+            table = table.append_column(microseconds_name(own.name), microseconds(table.column(i)))
     return table
 
 
