@@ -1,80 +1,101 @@
-"""`bandwidth="auto"` row by row, from docs/method.md, for evenly spread x with no ties.
+"""`bandwidth="auto"` row by row, from docs/method.md, for one segment that needs no warp.
 
-Every fit is a least-squares problem on the rows, and a cell is left out by refitting without it.
+Every fit is a least-squares problem on the rows, a cell is left out by refitting without it, and
+the standard error comes from each row's share of the final estimate.
 """
 
 import numpy as np
 
 
-def _fit(x, y, at, h, degree):
-    """The estimate, each row's share of it, and whether the degree held."""
-    v = (x - at) / h
-    root = np.maximum(1 - v**2, 0)
-    near = root > 0
-    design = np.vander(v[near], degree + 1, increasing=True) * root[near, None]
-    shares = np.zeros(len(x))
-    shares[near] = np.linalg.pinv(design)[0] * root[near]
-    return shares @ y, shares, near.sum() > degree and shares @ shares < 2
+def _shares(t, at, h, degree, precision):
+    """Each row's share of the local polynomial at one place."""
+    v = (t - at) / h
+    root = np.maximum(1 - v**2, 0) * np.sqrt(precision)
+    return np.linalg.pinv(np.vander(v, degree + 1, increasing=True) * root[:, None])[0] * root
 
 
-def _ramp(worth):
-    share = np.clip(worth - 0.5, 0, 1)
-    return share**2 * (3 - 2 * share)
+def _tent(places, at, reach):
+    return np.maximum(1 - np.abs(places - at[:, None]) / np.round(np.reshape(reach, (-1, 1))), 0)
 
 
-def _tent(cells, at, reach):
-    return np.maximum(1 - np.abs(cells - at[:, None]) / np.round(np.reshape(reach, (-1, 1))), 0)
+def _smooth(t, y, cells, variance, at):
+    """Steps 3 and 4, and the standard error. `t` and `at` are in cells."""
+    precision = 1 / variance
+    cell, which, rows = np.unique(np.minimum(t // 1, cells - 1), False, True, True)
+    weight = np.bincount(which, precision)
+    places, means = (np.bincount(which, precision * values) / weight for values in (t, y))
+    widths = [h for h in sorted(m << k for k in range(14) for m in (2, 3)) if 4 <= h <= cells]
+    ladder = [(h, 2) for h in widths] + [(1.5 * cells, 1)]
+
+    def support(place, h):
+        kernel = np.maximum(1 - ((places - place) / h) ** 2, 0) ** 2
+        effective = 1 / max(np.sum(_shares(t, place, h, 2, precision) ** 2), 1e-9)
+        return np.clip(min(kernel @ np.minimum(rows, 3) / 3, effective) / 3 - 0.5, 0, 1)
+
+    def faded(place, precision):
+        """By candidate, each row's share, where a wider fit takes over as support runs out."""
+        found = [_shares(t, place, *ladder[-1], precision)]
+        for h, degree in ladder[-2::-1]:
+            s = support(place, h)
+            own = _shares(t, place, h, degree, precision) if s else 0
+            found.insert(0, s * own + (1 - s) * found[0])
+        return np.array(found)
+
+    in_cells = np.array([faded(place, precision) for place in places])
+    leverage = np.array([in_cells[c][:, which == c].sum(axis=1) for c in range(len(cell))]).T
+    left_out = [faded(place, precision * (which != c)) @ y for c, place in enumerate(places)]
+    losses = weight * (means - np.transpose(left_out)) ** 2
+
+    usual = losses.sum(axis=1).min() / len(cell)
+    best = (losses + usual * leverage).sum(axis=1).argmin()
+    reach = max(2 * ladder[best][0], cells / 32)
+    near = _tent(cell, cell, reach)
+    noise = (near @ losses[best] + 4 * usual) / (near.sum(axis=1) + 4)
+    logs = np.log([h for h, _ in ladder])
+
+    def weights(at):
+        def pooled(reach):
+            penalty = (losses / noise + leverage) @ _tent(cell, at, reach).T / 3
+            votes = np.exp(penalty.min(axis=0) - penalty) * 2 ** (np.arange(len(logs)) / 2)[:, None]
+            return votes / votes.sum(axis=0)
+
+        return pooled(np.minimum(reach, 4 * np.exp(logs @ pooled(reach))))
+
+    def bandwidth(place, votes):
+        kept = np.array([*(support(place, h) for h in widths), 1])
+        for k in range(len(widths)):
+            votes = votes + np.eye(len(votes))[k + 1] * (1 - kept[k]) * votes[k]
+        return np.exp(logs @ (votes * kept))
+
+    votes = weights(places)
+    hat = np.einsum("kc,ckr->cr", votes, in_cells)
+    squares = (y - np.interp(t, places, hat @ y)) ** 2 * precision
+    free = 1 - hat[which, np.arange(len(y))]
+    near = _tent(cell[which], t, [bandwidth(*pair) for pair in zip(t, votes.T[which], strict=True)])
+    noise_by_row = variance * (near @ squares + 4 * squares.sum() / free.sum()) / (near @ free + 4)
+
+    found = []
+    for place, own in zip(at, weights(at).T, strict=True):
+        shares = faded(place, precision)
+        each, estimate = shares @ y, own @ shares @ y
+        narrower = own[0] * each[0] + own[1:] @ each[:-1]
+        sampling = (own @ shares) ** 2 @ noise_by_row
+        allowance = own @ (each - estimate) ** 2 + ((narrower - estimate) / 0.75) ** 2
+        found.append([estimate, np.sqrt(sampling + allowance)])
+    return np.transpose(found)
 
 
-def estimate(x, y, at, width):
-    """At places that are whole numbers of cells."""
-    origin = np.floor(x.min() / width) * width
-    t, at = (x - origin) / width, np.round((at - origin) / width)
-    cells, which, rows = np.unique(np.floor(t), return_inverse=True, return_counts=True)
-    places, means = np.bincount(which, t) / rows, np.bincount(which, y) / rows
-    within = np.bincount(which, (y - means[which]) ** 2)
-    nodes = cells[-1] + 2
-    widths = [h for h in sorted(m << k for k in range(14) for m in (2, 3)) if 4 <= h <= 1.5 * nodes]
-    ladder = [(h, 2) for h in widths] + [(widths[-1], 1)]
+def estimate(x, y, at):
+    """The estimates and their standard errors."""
+    cells = 2 ** round(np.log2(16 * np.sqrt(len(x))))
+    t, at = ((values - x.min()) / np.ptp(x) * cells for values in (x, at))
+    variance = np.ones(len(x))
+    if y.min() >= 0:  # step 5
+        mean, se = _smooth(t, y, cells, variance, t)
+        size = np.maximum(mean, 0) + se
 
-    def trust(place, h, shares, holds):
-        values = _tent(cells, np.array([place]), h).sum()
-        k, worth = np.maximum(1 - ((t - place) / h) ** 2, 0) ** 2, 1 / max(shares @ shares, 1e-9)
-        held = k.sum() ** 2 / max(k @ k, 1e-300)
-        return holds * _ramp(max(worth / 6, min(worth / 3, held / 10))) * _ramp(values / 2.5)
+        def deviance(power):
+            return np.log(np.mean((y - mean) ** 2 / size**power)) + power * np.log(size).mean()
 
-    def faded(values, trusts):
-        result = [values[-1]]
-        for own, kept in zip(values[-2::-1], trusts[-2::-1], strict=True):
-            result.insert(0, kept * own + (1 - kept) * result[0])
-        return np.array(result)
-
-    misses, freedom, trusts = np.zeros((3, len(ladder), len(cells)))
-    estimates, kept = np.zeros((2, len(ladder), len(at)))
-    for k, (h, degree) in enumerate(ladder):
-        for c, place in enumerate(places):
-            _, shares, holds = _fit(t, y, place, h, degree)
-            trusts[k, c], freedom[k, c] = trust(place, h, shares, holds), shares[which == c].sum()
-            if trusts[k, c] or degree == 1:
-                misses[k, c] = means[c] - _fit(t[which != c], y[which != c], place, h, degree)[0]
-        for j, place in enumerate(at):
-            estimates[k, j], shares, holds = _fit(t, y, place, h, degree)
-            kept[k, j] = trust(place, h, shares, holds)
-    losses, freedom = rows * faded(misses, trusts) ** 2, faded(freedom, trusts)
-
-    def noise(weights, k):
-        by_row = weights @ (losses[k] + within) / (weights @ rows)
-        return np.maximum(by_row, weights @ losses[k] / weights.sum(axis=-1))
-
-    usual = noise(np.ones(len(cells)), losses.sum(axis=1).argmin())
-    best = (losses + 0.75 * usual * freedom).sum(axis=1).argmin()
-    reach = first = max(2 * ladder[best][0], nodes / 32)
-    for _ in range(2):
-        tent = _tent(cells, at, reach)
-        variance = (tent.sum(axis=1) * noise(tent, best) + 4 * usual) / (tent.sum(axis=1) + 4)
-        score = (losses @ tent.T / variance + 0.75 * freedom @ tent.T) / 3
-        votes = np.exp(score.min(axis=0) - score) * 2 ** (np.arange(len(ladder))[:, None] / 2)
-        votes /= votes.sum(axis=0)
-        local = np.exp(np.log([h for h, _ in ladder]) @ votes)
-        reach = np.minimum(first, np.maximum(4 * local, nodes / 128))
-    return (votes * faded(estimates, kept)).sum(axis=0)
+        variance = size ** min(np.arange(9) / 4, key=deviance)
+    return _smooth(t, y, cells, variance, at)

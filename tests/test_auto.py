@@ -53,12 +53,15 @@ def gentle(x):
     return np.arcsinh(x - np.median(x))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_against_a_row_level_version(seed):
-    frame, at = curve(400, seed, noise=0.5), np.arange(8, 256, 16) / 256
-    band = auto(frame).interval(at)
-    expected = reference_auto.estimate(*arrays(frame), at, width=1 / 256)
-    assert (np.abs(band["estimate"].to_numpy() - expected) < 0.1 * band["se"].to_numpy()).all()
+# A positive y is fitted twice, and the first fit's rounding to cells carries into the second.
+@pytest.mark.parametrize(("y", "most"), [("y", 0.1), ("positive", 0.2)])
+def test_against_a_row_level_version(y, most):
+    frame = curve(300, noise=0.5).with_columns(positive=(pl.col("y") / 2).exp())
+    at = np.linspace(0.02, 0.98, 49)
+    estimate, se, _, _ = gpasql.fit(frame, "x", y, bandwidth="auto").interval(at).to_numpy().T
+    expected, expected_se = reference_auto.estimate(*arrays(frame, "x", y), at)
+    assert (np.abs(estimate - expected) < most * se).all()
+    np.testing.assert_allclose(se, expected_se, rtol=0.06)
 
 
 @pytest.mark.parametrize("law", LAWS)

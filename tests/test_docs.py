@@ -13,6 +13,7 @@ from samples import ROOT
 
 import gpasql
 from gpasql._api.namespaces import ExprNamespace, FrameNamespace
+from gpasql._core.compatibility import CONFLICTS
 from gpasql.sklearn import GPARegressor
 
 PAGES = {
@@ -95,3 +96,10 @@ def test_every_command_and_flag_is_documented():
     for name, command in typer.main.get_command(app).commands.items():
         flags = [option.opts[0] for option in command.params if option.opts[0].startswith("--")]
         assert [word for word in (f"gpasql {name}", *flags) if word not in page] == []
+
+
+def test_the_manual_lists_the_table_of_conflicts():
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    listed = page.split("## Combinations that are refused")[1].strip().splitlines()[2:]
+    rows = [f"| {', '.join(c.these)} | {', '.join(c.those)} | {c.reason} |" for c in CONFLICTS]
+    assert listed == rows

@@ -7,19 +7,22 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, Keys, group_labels
+from gpasql._core.curve import Coefficient, Keys, group_labels
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.options import Options
-from gpasql._estimator.robinson import (
-    Robinson,
-    clustered_covariance,
-    covariance,
-    curve_variance,
-    robinson,
+from gpasql._estimator.coefficient_errors import (
+    Errors,
+    clustered_errors,
+    robust_errors,
+    with_coefficients_error,
 )
+from gpasql._estimator.draft import Draft
+from gpasql._estimator.robinson import Robinson, robinson
 from gpasql._moments.lattice import Extent
 from gpasql._passes.controls import Controls
 from gpasql._scan.rows import Rows
+
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -28,93 +31,92 @@ class Adjustment:
 
     rows: Rows
     extent: Extent
-    #: Terms with their estimates and standard errors; bins' places and the variance that β adds.
-    coefficients: list[tuple[tuple[str, float | None, float | None], ...]]
-    variances: list[tuple[Floats, Floats]]
+    terms: list[str]
+    fits: list[Robinson]
+    errors: list[Errors]
 
-    def applied(self, curves: Sequence[Curve], keys: Keys) -> list[Curve]:
-        numbers = [0]
-        if keys:  # bounds may have left some groups without a curve
-            known = {
-                key: number
-                for number, key in enumerate(
-                    zip(*(k.cast(pl.String) for k in self.extent.keys), strict=True)
-                )
-            }
-            numbers = [known[key] for key in zip(*(k.cast(pl.String) for k in keys), strict=True)]
+    def applied(self, drafts: Sequence[Draft], keys: Keys, derivative: int) -> list[Draft]:
         done = []
-        for curve, number in zip(curves, numbers, strict=True):
-            se = np.sqrt(
-                curve.values["se"] ** 2 + np.interp(curve.axes()[0], *self.variances[number])
-            )
-            done.append(
-                replace(
-                    curve, values=curve.values | {"se": se}, coefficients=self.coefficients[number]
-                )
-            )
+        for draft, number in zip(drafts, self._numbers(keys), strict=True):
+            fit, errors = self.fits[number], self.errors[number]
+            draft = with_coefficients_error(draft, fit, errors.covariance, derivative)
+            curve = replace(draft.curve, coefficients=self._coefficients(fit, errors.se))
+            done.append(replace(draft, curve=curve))
         return done
+
+    def _numbers(self, keys: Keys) -> list[int]:
+        """Bounds may have left some groups without a curve."""
+        if not keys:
+            return [0]
+        known = {key: number for number, key in enumerate(_as_text(self.extent.keys))}
+        return [known[key] for key in _as_text(keys)]
+
+    def _coefficients(self, fit: Robinson, se: Floats) -> tuple[Coefficient, ...]:
+        effects = np.where(fit.estimated, fit.effects, np.nan)
+        listed = np.flatnonzero(fit.wanted).tolist()
+        return tuple((self.terms[j], _known(effects[j]), _known(se[j])) for j in listed)
 
 
 def partial_out(rows: Rows, options: Options) -> Adjustment:
     controls = Controls(rows, options)
     extent, bins = controls.binned.extent, controls.binned.table.partition_by("curve")
-    labels = dict(
-        zip(rows.controls, (variable.label for variable in rows.variables.controls), strict=True)
-    )
-    owners = ["y", *rows.numeric, *(levels.name for levels in controls.levels for _ in levels)]
+    labels = {name: v.label for name, v in zip(rows.controls, rows.variables.controls, strict=True)}
     terms = ["", *(labels[name] for name in rows.numeric)]
     terms += [f"{labels[levels.name]}={level}" for levels in controls.levels for level in levels]
+    factors = [labels[levels.name] for levels in controls.levels]
+    # Each column's fixed effect, or -1 for y and the numeric controls.
+    sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
+    factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
 
-    fits, listed = [], []
-    for own, products in zip(bins, controls.products(), strict=True):
-        wanted = (np.diag(products.cross) > 0) | np.isin(owners, rows.numeric)
-        for name in ("y", *rows.factors):  # each fixed effect is measured from its first level
-            wanted[np.flatnonzero((np.array(owners) == name) & (wanted | (name == "y")))[0]] = False
-        fits.append(robinson(own, products, wanted, options))
-        listed.append(np.flatnonzero(wanted))
-    _name_collinear(fits, terms, len(rows.numeric), extent.keys)
+    fits = [
+        robinson(own, products, factor, options)
+        for own, products in zip(bins, controls.products(), strict=True)
+    ]
+    _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
     effects, curves = np.array([fit.effects for fit in fits]), [fit.curve for fit in fits]
-    if rows.variables.cluster:
+    if rows.is_clustered:
         scores = controls.scores(curves, effects)
-        variances = [
-            clustered_covariance(fit, *own, n)
-            for fit, own, n in zip(fits, scores, extent.rows, strict=True)
-        ]
+        errors = [clustered_errors(fit, *own) for fit, own in zip(fits, scores, strict=True)]
     else:
         squared = controls.products(curves, effects)
-        variances = [covariance(*each) for each in zip(fits, squared, extent.rows, strict=True)]
-    coefficients = []
-    for fit, variance, columns in zip(fits, variances, listed, strict=True):
-        table = np.full((len(terms), 2), np.nan)
-        table[fit.estimated] = np.transpose(
-            [fit.effects[fit.estimated], np.sqrt(np.abs(np.diag(variance)))]
-        )
-        coefficients.append(
-            tuple((terms[j], _known(table[j, 0]), _known(table[j, 1])) for j in columns)
-        )
-    added = [
-        (own["x0"].to_numpy(), curve_variance(fit, variance))
-        for own, fit, variance in zip(bins, fits, variances, strict=True)
-    ]
+        errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
     at_means = np.array([fit.means @ fit.effects for fit in fits])
-    return Adjustment(controls.adjusted(effects, at_means), extent, coefficients, added)
+    return Adjustment(controls.adjusted(effects, at_means), extent, terms, fits, errors)
+
+
+def _as_text(keys: Keys) -> list[tuple[str, ...]]:
+    return list(zip(*(column.cast(pl.String) for column in keys), strict=True))
 
 
 def _known(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _name_collinear(fits: list[Robinson], terms: list[str], numeric: int, keys: Keys) -> None:
-    """A numeric control is a mistake to mend. Nested fixed effects, or one odd group, are not."""
+def _name_faults(
+    fits: list[Robinson], terms: list[str], factors: list[str], x: str, keys: Keys
+) -> None:
+    """A collinear number is a mistake to mend. Nested fixed effects, or one odd group, are not."""
     faults = []
     for fit, group in zip(fits, group_labels(keys) or [""], strict=True):
+        place = f" in group {group!r}" if keys else ""
+        if fit.absorbs_x:
+            raise GpaError(
+                f"The fixed effects absorb {x}{place}: it follows from "
+                f"{listing(list(map(repr, factors)))}, so no curve is left to fit. Leave one out."
+            )
         for column, others in fit.collinear.items():
-            cause = "is collinear with " + listing([repr(terms[j]) for j in others], 4)
-            cause = cause if others else "is constant, or collinear with the curve in x"
-            faults.append(f"{terms[column]!r} {cause}" + (f" in group {group!r}" if keys else ""))
-            if column <= numeric and not keys:
+            absorbing = sorted({factors[k] for k in fit.factor[others] if k >= 0})
+            is_number = fit.factor[column] < 0
+            if is_number and absorbing:
+                cause = f"is absorbed by the fixed effects of {listing(list(map(repr, absorbing)))}"
+            elif others:
+                cause = "is collinear with " + listing([repr(terms[j]) for j in others], 4)
+            else:
+                cause = "is constant, or collinear with the curve in x"
+            faults.append(f"{terms[column]!r} {cause}{place}")
+            if is_number and not (absorbing or keys):
                 raise GpaError(f"The control {faults[-1]}. Leave it out.")
     if faults:
-        more = f"; and {len(faults) - 5:,} more" if faults[5:] else ""
-        warn(f"Some controls have no estimate: {'; '.join(faults[:5])}{more}.")
+        more = f"; and {len(faults) - _MOST_NAMED:,} more" if faults[_MOST_NAMED:] else ""
+        warn(f"Some controls have no estimate: {'; '.join(faults[:_MOST_NAMED])}{more}.")

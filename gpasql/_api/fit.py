@@ -55,7 +55,8 @@ def fit(
         kernel: "epanechnikov", "uniform", "biweight", "triweight", "gaussian", "epanechnikov4" or
             "epanechnikov6". By default, the first Epanechnikov kernel that suits `order`.
         degree: Of the local polynomial: 0 (Nadaraya-Watson) to 3, or to 1 for several covariates.
-            "auto" takes 0 to mean 2. A window that cannot support it uses a lower one.
+            "auto" takes 0 to mean 2, or 3 for a derivative. A window that cannot support it uses
+            a lower one.
         derivative: 1 for dy/dx, or 2 for the second derivative; per day for dates. A degree below
             it is raised to one above it.
         quantile: Fit this quantile of y, such as 0.99, in place of its mean. A list adds a last

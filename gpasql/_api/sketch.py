@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gpasql._core.errors import GpaError
 from gpasql._core.options import Bounds, Options
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._moments.basis import Basis
@@ -53,10 +52,14 @@ def sketch(
     refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
     variables = Variables.of(x, y, by, weights, where)
     options = Options.of(
-        variables, kernel=kernel, degree=degree, derivative=derivative, order=order, bounds=bounds
+        variables,
+        kernel=kernel,
+        degree=degree,
+        derivative=derivative,
+        order=order,
+        bounds=bounds,
+        is_sketch=True,
     )
-    if options.choose_order:
-        raise GpaError("order='auto' needs rows at the time of the fit. Give a sketch an order.")
     with open_rows(source, variables, connection, client) as rows:
         variables = rows.variables
         options = options.bound(variables.x)

@@ -13,6 +13,8 @@ from gpasql._core.warp import Warp
 
 #: One series for each group column, with a value for each curve. Empty if there are no groups.
 Keys = tuple[pl.Series, ...]
+#: A control's term, estimate and standard error.
+Coefficient = tuple[str, float | None, float | None]
 Record = TypeVar("Record", bound=Any)
 #: A plot shows at most this many curves, those with the most rows.
 MOST_DRAWN = 10
@@ -41,10 +43,13 @@ class Curve:
     warps: tuple[Warp, ...] = ()
     #: The data behind a curve, for plots: a row of x, y and a count for each of a few bins.
     means: Floats = field(default_factory=lambda: np.empty((0, 3)))
-    #: How many independent clusters the standard errors rest on; 0 if rows are independent.
+    #: How many clusters a typical standard error rests on in effect; 0 if rows are independent.
     clusters: int = 0
-    #: Each control's term, estimate and standard error.
-    coefficients: tuple[tuple[str, float | None, float | None], ...] = ()
+    coefficients: tuple[Coefficient, ...] = ()
+    #: How many clusters there are, or how many folds they were hashed into; 0 if not known.
+    all_clusters: int = 0
+    #: The values of x with a level of their own: a row of x, estimate, se and rows for each.
+    levels: Floats = field(default_factory=lambda: np.empty((0, 4)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +67,14 @@ class Curve:
     def bandwidths(self) -> Floats:
         """One covariate's bandwidth at each grid point, whether or not it varies."""
         return np.broadcast_to(self.values.get("bandwidth", self.bandwidth[0]), self.shape)
+
+    def near(self, x: Floats, values: Floats | None = None) -> Floats:
+        """The estimate, or other values on one covariate's grid, carried over gaps and ends."""
+        values = self.values["estimate"] if values is None else values
+        known, warp = ~np.isnan(values), self.warp(0)
+        if not (known.any() and len(x)):
+            return np.full(len(x), np.nan)
+        return np.interp(warp(x), warp(self.axes()[0][known]), values[known])
 
     def parts(self) -> Floats:
         """The edges of the bins of `means`: equal parts of the grid."""

@@ -11,6 +11,8 @@ GRID_POINTS = 4_000_000
 MOMENTS = 64_000_000
 WINDOW_TERMS = 20_000_000_000
 SAMPLE_ROWS = 5_000_000
+#: Up to this many rows, sums by cluster are few enough to keep every cluster apart.
+ROWS_FOR_EXACT_CLUSTERS = 2**21
 FILE_BYTES = 1_000_000_000
 
 

@@ -11,6 +11,13 @@ import numpy as np
 
 from gpasql._core import limits, units
 from gpasql._core.arrays import Box, Floats
+from gpasql._core.compatibility import (
+    HIGHER_ORDER_KERNEL,
+    ONE_BANDWIDTH,
+    SEVERAL,
+    SKETCH,
+    refuse_conflicts,
+)
 from gpasql._core.errors import GpaError, suggestion
 from gpasql._core.kernels import BIWEIGHT, KERNELS, Kernel, kernel_for
 from gpasql._core.variables import Variable, Variables
@@ -70,20 +77,17 @@ class Options:
         outside: str = "null",
         pilot_size: int | None = None,
         seed: int = 0,
+        is_sketch: bool = False,
     ) -> Self:
         dims = len(variables.x)
         selector, lengths = _bandwidth(bandwidth, dims)
         choose_order = isinstance(order, str) and order == "auto"
         # Until an order is chosen, the highest one decides what must be possible.
         highest = ORDERS[-1] if choose_order else _whole("order (or 'auto')", order, 1, ORDERS[-1])
-        if choose_order and kernel is not None:
-            raise GpaError("order='auto' picks the kernel too. Leave out kernel, or give an order.")
         if pilot_size is not None and selector != "pilot":
             raise GpaError("pilot_size applies to bandwidth='pilot'. Set that, or leave it out.")
         asked_auto = selector == "auto"
         selector = "cv" if asked_auto and dims > 2 else selector
-        if selector == "auto" and (kernel is not None or highest > 1):
-            raise GpaError("bandwidth='auto' picks its own kernel and order. Leave them out.")
         size = PILOT_SIZE if pilot_size is None else pilot_size
         degree, derivative = _whole("degree", degree, 0, 3), _whole("derivative", derivative, 0, 2)
         options = cls(
@@ -103,80 +107,47 @@ class Options:
             _many(quantile) is not None,
             asked_auto,
         )
-        options._refuse_conflicts(variables)
-        options._refuse_unsupported(variables)
+        refuse_conflicts(options._in_use(variables) | {"kernel": kernel, SKETCH: is_sketch})
+        options._check_values(variables)
         if selector == "auto":
-            return replace(options, kernel=BIWEIGHT, degree=options.degree or 2)
+            # A cubic gives a derivative as little bias as a quadratic gives the curve itself.
+            usual = 3 if derivative else 2
+            return replace(
+                options, kernel=BIWEIGHT, degree=degree if degree >= max(derivative, 1) else usual
+            )
         return options
 
-    def _refuse_conflicts(self, variables: Variables) -> None:
-        dims = len(variables.x)
-        if self.order > 1 and dims > 1:
-            raise GpaError("Several covariates are interpolated linearly. Use order=1.")
-        if dims > 1 and (self.degree > 1 or self.derivative):
-            raise GpaError(
-                "Degrees above 1 and derivatives are for one covariate. Use degree 0 or 1, "
-                "or hold the others fixed with by or where."
-            )
+    def _in_use(self, variables: Variables) -> dict[str, object]:
+        """The options by their names in the table of conflicts."""
+        return {
+            f"bandwidth={self.selector!r}": True,
+            SEVERAL: variables.x[1:],
+            HIGHER_ORDER_KERNEL: self.kernel.order > 2,
+            "order='auto'": self.choose_order,
+            "order above 1": self.order > 1,
+            "degree above 0": self.degree > 0,
+            "degree above 1": self.degree > 1,
+            "derivative": self.derivative,
+            "quantile": self.quantiles,
+            f"quantile at {ONE_BANDWIDTH}": self.quantiles and self.selector != "auto",
+            "by": variables.by,
+            "controls": variables.controls,
+            "cluster": variables.cluster,
+        }
+
+    def _check_values(self, variables: Variables) -> None:
+        """Options that go together may still have values that do not."""
         if self.kernel.order <= self.order:
             raise GpaError(
                 f"order={self.order} needs a kernel of order above {self.order}, and "
                 f"{self.kernel.name} has order {self.kernel.order}. Leave out kernel."
             )
-        if self.kernel.order > 2 and self.degree:
-            raise GpaError(
-                "A higher-order kernel has a second moment of zero, so it cannot hold a slope. "
-                "Use a degree or a derivative with order=1, or a higher order with degree=0."
-            )
-        if self.selector == "adaptive" and dims > 1:
-            raise GpaError("bandwidth='adaptive' is for one covariate. Use bandwidth='cv'.")
-        if self.selector in ("pilot", "oneshot") and variables.by:
-            raise GpaError(
-                f"bandwidth={self.selector!r} picks one bandwidth for all rows, and each group "
-                "needs its own. Use bandwidth='cv' with groups."
-            )
         if self.grid and min(self.grid) < self.order:
             raise GpaError(f"order={self.order} needs a grid of at least {self.order} intervals.")
-
-    def _refuse_unsupported(self, variables: Variables) -> None:
-        asked = {
-            "quantile": self.quantiles,
-            "controls": variables.controls,
-            "cluster": variables.cluster,
-        }
-        for name in filter(asked.get, asked):
-            if len(variables.x) > 1:
-                raise GpaError(
-                    f"{name} is for one covariate. Give one x, and split by the others with by."
-                )
-            if self.selector not in ("given", "cv", "auto"):
-                raise GpaError(
-                    f"bandwidth={self.selector!r} scores the mean of independent rows, so it "
-                    f"cannot serve {name}. Use 'auto', 'cv' or a number."
-                )
-            if self.kernel.order > 2:
-                raise GpaError(
-                    f"{name} needs a kernel with no negative weights. Use order=1 and an ordinary "
-                    "kernel."
-                )
-        for_means = asked | {"quantile": None, "derivative": self.derivative}
-        if self.quantiles and (other := next(filter(for_means.get, for_means), None)):
-            raise GpaError(
-                f"quantile cannot go with {other}, which is for mean curves. Leave out one of them."
-            )
-        if self.quantiles and self.degree > 1 and self.selector != "auto":
-            raise GpaError(
-                "At one bandwidth, quantile takes degree 0 or 1. For more, use bandwidth='auto'."
-            )
         if self.is_fan and any(variable.label == "quantile" for variable in variables.by):
             raise GpaError(
                 "A list of quantiles adds the group 'quantile'. Rename that column with an "
                 "expression."
-            )
-        if variables.controls and self.derivative:
-            raise GpaError(
-                "derivative cannot go with controls: its error would omit theirs. Leave out one "
-                "of them."
             )
         if repeated := [v.label for v in variables.controls if v in (*variables.x, variables.y)]:
             raise GpaError(

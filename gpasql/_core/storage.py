@@ -22,7 +22,7 @@ from gpasql._core.errors import GpaError
 PathLike = str | os.PathLike[str]
 FOOTER_KEY = b"gpasql"
 CHECKSUM_KEY = b"gpasql.crc32"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def open_input(place: str) -> pa.NativeFile:

@@ -3,29 +3,37 @@
 It is linear within a scale of its centre, and logarithmic far from it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 
 
 class Warp(NamedTuple):
-    """A scale of 0 stands for no warp: t = x."""
+    """Two numbers, or two arrays for a batch of warps. A scale of 0 stands for t = x."""
 
-    centre: float = 0.0
-    scale: float = 0.0
+    centre: Any = 0.0
+    scale: Any = 0.0
 
     def __call__(self, x: Floats) -> Floats:
-        return np.arcsinh(self._standard(x)) if self.scale else x
+        if not np.any(self.scale):
+            return x
+        with np.errstate(all="ignore"):
+            standard = np.clip((x - self.centre) / self.scale, -1e300, 1e300)
+        return np.where(self.scale, np.arcsinh(standard), x)
 
     def inverse(self, t: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return self.centre + self.scale * np.sinh(t) if self.scale else t
+        if not np.any(self.scale):
+            return t
+        with np.errstate(all="ignore"):
+            return np.where(self.scale, self.centre + self.scale * np.sinh(t), t)
 
     def stretch(self, x: Floats) -> Floats:
         """dx/dt: the length in x's units of one unit of t."""
-        return np.hypot(x - self.centre, self.scale) if self.scale else np.ones_like(x)
+        if not np.any(self.scale):
+            return np.ones_like(x)
+        return np.where(self.scale, np.hypot(x - self.centre, self.scale), 1.0)
 
     def spaced(self, low: float, high: float, points: int) -> Floats:
         """Places from exactly `low` to exactly `high` that are even in t."""
@@ -34,6 +42,6 @@ class Warp(NamedTuple):
         places[[0, -1]] = low, high
         return places
 
-    def _standard(self, x: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.clip((x - self.centre) / self.scale, -1e300, 1e300)
+    def take(self, index: Ints | int) -> Self:
+        """Some members of a batch."""
+        return type(self)(self.centre[index], self.scale[index])

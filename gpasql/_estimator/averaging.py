@@ -1,139 +1,244 @@
-"""An average of local quadratics, each weighted by how well it predicts the rows nearby.
+"""An average of the candidates, each weighted by how well it predicts the rows nearby.
 
-    m(x) = Σₖ Wₖ(x) mₖ(x),    Wₖ ∝ hₖ exp(-(Lₖ(x) / σ²(x) + ¾ dfₖ(x)) / 3)
+    m(x) = Σₖ Wₖ(x) m̃ₖ(x),    Wₖ ∝ hₖ exp(-Σ꜀ T(x꜀ - x) (Lₖ꜀ / σ꜀² + λₖ꜀) / 3)
 
-mₖ is the fit at bandwidth hₖ. Lₖ pools its held-out loss around x, dfₖ its degrees of freedom, and
-σ² is the noise there. Where a window holds too few rows or values, its weight passes to the next.
+Lₖ꜀ is the loss of candidate k on cell c when that cell is left out, λₖ꜀ the cell's leverage, σ꜀² the
+noise there, and T a tent. The leverage is a charge for rough curves, on top of leaving out.
+With lᵢ a row's share of m,
 
-    se² = σ² Σ l² + Σₖ Wₖ (mₖ - m)² + 1.5 (m⁻ - m)²
+    se² = Σᵢ lᵢ² σᵢ² + (2r + 1) (Σₖ Wₖ (m̃ₖ - m)² + ((m⁻ - m) / b)²)
 
-The second term allows for the choice of weights. The third allows for bias: m⁻ has every weight
-moved one bandwidth narrower, which removes three quarters of a quadratic's.
+for the r-th derivative. The second term allows for the choice of weights. The third allows for
+bias: m⁻ has every weight moved one bandwidth narrower, which removes the share b of it, ¾ for a
+quadratic.
 """
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.kernels import BIWEIGHT
-from gpasql._estimator.candidates import Candidate, Candidates, pooled
-from gpasql._estimator.equivalent import correlation
-from gpasql._estimator.residuals import LONE
+from gpasql._core.lazy import lazy
+from gpasql._estimator.candidates import Candidate, Ladder, faded, handed_on
+from gpasql._estimator.equivalent import bias_order, correlation
+from gpasql._estimator.held_out import MOST_LEVERAGE, HeldOut, Scores
+from gpasql._estimator.points import Points
+from gpasql._estimator.pooling import pooled
+from gpasql._moments import runs
 
-_TEMPERATURE, _CHARGE, _BIAS = 3.0, 0.75, 1.5
-# Losses are pooled over some of the best constant bandwidths, and a least share of the range.
-# A curve is then scored again, more closely where the first round found narrow windows.
-_FIRST_POOL, _SECOND_POOL = (2.0, 1 / 32), (4.0, 1 / 128)
-# The overall noise counts as this many cells towards the noise at each place.
-_PRIOR_CELLS = 4
-
-
-def average(candidates: Candidates) -> tuple[dict[str, Floats], float, Floats]:
-    """Values at the nodes, the held-out sum of squares, and each bandwidth with its mean loss."""
-    ladder = candidates.ladder()
-    trust = candidates.at_cells(np.array([c.trust for c in ladder]))
-    misses, freedom = (
-        _faded([getattr(c, name) for c in ladder], trust) for name in ("misses", "leverage")
-    )
-    losses = (candidates.weight * misses**2).sum(axis=1)
-    votes = _votes(candidates, ladder, losses, freedom)
-    values = _combined(candidates, ladder, votes, freedom)
-    final = np.einsum("kc,kfc->fc", candidates.at_cells(votes), misses)
-    mean_losses = (candidates.within + losses.sum(axis=1)) / candidates.weight.sum()
-    scores = np.column_stack([[c.bandwidth for c in ladder], mean_losses])[:-1]
-    return values, candidates.within + float((candidates.weight * final**2).sum()), scores
+# Weights fall by a factor e for this many noise variances of loss. Fewer make them erratic.
+_TEMPERATURE = 3.0
+# Losses are pooled over this many of the best constant bandwidths, and then over twice as many of
+# the local ones where that is less.
+_POOL = 2.0
+# The first pool spans at least this share of a patch, or one sharp turn would narrow it for all.
+_LEAST_POOL = 1 / 32
+# The noise of a whole patch counts as this many cells, or rows, towards the noise at each place.
+_PRIOR = 4
+# A candidate with less weight than this everywhere is left out of the variance.
+_NEGLIGIBLE = 1e-4
 
 
-def _faded(values: Sequence[Floats], trust: Floats) -> Floats:
-    """Each candidate's values in cells, fading into the next wider one's where it lacks trust."""
-    faded = [np.nan_to_num(values[-1])]
-    for own, kept in zip(values[-2::-1], trust[-2::-1], strict=True):
-        faded.append(faded[-1] + np.where(np.isnan(own), 0, kept * (own - faded[-1])))
-    return np.array(faded[::-1])
+class Estimate(NamedTuple):
+    """The curve or one of its derivatives per cell, at every node."""
+
+    value: Floats
+    #: The first term of se², and the other two.
+    variance: Floats
+    allowance: Floats
 
 
-def _votes(
-    candidates: Candidates, ladder: list[Candidate], losses: Floats, freedom: Floats
-) -> Floats:
-    """Each candidate's weight at every node."""
-    cells, nodes = candidates.cells, candidates.dense.nodes
+class Smooth:
+    """The average for one batch of points. Arrays are (patch, *nodes), or by candidate too."""
 
-    def sums(k: int) -> Floats:
-        rows = cells.weight**2 / cells.squared.weight
-        return np.array([losses[k] + np.maximum(cells.yy, 0), rows, losses[k], np.ones_like(rows)])
+    def __init__(self, points: Points, degree: int) -> None:
+        self.points, self.degree = points, degree
+        ladder = Ladder(points, degree)
+        held_out = HeldOut(points, ladder)
+        rungs = held_out.rungs()
+        self.candidates = [ladder.candidate(rung) for rung in rungs]
+        #: By candidate and covariate, in cells.
+        self.ladder: Floats = np.array([c.bandwidth for c in self.candidates], dtype=np.float64)
+        self.scores = held_out.scores(rungs)
+        self.weights = _weights(self.scores, self.ladder)
+        self._estimates: dict[int, Estimate] = {}
 
-    def noise(sums: Floats) -> Floats:
-        """By row or, if rows that share a cell are alike, by cell."""
-        return np.asarray((sums[::2] / np.maximum(sums[1::2], 1e-9)).max(axis=0))
+    @lazy
+    def level(self) -> Floats:
+        return self._averaged(faded(self.candidates, Candidate.estimate))
 
-    usual = noise(sums(int(losses.sum(axis=1).argmin())).sum(axis=1)) + 1e-150
-    best = int((losses + _CHARGE * usual * freedom).sum(axis=1).argmin())
-    times, share = _FIRST_POOL
-    reach: list[Floats | float] = [
-        max(times * h, share * n) for h, n in zip(ladder[best].bandwidth, nodes, strict=True)
+    @lazy
+    def influence(self) -> Floats:
+        """The share that a unit of weight has in the estimate at its own place."""
+        return self._averaged(faded(self.candidates, Candidate.influence))
+
+    @lazy
+    def leverage(self) -> Floats:
+        """At each point, the share that its cell has in its estimate; for a surface, one row."""
+        points = self.points
+        in_cell = points.by_cell(points.precision).ravel()[points.cell] * (points.precision > 0)
+        weight = in_cell if points.dims == 1 else points.precision / points.rows
+        return np.clip(points.at(self.influence) * weight, 0, MOST_LEVERAGE)
+
+    @lazy
+    def shares(self) -> Floats:
+        """The weight that each fit ends up with, once support is allowed for."""
+        return self._offered * np.array([candidate.support for candidate in self.candidates])
+
+    @lazy
+    def bandwidths(self) -> Floats:
+        """By covariate, in cells: the geometric mean under the shares."""
+        return np.asarray(np.exp(np.tensordot(np.log(self.ladder).T, self.shares, 1)))
+
+    @lazy
+    def dispersion(self) -> Floats:
+        """The factor that turns the points' relative variances into σ². NaN with no residuals."""
+        points, is_used = self.points, np.isfinite(self.points.variance)
+        if points.known_noise is None:
+            squares = points.spread + (points.mean - points.at(self.level)) ** 2
+            typical_weight = points.squared / points.weight / points.variance
+            free = np.clip(1 - points.at(self.influence) * typical_weight, 0, 1)
+        else:
+            squares, free = points.known_noise, np.ones_like(points.rows)
+        total = points.by_cell(points.squared * squares / points.variance)
+        count = points.by_cell(points.squared * free * is_used)
+        # Under weights, one row's worth of `count` is a typical squared weight.
+        row = points.by_patch(points.by_cell(points.squared)) / points.by_patch(
+            points.by_cell(points.rows)
+        )
+        usual = runs.ratio(points.by_patch(total), points.by_patch(count) - 1e-6 * row, np.nan)
+        near = self.pooled(total) + _PRIOR * row * usual
+        return np.asarray(near / (self.pooled(count) + _PRIOR * row))
+
+    @lazy
+    def unit_variance(self) -> Floats:
+        """Σ l², the inverse of the effective sample size."""
+        return self._variance(None, 0)
+
+    def estimate(self, derivative: int = 0) -> Estimate:
+        if derivative not in self._estimates:
+            each = faded(self.candidates, lambda candidate: candidate.estimate(derivative))
+            value = self._averaged(each)
+            choice = self._averaged((each - value) ** 2)
+            shift = (self.weights[1:] * (each[:-1] - each[1:])).sum(axis=0)
+            order = bias_order(BIWEIGHT, self.candidates[0].fit.degree, derivative)
+            removed = 1 - 2 ** (-order / 2)
+            # The noise of a derivative changes 2r + 1 times as fast with the bandwidth.
+            allowance = (2 * derivative + 1) * (choice + (shift / removed) ** 2)
+            if self.points.dims > 1:
+                allowance += self._unresolved(each, value)
+            variance = self._variance(self._noise, derivative) + 0 * self.dispersion
+            self._estimates[derivative] = Estimate(value, variance, allowance)
+        return self._estimates[derivative]
+
+    def misses(self) -> Floats:
+        """At each point, its mean less the estimate that leaves out its cell or its row."""
+        points = self.points
+        residuals = points.mean - points.at(self.level)
+        left_out = (
+            points.cell_means(residuals).ravel()[points.cell] if points.dims == 1 else residuals
+        )
+        return np.asarray(residuals + left_out * self.leverage / (1 - self.leverage))
+
+    def pooled(self, cells: Floats) -> Floats:
+        """At each node, the sum of some values in cells under a tent of one bandwidth."""
+        return _at_nodes(cells, list(self.bandwidths))
+
+    @lazy
+    def _offered(self) -> Floats:
+        return handed_on(self.candidates, self.weights)
+
+    @lazy
+    def _noise(self) -> Floats:
+        """The moments of w² σ², under the weights of the fit."""
+        points = self.points
+        dispersion = np.nan_to_num(points.at(self.dispersion))
+        return points.moments(dispersion * points.squared / points.variance, 2 * self.degree)
+
+    def _unresolved(self, each: Floats, value: Floats) -> Floats:
+        """Far from rows, a surface is as wrong as its wide fits are where rows can tell."""
+        points = self.points
+        weight = np.pad(points.by_cell(points.weight), [(0, 0), (0, 1), (0, 1)])
+        weight /= points.by_patch(weight)
+        errors = ((each - value) ** 2 * weight).sum(axis=(2, 3), keepdims=True)
+        usual_weights = (self.weights * weight).sum(axis=(2, 3), keepdims=True)
+        supported = (usual_weights * [c.support for c in self.candidates]).sum(axis=0)
+        return np.asarray((1 - np.minimum(supported, 1)) * (self.shares * errors).sum(axis=0))
+
+    def _averaged(self, values: Floats) -> Floats:
+        return np.asarray(np.einsum("k...,k...->...", self.weights, values))
+
+    def _variance(self, noise: Floats | None, derivative: int) -> Floats:
+        """Each fit's own sandwich, combined by the correlations of their equivalent kernels."""
+        used = [k for k, share in enumerate(self.shares) if share.max() > _NEGLIGIBLE]
+        dense = None if noise is None else self.points.holding(noise)
+        deviations = np.array(
+            [self._offered[k] * self.candidates[k].deviation(dense, derivative) for k in used]
+        )
+        logs, degree = np.log(self.ladder[used]), self.candidates[0].fit.degree
+        apart = np.abs(logs[:, None] - logs)
+        alike = correlation(BIWEIGHT, degree, apart[..., 0], derivative)
+        for across in np.moveaxis(apart, -1, 0)[1:]:
+            alike = alike * correlation(BIWEIGHT, degree, across)
+        return np.asarray((deviations * np.tensordot(alike, deviations, 1)).sum(axis=0))
+
+
+def _weights(scores: Scores, ladder: Floats) -> Floats:
+    """Wₖ at every node."""
+    dims, cells = ladder.shape[1], scores.occupied.shape[1]
+    usual, best = _best_constant(scores.table())
+    usual = usual.reshape(-1, *[1] * dims)
+    reach = [
+        np.maximum(_POOL * h, _LEAST_POOL ** (1 / dims) * cells).reshape(usual.shape)
+        for h in ladder[best].T
     ]
-    spread = [candidates.on_nodes(values) for values in (sums(best), losses, freedom)]
-    logs = np.log([c.bandwidth for c in ladder]).mean(axis=1)
-    prior = (np.arange(len(ladder)) * math.log(2) / 2).reshape(-1, *[1] * len(nodes))
-    for _ in range(2 if len(nodes) == 1 else 1):
-        near, loss, used = (pooled(values, reach) for values in spread)
-        variance = (near[3] * noise(near) + _PRIOR_CELLS * usual) / (near[3] + _PRIOR_CELLS)
-        score = (loss / variance + _CHARGE * used) / _TEMPERATURE - prior
-        votes = np.exp(np.maximum(score.min(axis=0) - score, -50))
-        votes /= votes.sum(axis=0)
-        times, share = _SECOND_POOL
-        local = np.exp(np.einsum("k,k...->...", logs, votes))
-        reach = [np.minimum(reach[0], np.maximum(times * local, share * nodes[0]))]
-    return np.asarray(votes)
 
-
-def _passed_on(votes: Floats, ladder: list[Candidate]) -> Floats:
-    """The weights after each candidate has handed what it is not trusted with to the next."""
-    kept, carried = votes.copy(), np.zeros_like(votes[0])
-    for own, candidate in zip(kept[:-1], ladder, strict=False):
-        own += carried
-        carried = own * (1 - candidate.trust)
-        own -= carried
-    kept[-1] += carried
-    return kept
-
-
-def _combined(
-    candidates: Candidates, ladder: list[Candidate], votes: Floats, freedom: Floats
-) -> dict[str, Floats]:
-    narrower = np.concatenate([votes[1:], 0 * votes[:1]])
-    narrower[0] += votes[0]
-    weights, each = _passed_on(votes, ladder), np.array([c.estimates for c in ladder])
-    estimates = np.einsum("k...,kr...->r...", weights, each)
-    shift = np.einsum("k...,kr...->r...", _passed_on(narrower, ladder), each) - estimates
-    spread = np.einsum("k...,kr...->r...", weights, (each - estimates) ** 2)
-
-    logs = np.log([c.bandwidth for c in ladder])
-    apart = np.abs(logs[:, None] - logs)
-    alike = correlation(BIWEIGHT, candidates.cells.basis.degree, apart).prod(axis=2)
-    deviations = weights[:, None] * np.sqrt(np.maximum([c.variances for c in ladder], 0))
-    variances = (deviations * np.einsum("jk,k...->j...", alike, deviations)).sum(axis=0)
-
-    cells, squared = candidates.cells, candidates.cells.squared
-    squares = (
-        np.maximum(squared.yy, 0)
-        + squared.weight * (squared.mean_y - candidates.at_cells(estimates[0])) ** 2
+    # The noise is judged by cell and not by row, since rows that share a cell may be alike.
+    best_losses = scores.losses[best, np.arange(len(best))]
+    noise = (pooled(best_losses, reach) + _PRIOR * usual) / (
+        pooled(scores.occupied, reach) + _PRIOR
     )
-    leverage = (candidates.at_cells(votes) * freedom).sum(axis=0) * squared.weight / cells.weight**2
-    free = squared.weight * np.where(leverage < LONE, 1 - leverage, 0)
-    sums = candidates.on_nodes(np.array([squares, free, cells.weight]))
-    used = [(w, c.bandwidth) for w, c in zip(weights, ladder, strict=True) if w.max() > 1e-4]
-    # Each window's sums count by its weight, not by its size.
-    near = np.asarray(sum(w / math.prod(h) * pooled(sums, h) for w, h in used))
-    noise = near[0] / np.where(near[1] > 1e-9 * near[1].max(), near[1], np.nan)
-    bandwidths = np.exp(np.einsum("ka,k...->a...", logs, weights))
-    return {
-        "estimates": estimates,
-        "variances": variances,
-        "noise": noise,
-        "allowances": spread + _BIAS * shift**2,
-        "weight": near[2] * bandwidths.prod(axis=0),
-        "bandwidths": bandwidths,
-    }
+    penalties = (scores.losses / noise + scores.leverages) / _TEMPERATURE
+    weights = _softmin(_at_nodes(penalties, reach))
+    if dims > 1:
+        return weights
+
+    # Where a curve turns sharply, a wide pool would spread narrow windows far around the turn.
+    local = np.exp(np.tensordot(np.log(ladder[:, 0]), weights, 1))
+    return _softmin(_at_nodes(penalties, [np.minimum(reach[0], 2 * _POOL * local)]))
+
+
+def _best_constant(table: pl.DataFrame) -> tuple[Floats, Ints]:
+    """For each patch, its noise and the candidate that would be best along the whole of it."""
+    noise = pl.col("loss").min() / pl.col("cells").max() + 1e-150
+    best = (pl.col("loss") + noise * pl.col("leverage")).arg_min()
+    found = table.group_by("patch", maintain_order=True).agg(noise=noise, best=best)
+    return found["noise"].to_numpy(), found["best"].to_numpy().astype(np.int64)
+
+
+def _softmin(penalties: Floats) -> Floats:
+    """Weights in proportion to h exp(-penalty), from a frame with a column for each candidate."""
+    names = [str(k) for k in range(len(penalties))]
+    prior = np.log(2) / 2 * np.arange(len(names))  # each bandwidth is √2 times the last
+    frame = pl.LazyFrame(
+        dict(zip(names, penalties.reshape(len(names), -1) - prior[:, None], strict=True))
+    )
+    each = pl.col(names)
+    weights = (
+        frame.with_columns(least=pl.min_horizontal(names))
+        # Weights that are smaller still would only slow the arithmetic.
+        .select((-(each - pl.col("least")).clip(upper_bound=50)).exp())
+        .with_columns(total=pl.sum_horizontal(names))
+        .select(each / pl.col("total"))
+        .collect()
+    )
+    return np.asarray(weights.to_numpy().T).reshape(penalties.shape)
+
+
+def _at_nodes(cells: Floats, reach: Sequence[Floats]) -> Floats:
+    """Values in cells, pooled around every node. A cell counts at its lower corner."""
+    padding = [(0, 0)] * (cells.ndim - len(reach)) + [(0, 1)] * len(reach)
+    return pooled(np.pad(cells, padding), reach)

@@ -8,6 +8,8 @@ whole curve at once, c solves Hotelling's tube formula
 where κ is the length of the path that the normalised equivalent kernel traces along the grid.
 
 A rate p gets Wilson's interval for 1 / v trials, where its standard error is √(p (1 - p) v + v²).
+Under "auto", the band of any other mean that cannot be negative stops at 0. Its upper end is
+Wilson's for a count, where se² = m v + v².
 """
 
 import math
@@ -20,6 +22,8 @@ from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
 from gpasql._estimator.equivalent import angles_apart
+from gpasql._estimator.support import Support
+from gpasql._moments import runs
 
 
 def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> float:
@@ -29,8 +33,8 @@ def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> f
     joined = defined[1:] & defined[:-1]
     steps = np.diff(curve.axes()[0])[joined] / h[1:][joined]
     angles = np.interp(steps, *angles_apart(kernel, degree, derivative))
-    runs = np.isfinite(curve.values["se"]).sum() - joined.sum()
-    return float(angles.sum() + runs * degree + max(runs - 1, 0) * math.pi / 2)
+    pieces = np.isfinite(curve.values["se"]).sum() - joined.sum()
+    return float(angles.sum() + pieces * degree + max(pieces - 1, 0) * math.pi / 2)
 
 
 @lru_cache(maxsize=1024)
@@ -49,15 +53,19 @@ def critical_value(level: float, clusters: int = 0, length: float = 0.0) -> floa
 
 
 def band(
-    estimate: Floats, se: Floats, critical: Floats | float, is_rate: bool
+    estimate: Floats, se: Floats, critical: Floats | float, support: Support
 ) -> tuple[Floats, Floats]:
-    if not is_rate:
+    if not support.is_nonnegative:
         return estimate - critical * se, estimate + critical * se
-    p = np.clip(estimate, 0, 1)
-    spread = p * (1 - p)
-    pull = critical**2 * 2 * se**2 / (spread + np.sqrt(spread**2 + 4 * se**2))
-    middle, half = p + pull / 2, np.sqrt(spread * pull + pull**2 / 4)
-    return np.clip((middle - half) / (1 + pull), 0, p), np.clip((middle + half) / (1 + pull), p, 1)
+    mean, spread = support.clipped(estimate), support.unit_variance(estimate)
+    # c² v, where se² = spread v + v².
+    pull = critical**2 * 2 * runs.ratio(se**2, spread + np.hypot(spread, 2 * se))
+    middle, half = mean + pull / 2, np.sqrt(spread * pull + pull**2 / 4)
+    if not support.is_rate:  # a mean just above zero may owe that to smoothing
+        return np.maximum(mean - critical * se, 0), middle + half
+    return np.clip((middle - half) / (1 + pull), 0, mean), np.clip(
+        (middle + half) / (1 + pull), mean, 1
+    )
 
 
 def rate_error(estimate: Floats, se: Floats, variance: Floats) -> Floats:

@@ -1,214 +1,172 @@
-"""The fits that `bandwidth="auto"` averages, each with its error on every cell left out whole.
+"""The fits that `bandwidth="auto"` averages: local polynomials on a ladder of bandwidths.
 
-    m₋꜀(x꜀) = (m(x꜀) - λ꜀ ȳ꜀) / (1 - λ꜀)
+    m̃ₖ = sₖ mₖ + (1 - sₖ) m̃ₖ₊₁
 
-ȳ꜀ is the mean of cell c, and λ꜀ its share of its own estimate. Tied rows lie in one cell, so they
-leave together. With clusters, m is fitted without the fold that it is scored on.
+mₖ is the fit at the k-th bandwidth. Its *support* sₖ falls from 1 to 0 as its window runs short of
+rows, and the next wider fit then takes over. The widest is a line, whose support is 1.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
-from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.arrays import Floats
 from gpasql._core.kernels import BIWEIGHT
-from gpasql._estimator.local_polynomial import fit_at
-from gpasql._estimator.pooling import pool
-from gpasql._estimator.residuals import Residuals
-from gpasql._moments.basis import Basis
+from gpasql._core.lazy import lazy
+from gpasql._estimator.local_polynomial import LocalFit, dot, fit_at
+from gpasql._estimator.points import Points
+from gpasql._estimator.windows import window_sums
+from gpasql._moments import runs
 from gpasql._moments.dense import Dense
 
-# Bandwidths in cells, about √2 apart.
-_LADDER = [step << shift for shift in range(14) for step in (2, 3)]
-# By the number of covariates: the narrowest bandwidth, and the fewest nodes to one that are solved.
-_FEWEST_CELLS, _NODES = {1: 4, 2: 2}, {1: 12, 2: 4}
-# A window is half trusted if it is worth this many rows, and if it holds this many values of x.
-_ENOUGH_ROWS, _ENOUGH_VALUES = 6, 5
-# At an end of the rows every estimate is worth less. Half will do if a window holds this many.
-_FULL_ROWS = 10
-# A cell that makes up this much of its own estimate cannot be left out.
-_MOST_LEVERAGE = 0.9
+# A fit is solved at about this many nodes to a bandwidth, and its polynomials are blended between.
+_NODES = 8
+# By the number of covariates, the narrowest bandwidth in cells.
+_NARROWEST = {1: 4, 2: 2}
+# A window has half support with this many rows for each term of its polynomial, counted under the
+# kernel. One value of x counts for no more, since a polynomial needs as many values as terms.
+_ENOUGH = 3
+# A small patch can afford only one such row for every so many of its own.
+_SMALL_PATCH = 15
 
 
-class Candidate(NamedTuple):
-    """One fit. Arrays end in the axes of the nodes, or in one of occupied cells."""
+class Rung(NamedTuple):
+    #: By covariate, the bandwidth's place on the ladder.
+    steps: tuple[int, ...]
+    degree: int
 
+
+@dataclass(frozen=True)
+class Candidate:
+    """One rung of the ladder. Its arrays are at the finest nodes, and include its support."""
+
+    fit: LocalFit
+    #: In the finest cells, by covariate.
     bandwidth: tuple[int, ...]
-    #: At nodes: the estimate and its derivatives per cell, Σ l² for each, and from 0 to 1 how
-    #: much of its weight the candidate keeps.
-    estimates: Floats
-    variances: Floats
-    trust: Floats
-    #: In cells: the leverage and, by fold, the error when the cell is left out.
-    leverage: Floats
-    misses: Floats
+    #: At the fit's own, coarser nodes.
+    coarse_support: Floats
+    _estimates: dict[int, Floats] = field(default_factory=dict)
 
+    @lazy
+    def support(self) -> Floats:
+        return self._blended(np.ones(1))
 
-class Candidates:
-    """Fits one table of cells. `folds` holds the same rows, with a curve for each fold."""
+    def estimate(self, derivative: int = 0) -> Floats:
+        """Each node's polynomial, or its derivative per cell, blended with its neighbours'."""
+        if derivative in self._estimates:
+            return self._estimates[derivative]
+        total = self._estimates[derivative] = np.zeros_like(self.support)
+        for (first, *rest), coefficient in zip(self.fit.terms, self._coefficients, strict=True):
+            if first >= derivative:
+                factor = math.perm(first, derivative) / self.bandwidth[0] ** derivative
+                total += self._blended(coefficient * factor, (first - derivative, *rest))
+        return total
 
-    def __init__(
-        self, table: pl.DataFrame, folds: pl.DataFrame | None, basis: Basis, derivative: int
-    ) -> None:
-        self.cells, self.derivative = Residuals(table, basis), derivative
-        self.dense = self._fitted = Dense.of(
-            table, basis, (None, None), np.ones(basis.dims, np.int64)
-        )
-        totals = tuple(part for index in self.cells.cell for part in (index, 0, 0))
-        tested = trained = np.array([t[totals].T for t in (self.dense.weight, self.dense.response)])
-        within = self.cells.yy
-        if folds is not None:  # the batch holds all rows, and then all but each fold
-            each = Dense.of(folds, basis, (None, None), np.array(self.dense.nodes) - 1)
-            others = each.without_each().tensors
-            self._fitted = each.holding(
-                {
-                    name: np.concatenate([t, others[name]], -1)
-                    for name, t in self.dense.tensors.items()
-                }
+    def influence(self) -> Floats:
+        """The share that a unit of weight has in the estimate at its own place."""
+        return self._influence
+
+    def deviation(self, noise: Dense | None, derivative: int) -> Floats:
+        """√(Σ l² σ²), where `noise` holds the moments of w² σ². With none, √(Σ l²)."""
+        fit, sums = self.fit, None
+        if derivative > fit.degree:
+            return np.zeros_like(self.support)
+        if noise is not None:
+            sums = fit.sums(
+                noise.coarsened(fit.dense.factor).truncated(fit.degree).weight,
+                2 * fit.degree,
+                times=2,
             )
-            tested = np.array([t[totals].T for t in (each.weight, each.response)])
-            trained, within = trained - tested, Residuals(folds, basis).yy
-        #: The weight of each fold and cell, and the sum of squares within those.
-        self.weight: Floats = tested[0]
-        self.within = float(np.maximum(within, 0).sum())
-        self._means, self._trained = tested[1] / np.where(tested[0] > 0, tested[0], 1), trained
-        self._occupied = self.on_nodes(np.ones_like(self.cells.weight))
-        self._made: dict[tuple[tuple[int, ...], int], Candidate] = {}
+        per_cell = math.factorial(derivative) / self.bandwidth[0] ** derivative
+        return self._blended(np.sqrt(np.maximum(fit.variance(sums, derivative), 0)) * per_cell)
 
-    def ladder(self) -> list[Candidate]:
-        """From narrow to wide, and last a line. Two covariates keep their best ratio throughout."""
-        dims, degree = self.dense.dims, self.cells.basis.degree
-        rungs = [
-            [h for h in _LADDER if _FEWEST_CELLS[dims] <= h <= max(4, 1.5 * n)]
-            for n in self.dense.nodes
-        ]
-        best = top = np.array([len(own) - 1 for own in rungs])
+    @lazy
+    def _influence(self) -> Floats:
+        # The kernel is constant within a cell, whose middle is half a cell from its corners.
+        own_weight = BIWEIGHT(0.5 / np.array(self.fit.bandwidth)).prod()
+        return self._blended(self.fit.inverse[0][0, 0] * own_weight)
 
-        def at(index: Ints, degree: int = degree) -> Candidate:
-            key = (
-                tuple(own[i] for own, i in zip(rungs, np.clip(index, 0, top), strict=True)),
-                degree,
-            )
-            if key not in self._made:
-                self._made[key] = self._candidate(*key)
-            return self._made[key]
+    @lazy
+    def _coefficients(self) -> list[Floats]:
+        return [dot(row, self.fit.responses) for row in self.fit.inverse[0]]
 
-        def loss(index: Ints) -> float:
-            """Cells that a candidate cannot judge cost a little more than with the widest."""
-            sound = np.isfinite(at(index).misses) & (at(index).leverage < 0.5)
-            misses = np.where(sound, at(index).misses, 1.2 * np.nan_to_num(at(top).misses))
-            return float((self.weight * misses**2).sum())
-
-        if dims > 1:
-            best, previous = np.maximum(top - 4, 0), top + 1
-            while (best != previous).any():
-                previous = best
-                for step in np.eye(dims, dtype=np.int64):
-                    best = min((np.clip(best + k * step, 0, top) for k in (0, -1, 1, 2)), key=loss)
-        first = best.max() if dims == 1 else min(2, best.max())
-        return [*(at(best + shift) for shift in range(-first, (top - best).max() + 1)), at(top, 1)]
-
-    def at_cells(self, values: Floats) -> Floats:
-        """From nodes to the mean of each occupied cell."""
-        flat = values.reshape(*values.shape[: -self.dense.dims], -1)
-        corners = self.cells.placed(self.dense)[1]
-        return np.asarray(sum(share * flat.take(node, axis=-1) for _, node, share in corners))
-
-    def on_nodes(self, values: Floats) -> Floats:
-        """From occupied cells to their first corners, with zeros elsewhere."""
-        spread = np.zeros((*values.shape[:-1], math.prod(self.dense.nodes)))
-        spread[..., self.cells.placed(self.dense)[1][0][1]] = values
-        return spread.reshape(*values.shape[:-1], *self.dense.nodes)
-
-    def _candidate(self, bandwidth: tuple[int, ...], degree: int) -> Candidate:
-        """Solved at coarse nodes, and interpolated to the fine ones."""
-        dims, count, folds = self.dense.dims, self.derivative + 1, len(self.weight)
-        factor = [1 << max(0, (h // _NODES[dims]).bit_length() - 1) for h in bandwidth]
-        fit = fit_at(self._fitted.coarsened(factor), BIWEIGHT, degree, bandwidth)
-        level = fit.coefficient()
-        estimates, variances = np.zeros((2, count, *level.shape[1:]))
-        for r in range(min(count, degree + 1)):
-            per_cell = math.factorial(r) / bandwidth[0] ** r
-            estimates[r] = (fit.coefficient(r) if r else level)[0] * per_cell
-            variances[r] = fit.variance(term=r)[0] * per_cell**2
-        sound = _eroded(np.isfinite(level[0]) & (fit.inverse[1][0] == degree), factor)
-        worth, constant = 1 / np.maximum(variances[0], 1e-300), fit.terms[0]
-        held = fit.design[constant][0] ** 2 / np.maximum(fit.squared_design[constant][0], 1e-300)
-        one_sided = np.minimum(2 * worth / _ENOUGH_ROWS, held / _FULL_ROWS)
-        trust = sound * _ramp(np.maximum(worth / _ENOUGH_ROWS, one_sided))
-        own = fit.inverse[0][0, 0, -folds:] * BIWEIGHT(np.zeros(1)) ** dims
-        smooth = _refined(
-            np.concatenate([estimates, level[-folds:]]), factor, self.dense.nodes, cubic=True
-        )
-        rough = _refined(
-            np.concatenate([variances, own, trust[None]]), factor, self.dense.nodes, cubic=False
-        )
-        # A tent weighs the values in a window at one half on average.
-        trust = rough[-1] * _ramp(pooled(self._occupied, bandwidth) / (_ENOUGH_VALUES / 2) ** dims)
-        own = self.at_cells(rough[count:-1])
-        free = 1 - own * self._trained[0]
-        others = self.at_cells(smooth[count:]) - own * self._trained[1]
-        misses = self._means - others / np.where(free > 1 - _MOST_LEVERAGE, free, np.nan)
-        return Candidate(
-            bandwidth,
-            smooth[:count],
-            rough[:count],
-            trust,
-            np.minimum(1 - free.mean(axis=0), 1),
-            misses,
-        )
-
-
-def pooled(values: Floats, reach: Sequence[Floats | float]) -> Floats:
-    """Under a tent along each of the last axes."""
-    for axis, own in enumerate(reach, -len(reach)):
-        values = pool(values.swapaxes(axis, -1), own).swapaxes(axis, -1)
-    return values
-
-
-def _ramp(worth: Floats) -> Floats:
-    """0 up to a worth of 1/2, rising smoothly to 1 at 3/2."""
-    share = np.clip(worth - 0.5, 0, 1)
-    return share * share * (3 - 2 * share)
-
-
-def _eroded(sound: Bools, factor: Sequence[int]) -> Bools:
-    """The sound nodes whose interpolation takes in no others."""
-    for axis, wide in enumerate(factor):
-        for _ in range(2 if wide > 1 else 1):
-            line = sound.swapaxes(0, axis)
-            padded = np.concatenate([line[:1], line, line[-1:]])
-            sound = (line & padded[:-2] & padded[2:]).swapaxes(0, axis)
-    return sound
-
-
-def _refined(values: Floats, factor: Sequence[int], nodes: Sequence[int], cubic: bool) -> Floats:
-    """From coarse nodes to fine ones, along all axes but the first."""
-    values = np.where(np.isnan(values), 0, values)
-    for axis, (wide, count) in enumerate(zip(factor, nodes, strict=True), 1):
-        if wide > 1:
+    def _blended(self, values: Floats, powers: Sequence[int] = (0, 0)) -> Floats:
+        """Σ share · support · value · v ** powers, over the coarse nodes around each fine one."""
+        values = values * self.coarse_support
+        along = zip(self.fit.dense.factor, self.bandwidth, powers, strict=False)
+        for axis, (factor, h, power) in enumerate(along, 1):
             line = values.swapaxes(axis, -1)
-            onwards = np.array([3.0, -3.0, 1.0] if line.shape[-1] > 2 else [2.0, -1.0])[:, None]
-            first, last = (end[..., : len(onwards)] @ onwards for end in (line, line[..., ::-1]))
-            padded = np.concatenate([first, line, last, last], axis=-1)
-            fours = np.stack([padded[..., k : k + line.shape[-1]] for k in range(4)], axis=-1)
-            values = (
-                (fours @ _stencil(wide, cubic))
-                .reshape(*line.shape[:-1], -1)[..., :count]
-                .swapaxes(axis, -1)
+            pairs = np.zeros((*line.shape, 2))
+            pairs[..., 0], pairs[..., :-1, 1] = line, line[..., 1:]
+            fine = (pairs.reshape(-1, 2) @ _stencil(factor, h, power)).reshape(*line.shape[:-1], -1)
+            values = fine[..., : (line.shape[-1] - 1) * factor + 1].swapaxes(axis, -1)
+        return values
+
+
+class Ladder:
+    """Makes the candidates for one batch of points, each once."""
+
+    def __init__(self, points: Points, degree: int) -> None:
+        self.degree, self._dense = degree, points.dense(degree)
+        rows = points.by_cell(points.rows * np.isfinite(points.variance))
+        self._counts = np.moveaxis(np.minimum(rows, _ENOUGH), 0, -1)
+        self._enough = np.clip(points.by_patch(rows) / _SMALL_PATCH, 1, _ENOUGH)
+        # About √2 apart, up to a window that holds the whole patch from anywhere.
+        widths = (step << shift for shift in range(30) for step in (2, 3))
+        self._bandwidths = [h for h in widths if _NARROWEST[points.dims] <= h <= points.shape[1]]
+        self.top = len(self._bandwidths) - 1
+        self.line = Rung((self.top + 1,) * points.dims, 1)
+        self._made: dict[Rung, Candidate] = {}
+
+    def candidate(self, rung: Rung) -> Candidate:
+        if rung not in self._made:
+            # The line's window is wider still, so that no row is on its edge.
+            widths = [*self._bandwidths, 3 * self._bandwidths[-1] // 2]
+            bandwidth = tuple(widths[step] for step in rung.steps)
+            factor = [1 << max((h // _NODES).bit_length() - 1, 0) for h in bandwidth]
+            dense = self._dense.coarsened(factor)
+            dense = dense.truncated(rung.degree) if rung.degree < self.degree else dense
+            fit = fit_at(dense, BIWEIGHT, rung.degree, bandwidth)
+            support = (
+                np.ones_like(fit.weights["weight"]) if rung == self.line else self._support(fit)
             )
-    return values
+            self._made[rung] = Candidate(fit, bandwidth, support)
+        return self._made[rung]
+
+    def _support(self, fit: LocalFit) -> Floats:
+        dense, constant, counts = fit.dense, fit.terms[0], self._counts
+        for axis, factor in enumerate(dense.factor):
+            counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], factor), axis)
+        tensor = counts.reshape(*(n for count in counts.shape[:-1] for n in (count, 1, 1)), -1)
+        rows = window_sums(tensor, BIWEIGHT, fit.bandwidth, dense.cuts, [constant])[constant]
+        for_each_term = rows / len(fit.terms) / BIWEIGHT(np.zeros(1)) ** dense.dims
+        # At an end or beside a gap the rows lie to one side, and are worth far fewer.
+        effective = runs.ratio(np.ones(1), fit.variance())
+        return np.asarray(np.clip(np.minimum(for_each_term, effective) / self._enough - 0.5, 0, 1))
+
+
+def faded(candidates: Sequence[Candidate], values: Callable[[Candidate], Floats]) -> Floats:
+    """By candidate and node, its values with the next wider one's where it lacks support."""
+    found = np.array([values(candidate) for candidate in candidates])
+    for k in reversed(range(len(candidates) - 1)):
+        found[k] += (1 - candidates[k].support) * found[k + 1]
+    return found
+
+
+def handed_on(candidates: Sequence[Candidate], weights: Floats) -> Floats:
+    """Each candidate's weight, plus what the narrower ones could not support."""
+    found = weights.copy()
+    for k in range(len(candidates) - 1):
+        found[k + 1] += (1 - candidates[k].support) * found[k]
+    return found
 
 
 @cache
-def _stencil(factor: int, cubic: bool) -> Floats:
-    """Lagrange weights of the four nodes around each of `factor` places."""
+def _stencil(factor: int, h: int, power: int) -> Floats:
+    """share · v ** power, for the coarse node on either side of each of `factor` fine ones."""
     u = np.arange(factor) / factor
-    if not cubic:
-        return np.array([0 * u, 1 - u, u, 0 * u])
-    inner = 3 * (u * u - 1) * (u - 2), -3 * u * (u + 1) * (u - 2)
-    return np.array([-u * (u - 1) * (u - 2), *inner, u * (u * u - 1)]) / 6
+    return np.array([(1 - u) * (u * factor / h) ** power, u * ((u - 1) * factor / h) ** power])

@@ -25,8 +25,8 @@ from gpasql._moments.dense import Dense
 LADDER = np.array([1, 2, 3, *(step << shift for shift in range(28) for step in (4, 5, 6, 7))])
 # Rows this many core widths beyond the core are fitted, but have no say in the bandwidth.
 _FOCUS = 0.5
-# A bandwidth that leaves more than this share of rows with no neighbour is not considered.
-_MOST_LONE = 0.01
+#: A bandwidth that leaves more than this share of rows with no neighbour is not considered.
+MOST_LONE = 0.01
 #: A bandwidth that leaves no small gaps in the curve may have this much more loss than the best.
 PRICE_OF_GAPS = 0.005
 _TIE = 1e-12
@@ -132,7 +132,7 @@ class CrossValidation:
             }
         )
         col, mse = pl.col, pl.col("mse")
-        eligible = ~col("too_narrow") & ~col("too_wide") & (col("lone") <= _MOST_LONE)
+        eligible = ~col("too_narrow") & ~col("too_wide") & (col("lone") <= MOST_LONE)
         gapless = pl.when(~col("leaves_gaps")).then(mse)
         affordable = gapless.min().over("curve") <= (1 + PRICE_OF_GAPS) * mse.min().over("curve")
         # Among losses that differ only by rounding, or if none is eligible, the widest window wins.

@@ -1,7 +1,8 @@
-"""From cell moments to curves. Rows and sketches both end here."""
+"""From cell moments or bins to curves. Rows and sketches both end here."""
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,18 +12,33 @@ from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.screen import without
 from gpasql._core.threads import in_parallel
-from gpasql._estimator.auto import fit_auto
+from gpasql._estimator.auto import fit_means
 from gpasql._estimator.bandwidth import choose, fewest_cells
+from gpasql._estimator.draft import Draft
 from gpasql._estimator.grid import assemble
 from gpasql._estimator.residuals import Residuals
-from gpasql._moments.cells import Cells, renumbered, total_by_curve
+from gpasql._estimator.support import Support
+from gpasql._estimator.weights import Weights
+from gpasql._moments.bins import from_cells
+from gpasql._moments.cells import Cells, address, renumbered, total_by_curve
 from gpasql._moments.dense import batches, densify
 from gpasql._moments.lattice import Extent
+from gpasql._moments.merge import merged
 
 _NO_ROW = "no row within the bounds. Widen them"
 
 
-def with_rows(cells: Cells) -> Cells:
+class Estimates(NamedTuple):
+    """A draft for each group, or for each group and quantile, with the bins behind them."""
+
+    drafts: list[Draft]
+    extent: Extent
+    bins: pl.DataFrame
+    support: Support
+    notes: list[str]
+
+
+def _with_rows(cells: Cells) -> Cells:
     """The curves that have a row near their grid."""
     near = cells.within if cells.lattice.bandwidth is None else cells.table
     empty = total_by_curve(near, "n", cells.curves) == 0
@@ -42,18 +58,19 @@ def within_bounds(
     return renumbered(bins, kept), take_curves(extent, kept)
 
 
-def fit_bins(bins: pl.DataFrame, extent: Extent, options: Options) -> list[Curve]:
+def fit_bins(
+    bins: pl.DataFrame, extent: Extent, options: Options, with_weights: bool = False
+) -> Estimates:
     """Each curve by `bandwidth="auto"`."""
-    curves: list[Curve] = []
-    for own, centre in zip(bins.partition_by("curve"), extent.centre, strict=True):
-        report("Fitting curves", len(curves), len(extent.rows))
-        curves.append(fit_auto(own, options, centre, len(extent.rows)))
-    return curves
+    bins, extent = within_bounds(bins, extent, options)
+    support = Support.of(bins, extent.centre)
+    drafts = fit_means(bins, extent, options, support, with_weights)
+    return Estimates(drafts, extent, bins, Support() if options.derivative else support, [])
 
 
-def fit_cells(cells: Cells, options: Options) -> tuple[list[Curve], list[str]]:
-    """Each curve at the bandwidth that its cells were cut for or else at the best, and notes."""
-    curves: list[Curve] = []
+def fit_cells(cells: Cells, options: Options) -> Estimates:
+    """Each curve at the bandwidth that its cells were cut for, or else at the best."""
+    cells, curves = _with_rows(cells), list[Curve]()
     # A surface's dense moments are large, so those go one at a time.
     each = in_parallel if cells.curves > 1 and cells.basis.dims == 1 else map
     for fitted in each(partial(_fit_batch, options=options), batches(cells)):
@@ -62,14 +79,21 @@ def fit_cells(cells: Cells, options: Options) -> tuple[list[Curve], list[str]]:
     finest = fewest_cells(cells.basis.dims) * cells.lattice.width
     at_finest = (np.array([curve.bandwidth for curve in curves]) <= finest).any()
     note = "A bandwidth is the smallest candidate; a smaller one may fit better."
-    return curves, [note] if options.selector == "cv" and at_finest else []
+    notes = [note] if options.selector == "cv" and at_finest else []
+    bins = from_cells(cells)
+    # Only a rate changes the exact estimator's band.
+    is_rate = not options.derivative and Support.of(bins, cells.extent.centre).is_rate
+    drafts = [
+        Draft(c, Weights.at_bandwidth(options.kernel, options.degree, c.bandwidth[0], options.unit))
+        for c in curves
+    ]
+    return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), notes)
 
 
 def _fit_batch(batch: Cells, options: Options) -> list[Curve]:
     table = batch.table
     if "fold" in table:
-        keys = pl.selectors.starts_with("curve", "cell", "piece")
-        table = table.drop("fold").group_by(keys, maintain_order=True).sum()
+        table = merged(table.drop("fold"), address(table.drop("fold")))
     dense, residuals = densify(batch, table), Residuals(table, batch.basis)
     if batch.lattice.bandwidth is not None:
         return assemble(batch, dense, residuals, options, batch.lattice.bandwidth[:, None])

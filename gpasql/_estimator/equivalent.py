@@ -29,14 +29,14 @@ def bias_order(kernel: Kernel, degree: int, derivative: int = 0) -> int:
     return max(kernel.order, degree + 2 - (degree - derivative) % 2)
 
 
-def correlation(kernel: Kernel, degree: int, log_ratio: Floats) -> Floats:
+def correlation(kernel: Kernel, degree: int, log_ratio: Floats, derivative: int = 0) -> Floats:
     """Between two estimates at one place, from the logarithm of their bandwidths' ratio."""
-    return np.interp(log_ratio, *_correlations(kernel, degree))
+    return np.interp(log_ratio, *_correlations(kernel, degree, derivative))
 
 
 @cache
-def _correlations(kernel: Kernel, degree: int) -> tuple[Floats, Floats]:
-    v, shares = equivalent_kernel(kernel, degree)
+def _correlations(kernel: Kernel, degree: int, derivative: int) -> tuple[Floats, Floats]:
+    v, shares = equivalent_kernel(kernel, degree, derivative)
     logs = np.linspace(0, 8, 65)
     overlaps = [shares @ np.interp(v / ratio, v, shares) / np.sqrt(ratio) for ratio in np.exp(logs)]
     return logs, np.array(overlaps) / (shares @ shares)

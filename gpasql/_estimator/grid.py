@@ -97,7 +97,7 @@ def _window_sums(
     columns = {
         **fit.weights,
         "degree": degree,
-        "variance": fit.variance(),
+        "unit_variance": fit.variance(),
         "se": standard_error(fit, residuals, term),
     }
     for k, (row, response) in enumerate(zip(inverse[term], fit.responses, strict=True)):
@@ -116,7 +116,7 @@ def _values(options: Options, terms: int, varies: bool) -> list[pl.Expr]:
         defined.then(beta * scale if order else beta + col("centre")).alias("estimate"),
         defined.then(col("se") * scale).alias("se"),
         pl.when(col("in_window") > 0).then("weight").otherwise(0.0),
-        col("variance"),
+        col("unit_variance"),
         *([col("h").alias("bandwidth")] if varies else []),
     ]
 

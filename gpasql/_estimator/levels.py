@@ -1,57 +1,167 @@
-"""With few values of x, each keeps its own mean, as far as its rows can vouch for it.
+"""Values of x with a level of their own, such as zero, a cap or a 40-hour week.
 
-    mⱼ = sⱼ + λⱼ (ȳⱼ - sⱼ),    λⱼ = τ² / (τ² + σⱼ²)
+    mⱼ = sⱼ + λⱼ (ȳⱼ - sⱼ),    zⱼ = (ȳⱼ - sⱼ) / √(Var ȳⱼ + Var sⱼ)
 
-sⱼ is the smooth curve at level j, σⱼ² the variance of the level's mean ȳⱼ, and τ² that of the
-levels about the curve. This is the empirical Bayes estimate. Straight lines join the levels.
+ȳⱼ is the mean of the nⱼ rows at a value, and sⱼ the smooth of the others. The value stands *apart*
+from the smooth, with λⱼ = 1, if zⱼ² > 2 γ ln(N / nⱼ). So the more rows share it, the less evidence
+it needs. γ >= 1 is the median z² over that of chance, for where all values scatter about the curve.
+
+A few values, such as doses, are all there is to a curve. They stay in the smooth, and straight lines
+join their levels. There λⱼ = τ² / (τ² + Var ȳⱼ), with DerSimonian and Laird's τ².
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from gpasql._core.arrays import Floats
-from gpasql._estimator.candidates import Candidates
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._estimator.averaging import Smooth
+from gpasql._estimator.points import Points
+from gpasql._moments import runs
 from gpasql._moments.histogram import LEVELS
+from gpasql._moments.segments import NEIGHBOURS
 
-# Levels need about this many rows each for their spread to be known.
+# The median of z² by chance.
+_CHANCE = 0.455
+# Fewer rows are too often alike by chance, or copies of each other.
 _FEWEST_ROWS = 5
 
 
-def has_levels(candidates: Candidates) -> bool:
-    rows = candidates.cells.table["n"].to_numpy()
-    is_few = len(rows) <= LEVELS and np.median(rows) >= _FEWEST_ROWS
-    return bool(is_few and candidates.dense.dims == 1 and not candidates.derivative)
+class Levels(NamedTuple):
+    """Values of x whose own means count, in order."""
+
+    #: The point of the batch that each is.
+    point: Ints
+    #: λ.
+    share: Floats
+    #: The variance of the value's mean.
+    variance: Floats
+    #: Whether straight lines join the values of its patch.
+    is_joined: Bools
+
+    def take(self, index: Bools | slice) -> "Levels":
+        return Levels._make(values[index] for values in self)
 
 
-def with_level_means(
-    candidates: Candidates, found: dict[str, Floats]
-) -> tuple[dict[str, Floats], float]:
-    """The values at the nodes, and the leave-one-out sum of squares."""
-    cells, nodes = candidates.cells, np.arange(len(found["noise"]))
-    rows, places = cells.table["n"].to_numpy(), cells.cell[0] + cells.mean_x[0]
-    smooth, shares = (candidates.at_cells(found[name][0]) for name in ("estimates", "variances"))
-    within = np.maximum(cells.yy, 0)
-    squares = within * rows / cells.weight
-    noise = (squares + squares.sum() / (rows - 1).sum()) / rows  # with one row's worth of the usual
-    own, misses = cells.squared.weight / cells.weight**2, cells.mean_y - smooth
-    # The curve has bent towards each mean by its leverage. Thin levels say little about τ².
-    excess = misses**2 / np.clip(1 - shares / own, 0.1, 1) - noise * own
-    between = max(np.average(excess, weights=1 / (own + np.median(own))), 0) + 1e-300
-    kept = between / (between + noise * own)
-    # Where the levels follow the curve, a small effect of each cannot be ruled out.
-    variance = kept * own + (1 - kept) * np.minimum(shares + own * np.sqrt(2 / len(rows)), own)
-    steps = np.gradient(places) if len(places) > 1 else np.ones(1)
-    at_levels = {
-        "estimates": smooth + kept * misses,
-        "variances": variance,
-        "allowances": 0 * own,
-        "bandwidths": steps,
-    }
-    values = {name: np.interp(nodes, places, array)[None] for name, array in at_levels.items()}
-    values |= {
-        "noise": np.interp(nodes, places, noise),
-        "weight": np.interp(nodes, places, cells.weight),
-    }
-    lost = (within + cells.weight * ((1 - kept) * misses) ** 2) / (
-        1 - np.minimum(kept / rows, 0.5)
-    ) ** 2
-    return values, float(lost.sum())
+def has_few_values(points: Points) -> Bools:
+    """For each point, whether its patch has only a few, each of which is one value of x."""
+    is_few = np.bincount(points.patch) <= LEVELS
+    return np.asarray(
+        (is_few & (runs.total(points.patch, ~points.is_one_value) == 0))[points.patch]
+    )
+
+
+def dominant(points: Points) -> Bools:
+    """The values that a pilot fit leaves out."""
+    return is_dominant(points.patch, points.rows, _is_tied(points)) & ~has_few_values(points)
+
+
+def is_dominant(run: Ints, rows: Floats, is_one_value: Bools) -> Bools:
+    """The values with more rows than their neighbours together, among sorted bins."""
+    here, before = np.arange(len(run)), np.append(0, np.cumsum(rows))
+    first = np.maximum(here - NEIGHBOURS // 2, runs.starts(run)[run])
+    last = np.minimum(here + NEIGHBOURS // 2, runs.lasts(run)[run])
+    around = before[last + 1] - before[first] - rows
+    return np.asarray(is_one_value & (rows > np.maximum(around, NEIGHBOURS)))
+
+
+def standing_apart(pilot: Smooth, relative: Floats) -> Bools:
+    """The values whose own rows contradict the pilot fit of the others."""
+    points = pilot.points
+    is_judged = points.is_one_value & (points.rows >= _FEWEST_ROWS) & ~has_few_values(points)
+    if not is_judged.any():
+        return is_judged
+    _, variance, allowance = map(points.at, pilot.estimate())
+    free = 1 - pilot.leverage
+    # A skewed y often shows too little noise in a few rows, so that of the rows nearby is a floor.
+    nearby = points.at(pilot.dispersion) * points.squared / points.weight**2
+    own = np.maximum(_variance_of_means(points, relative), nearby)
+    of_smooth = (variance + allowance) / free
+    z2 = np.nan_to_num(pilot.misses() ** 2 / (own + of_smooth + _rounding(points)))
+    scatter = _scatter(points.patch[is_judged], z2[is_judged], points.shape[0])
+    is_contradicted = z2 > scatter[points.patch] * _threshold(points)
+    # Where the others say less of a dominant value than its own rows do, they cannot vouch for it.
+    is_unchecked = np.isinf(points.variance) & (own < of_smooth)
+    return np.asarray(is_judged & (is_contradicted | is_unchecked))
+
+
+def left_out(points: Points, is_apart: Bools) -> Bools:
+    """The values that take no part in the smooth. Several in a row are a turn of the curve."""
+    has_company = np.append(is_apart[1:], False) | np.append(False, is_apart[:-1])
+    return is_apart & (dominant(points) | ~has_company)
+
+
+def own_levels(smooth: Smooth, relative: Floats, is_apart: Bools) -> Levels:
+    """For the final smooth."""
+    points, patch = smooth.points, smooth.points.patch
+    is_few = has_few_values(points) & (runs.total(patch, _is_tied(points)) > 0)[patch]
+    share = is_apart.astype(np.float64)
+    if not (is_few.any() or share.any()):
+        return Levels(patch[:0], share[:0], share[:0], is_few[:0])
+    variance = _variance_of_means(points, relative)
+    free = 1 - smooth.leverage
+    z2 = (points.mean - points.at(smooth.level)) ** 2 / (variance * free + _rounding(points))
+    excess = np.maximum(runs.total(patch, z2 - 1), 0)
+    precision = runs.total(patch, relative / (variance + _rounding(points)))
+    between = relative * runs.ratio(excess, precision)[patch]
+    stands_out = (points.rows >= _FEWEST_ROWS) & (z2 > _threshold(points))
+    share = np.where(is_few, np.maximum(runs.ratio(between, between + variance), stands_out), share)
+    is_joined = is_few & (runs.total(patch, share) > 0)[patch]
+    levels = Levels(
+        np.arange(len(patch)), share, np.where(np.isinf(variance), np.nan, variance), is_joined
+    )
+    return levels.take(is_joined | (share > 0))
+
+
+def differences(x: Floats, derivative: int, neighbours: int) -> Floats:
+    """The matrix that takes values to a derivative of the polynomial through the nearest few."""
+    count, matrix = min(neighbours, len(x)), np.zeros((len(x), len(x)))
+    for i in range(len(x)):
+        first = min(max(i - count // 2, 0), len(x) - count)
+        near = slice(first, first + count)
+        length = np.ptp(x[near])
+        inverse = np.linalg.pinv(np.vander((x[near] - x[i]) / length, increasing=True))
+        matrix[i, near] = inverse[derivative] * math.factorial(derivative) / length**derivative
+    return matrix
+
+
+def _is_tied(points: Points) -> Bools:
+    return points.is_one_value & (points.rows > 1)
+
+
+def _threshold(points: Points) -> Floats:
+    return np.asarray(2 * np.log(runs.total(points.patch, points.rows)[points.patch] / points.rows))
+
+
+def _rounding(points: Points) -> Floats:
+    """The square of a miss that rounding alone can make, where y has no noise."""
+    return np.asarray(1e-20 * runs.total(points.patch, points.mean**2)[points.patch] + 1e-300)
+
+
+def _variance_of_means(points: Points, relative: Floats) -> Floats:
+    """From the spread of each value's own rows, plus one row's worth of the usual spread."""
+    patch, unit = points.patch, points.squared / points.weight**2
+    if points.known_noise is not None:
+        by_row = np.maximum(points.known_noise, points.spread) * unit
+    else:
+        squares, is_tied = points.rows * points.spread, _is_tied(points)
+        pooled = runs.total(patch, is_tied * squares / relative)
+        usual = runs.ratio(pooled, runs.total(patch, is_tied * (points.rows - 1)))
+        by_row = (squares + usual[patch] * relative) / points.rows * unit
+    if points.folds is None:
+        return by_row
+    # With clusters, the folds must agree too. A value within one fold cannot be judged.
+    weight, total = points.folds
+    scores = (total - weight * points.mean[:, None]) / points.weight[:, None]
+    free = 1 - ((weight / points.weight[:, None]) ** 2).sum(axis=1)
+    return np.maximum(by_row, runs.ratio((scores**2).sum(axis=1), free - 1e-9, np.inf))
+
+
+def _scatter(patch: Ints, z2: Floats, patches: int) -> Floats:
+    """γ by patch. A few imagined values at chance keep one value from being its own median."""
+    patch = np.append(patch, np.repeat(np.arange(patches), NEIGHBOURS))
+    z2 = np.append(z2, np.full(patches * NEIGHBOURS, _CHANCE))
+    order = runs.in_order(patch, z2)
+    middle = runs.reaching(patch[order], np.ones(len(order)), np.array([0.5]))[0][:, 0]
+    return np.maximum(z2[order][middle] / _CHANCE, 1)

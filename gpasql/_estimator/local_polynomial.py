@@ -11,13 +11,13 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV, Kernel
+from gpasql._core.lazy import lazy
 from gpasql._estimator.windows import window_sums
 from gpasql._moments.basis import Powers, powers_up_to
 from gpasql._moments.dense import Dense
@@ -46,7 +46,7 @@ class LocalFit:
     #: In the dense cells.
     bandwidth: tuple[float, ...]
 
-    @cached_property
+    @lazy
     def terms(self) -> list[Powers]:
         return powers_up_to(self.dense.dims, self.degree)
 
@@ -59,21 +59,21 @@ class LocalFit:
             tensor, kernel or self.kernel, self.bandwidth, self.dense.cuts, wanted, times
         )
 
-    @cached_property
+    @lazy
     def design(self) -> Sums:
         return self.sums(self.dense.weight, 2 * self.degree)
 
-    @cached_property
+    @lazy
     def squared_design(self) -> Sums:
         """Σ w² K² vᵏ, which gives Σ l²."""
         return self.sums(self.dense.squared_weight, 2 * self.degree, times=2)
 
-    @cached_property
+    @lazy
     def responses(self) -> list[Floats]:
         sums = self.sums(self.dense.response, self.degree)
         return [sums[powers] for powers in self.terms]
 
-    @cached_property
+    @lazy
     def weights(self) -> dict[str, Floats]:
         """The arguments of `is_defined`."""
         dense, constant = self.dense, self.terms[0]
@@ -84,7 +84,7 @@ class LocalFit:
         in_window = self.sums(totals, 0, times=0)[constant] * flat_weight(self.kernel, dense.dims)
         return {"weight": weight, "in_window": in_window, "ordinary": ordinary}
 
-    @cached_property
+    @lazy
     def inverse(self) -> tuple[Floats, Ints]:
         """S⁻¹ at the degree that each window supports, and that degree."""
         squared = self.squared_design if self.degree else {}

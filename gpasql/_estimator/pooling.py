@@ -1,5 +1,7 @@
 """Sums around each cell under a tent of height one:  Σⱼ max(0, 1 - |j - i| / reach) valueⱼ."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpasql._core.arrays import Floats, Ints
@@ -25,3 +27,11 @@ def pool(values: Floats, reach: Floats | float) -> Floats:
 
     here = np.arange(count)
     return np.asarray(np.maximum(at(here + half) - 2 * at(here) + at(here - half), 0) / half)
+
+
+def pooled(values: Floats, reach: Sequence[Floats | float]) -> Floats:
+    """Along each of the last axes, with a reach for each."""
+    for axis, own in enumerate(reach, -len(reach)):
+        turned = own.swapaxes(axis, -1) if isinstance(own, np.ndarray) else own
+        values = pool(values.swapaxes(axis, -1), turned).swapaxes(axis, -1)
+    return values

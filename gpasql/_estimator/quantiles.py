@@ -6,33 +6,43 @@ All quantiles come from one distribution, so they never cross. At degree 1, y is
 from a local line through its medians. The standard error is Woodruff's: the distance between the
 quantiles at τ ± 2 √(τ (1 - τ) Σ l²), over 4. Cross-validation minimises the pinball loss. Leaving
 out a row with the share H of its window moves τ to τ (1 - H), plus H if that row lies below.
+With clusters, each fold is predicted from the others.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
 from gpasql._core.options import Options
-from gpasql._estimator.quantile_trend import block_medians
-from gpasql._estimator.shares import smoothed
-from gpasql._moments.distribution import Distribution
+from gpasql._estimator.cross_validation import MOST_LONE
+from gpasql._estimator.draft import Draft
+from gpasql._estimator.weights import Bins, Weights, smoothed
+from gpasql._moments import runs
+from gpasql._moments.dense import FEWEST_INTERVALS
+from gpasql._moments.distribution import Distribution, blocks_along_x, median_block_rows
 from gpasql._moments.histogram import Histogram
 
 # Nodes to a bandwidth, on the grid and while scoring.
 _DENSITY, _SCORING_DENSITY = 8, 3
 _MOST_POINTS = 2**15
-# On the grid, no point stands for more than this share of the rows at its x.
-_SLICE = 0.005
+# The trend at degree 1 goes through the medians of at most this many blocks, and no candidate
+# bandwidth is narrower than one of them.
+_MOST_BLOCKS = 512
+# The search for a bandwidth stops once this many narrower ones have done no better.
+_PATIENCE = 2
 #: From each window's Σ l² and the share of a row at its node, the levels (level, node) wanted.
 Levels = Callable[[Floats, Floats], Floats]
 
 
-def fit_quantiles(rows: Distribution, options: Options) -> list[Curve]:
-    """One curve for each quantile, from bins that are sorted by x."""
+def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
+    """One curve for each quantile, from one group's bins."""
+    order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
+    rows = Distribution.of(table).take(order)
+    fold = table["fold"].to_numpy()[order] if "fold" in table else None
     taus, kernel = np.array(options.quantiles)[:, None], options.kernel
     histogram = Histogram(np.zeros(len(rows.x), np.int64), rows.x, rows.x, rows.rows)
     low, high = (float(end[0]) for end in options.box or histogram.extent())
@@ -41,13 +51,11 @@ def fit_quantiles(rows: Distribution, options: Options) -> list[Curve]:
         low, high = (float(end[0]) for end in histogram.levelled().bulk(1))
     scores = np.empty((0, 2))
     if h is None:
-        scores = _scores(rows, low, high, options)
-        h = float(scores[len(scores) - 1 - scores[::-1, 1].argmin(), 0])
-    intervals = (
-        options.grid[0]
-        if options.grid
-        else int(np.clip(np.ceil((high - low) / h * _DENSITY), 16, _MOST_POINTS))
-    )
+        scores = _scores(rows, fold, low, high, options)
+        widest_first = scores[::-1]
+        h = float(widest_first[widest_first[:, 1].argmin(), 0])
+    needed = np.clip(np.ceil((high - low) / h * _DENSITY), FEWEST_INTERVALS[1], _MOST_POINTS)
+    intervals = options.grid[0] if options.grid else int(needed)
     at = np.linspace(low, high, intervals + 1)
 
     def levels(variance: Floats, _: Floats) -> Floats:
@@ -55,25 +63,25 @@ def fit_quantiles(rows: Distribution, options: Options) -> list[Curve]:
         return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
 
     trend = _trend(rows, h, options)
-    found, weight, variance = window_quantiles(
-        rows.less(trend(rows.x)).divided(_SLICE), at, h, kernel, levels
-    )
-    estimate, lower, upper = np.split(found, 3)
+    about_trend = rows.less(trend(rows.x)).divided()[0]
+    found, weight, variance = window_quantiles(about_trend, at, h, kernel, levels)
+    estimates, lower, upper = np.split(found, 3)
+    estimates = np.clip(estimates + trend(at), rows.least.min(), rows.greatest.max())
+
     # Beyond the most extreme row of a window, the distribution is unknown.
     is_known = np.minimum(taus, 1 - taus) > variance
-    inside = np.diff(np.clip(np.split(levels(variance, variance), 3)[1:], 0, 1), axis=0)[0]
-    se = np.where(
-        is_known,
-        (upper - lower) / np.where(is_known, inside, 1) * np.sqrt(taus * (1 - taus) * variance),
-        np.nan,
-    )
+    _, lower_level, upper_level = np.clip(np.split(levels(variance, variance), 3), 0, 1)
+    sparsity = (upper - lower) / np.where(is_known, upper_level - lower_level, np.nan)
+    errors = sparsity * np.sqrt(taus * (1 - taus) * variance)
+
     beyond = int(rows.rows @ ((rows.x < low) | (rows.x > high)))
     curve = Curve(
         (low,), (high,), (intervals,), (h,), int(rows.rows.sum()), beyond, None, {}, scores
     )
+    draft = Draft(curve, Weights.at_bandwidth(kernel, 0, h))
     return [
-        replace(curve, values={"estimate": own + trend(at), "se": error, "weight": weight})
-        for own, error in zip(estimate, se, strict=True)
+        draft.holding(estimate=estimate, se=se, weight=weight)
+        for estimate, se in zip(estimates, errors, strict=True)
     ]
 
 
@@ -115,53 +123,86 @@ def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) 
 
 
 def _trend(rows: Distribution, h: float, options: Options) -> Callable[[Floats], Floats]:
+    """A local line through the medians of small blocks of rows."""
     if not options.degree:
         return np.zeros_like
-    x, weight, count, medians = block_medians(rows)
-    fitted = smoothed(x, weight, count, (weight * medians)[:, None], h, options.kernel, 1)[0][:, 0]
+    value = runs.numbered(rows.x)
+    counts, total, half = runs.total(value, rows.rows), rows.rows.sum(), np.array([0.5])
+    size = median_block_rows(np.array([total]), _MOST_BLOCKS)
+    block = blocks_along_x(0 * value[: len(counts)], counts, size, counts < 0)[value]
+    x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]
+    medians, weight = rows.in_blocks(block, half)[0], runs.total(block, rows.weight)
+    blocks = Bins(x, weight, runs.total(block, rows.rows))
+    fitted = smoothed(blocks, (weight * medians)[:, None], h, options.kernel, 1)[0][:, 0]
     fitted = np.where(np.isnan(fitted), medians, fitted)
     if len(x) > 1:  # carry the end slopes on to the outermost rows
         slopes, ends = (np.diff(fitted) / np.diff(x))[[0, -1]], rows.x[[0, -1]]
-        fitted, x = (
-            np.insert(fitted, [0, len(x)], fitted[[0, -1]] + slopes * (ends - x[[0, -1]])),
-            np.insert(x, [0, len(x)], ends),
-        )
+        at_ends = fitted[[0, -1]] + slopes * (ends - x[[0, -1]])
+        x, fitted = np.insert(x, [0, len(x)], ends), np.insert(fitted, [0, len(x)], at_ends)
     return lambda at: np.interp(at, x, fitted)
 
 
-def _scores(rows: Distribution, low: float, high: float, options: Options) -> Floats:
-    """Bandwidths with their mean loss, tried from wide to narrow until the loss has risen twice."""
-    taus = np.array(options.quantiles)[:, None]
-    inside = np.flatnonzero((rows.x >= low) & (rows.x <= high))
-    scored, steps = rows.take(inside), np.diff(np.unique(rows.x[inside]))
-    # A window must bridge the usual step between values, and span a few bins.
-    narrowest = (
-        max(0.6 * np.median(steps) if len(steps) else 0, (high - low) / 512) / options.kernel.radius
-    )
-
-    def levels(_: Floats, own: Floats) -> Floats:
-        share = np.minimum(own, 0.5)
-        return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
+def _scores(
+    rows: Distribution, fold: Ints | None, low: float, high: float, options: Options
+) -> Floats:
+    """Bandwidths with their mean loss, tried from wide to narrow while that still falls."""
+    is_scored = (rows.x >= low) & (rows.x <= high)
+    steps = np.diff(np.unique(rows.x[is_scored]))
+    # A window must bridge the usual step between values.
+    bridging = 0.6 * np.median(steps) if len(steps) else 0
+    narrowest = max(bridging, (high - low) / _MOST_BLOCKS) / options.kernel.radius
+    splits = [(rows, rows.take(np.flatnonzero(is_scored)))]
+    if fold is not None and np.ptp(fold):
+        splits = [
+            (
+                rows.take(np.flatnonzero(fold != k)),
+                rows.take(np.flatnonzero(is_scored & (fold == k))),
+            )
+            for k in np.unique(fold[is_scored])
+        ]
 
     tried: list[tuple[float, float]] = []
     h = (high - low) * 0.9 / options.kernel.radius
-    while not tried or (
-        h >= narrowest and len(tried) - np.argmin([loss for _, loss in tried]) <= 3
-    ):
+    while not tried or h >= narrowest:
         at = np.linspace(low, high, int(max(8, _SCORING_DENSITY * (high - low) / h)) + 1)
-        trend = _trend(rows, h, options)
-        found, _, variance = window_quantiles(
-            rows.less(trend(rows.x)), at, h, options.kernel, levels
-        )
-        known, left = ~np.isnan(found[0]), scored.less(trend(scored.x))
-        lone = np.interp(scored.x, at, np.nan_to_num(variance, nan=0.0)) > 0.9
-        if tried and scored.weight @ lone > 0.01 * scored.weight.sum():
+        totals = [_held_out(*split, at, h, options, len(splits) == 1) for split in splits]
+        loss, alone = np.sum(totals, axis=0) / rows.weight[is_scored].sum()
+        if tried and alone > MOST_LONE:
             break
-        values = np.array([np.interp(scored.x, at[known], line[known]) for line in found])
-        losses = [
-            pinball(left, *each)
-            for each in zip(options.quantiles, *np.split(values, 2), strict=True)
-        ]
-        tried.append((h, float(np.average(np.mean(losses, axis=0), weights=scored.weight))))
+        tried.append((h, float(loss)))
+        if len(tried) - 1 - np.argmin([loss for _, loss in tried]) > _PATIENCE:
+            break
         h /= 2**0.5
     return np.array(tried[::-1])
+
+
+def _held_out(
+    trained: Distribution,
+    tested: Distribution,
+    at: Floats,
+    h: float,
+    options: Options,
+    overlap: bool,
+) -> tuple[float, float]:
+    """The tested rows' total loss, and the weight of those with no neighbour.
+
+    If they `overlap` the trained rows, each is left out of its own estimate.
+    """
+    taus = np.array(options.quantiles)[:, None]
+
+    def levels(_: Floats, own: Floats) -> Floats:
+        share = np.minimum(own, 0.5) * overlap
+        return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
+
+    trend = _trend(trained, h, options)
+    found, _, variance = window_quantiles(
+        trained.less(trend(trained.x)), at, h, options.kernel, levels
+    )
+    known, left = ~np.isnan(found[0]), tested.less(trend(tested.x))
+    if not known.any():
+        return np.inf, tested.weight.sum()
+    is_alone = np.interp(tested.x, at, np.nan_to_num(variance, nan=0.0)) > 0.9
+    values = np.array([np.interp(tested.x, at[known], line[known]) for line in found])
+    each = zip(options.quantiles, *np.split(values, 2), strict=True)
+    losses = np.mean([pinball(left, *own) for own in each], axis=0)
+    return float(tested.weight @ losses), float(tested.weight @ is_alone)

@@ -8,13 +8,13 @@ one cell share a leverage, taken at their mean place.
 
 import itertools
 import math
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
+from gpasql._core.lazy import lazy
 from gpasql._estimator.local_polynomial import LocalFit, dot
 from gpasql._moments.basis import Basis, cell
 from gpasql._moments.dense import Dense
@@ -45,7 +45,7 @@ class Residuals:
         self.yy = moment(2) - weight * y * y
         self._placed: dict[tuple[int, ...], tuple[list[Floats], Corners]] = {}
 
-    @cached_property
+    @lazy
     def squared(self) -> Self:
         return type(self)(self.table, self.basis, True) if self.basis.weighted else self
 

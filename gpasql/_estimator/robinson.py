@@ -1,9 +1,8 @@
 """The partially linear model  y = m(x) + zᵀβ + e,  by Robinson's estimator (Econometrica, 1988).
 
-    β = (Σ w z̃ z̃ᵀ)⁻¹ Σ w z̃ ỹ,    Var β = bread⁻¹ meat bread⁻¹,    meat = Σ w² e² z̃ z̃ᵀ
+    β = (Σ w z̃ z̃ᵀ)⁻¹ Σ w z̃ ỹ
 
-z̃ and ỹ are what is left of z and y after smoothing each on x, and bread is Σ w z̃ z̃ᵀ. With
-clusters, the meat sums the squares of each fold's Σ w e z̃. m is then the smooth of y - zᵀβ.
+z̃ and ỹ are what is left of z and y after smoothing each on x. m is then the smooth of y - zᵀβ.
 """
 
 from typing import NamedTuple
@@ -14,29 +13,43 @@ import polars as pl
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV
 from gpasql._core.options import Options
-from gpasql._estimator.clusters import numbered_folds
-from gpasql._estimator.shares import smoothed
+from gpasql._core.warp import Warp
+from gpasql._estimator.levels import is_dominant
+from gpasql._estimator.weights import Bins, smoothed
+from gpasql._moments.bins import Marginal, marginal
 from gpasql._moments.products import Products
-from gpasql._moments.warping import quantiles, stretches
+from gpasql._moments.segments import Segments, median_and_spread
 
 # A column is collinear if under this share of its variance is left after x, or after the others.
 _LEFT_BY_X, _LEFT_BY_OTHERS = 1e-4, 1e-9
+# β needs a small bias and not a smooth curve, so its bandwidth falls faster than N ** -0.2.
+_RATE = -0.3
 
 
 class Robinson(NamedTuple):
-    """Arrays run over the columns: y, and then the controls."""
+    """Arrays run over the columns: y, the numeric controls, and the levels of each fixed effect."""
 
+    #: Each column's fixed effect, or -1.
+    factor: Ints
+    #: The columns that are to have a coefficient, and those that could be given one.
+    wanted: Bools
+    estimated: Bools
     #: β, with 0 for y and for the columns that are not estimated.
     effects: Floats
-    estimated: Bools
     inverse_bread: Floats
-    #: Each column's mean, and by bin its smooth on x.
-    means: Floats
+    products: Products
+    #: The bins of x in the order of `products`, and there each column's smooth on x.
+    bins: Bins
     fitted: Floats
     #: The rows, less the degrees of freedom that the fit has used.
-    freedom: float
+    residual_df: float
     #: For each collinear column, the others that it depends on.
     collinear: dict[int, list[int]]
+    absorbs_x: bool
+
+    @property
+    def means(self) -> Floats:
+        return self.products.means
 
     @property
     def curve(self) -> Floats:
@@ -44,98 +57,101 @@ class Robinson(NamedTuple):
         return np.asarray(self.fitted[:, 0] - self.fitted @ self.effects)
 
 
-def robinson(bins: pl.DataFrame, products: Products, wanted: Bools, options: Options) -> Robinson:
-    """For one curve. `wanted` marks the columns to estimate."""
-    x, rows = bins["x0"].to_numpy(), bins["n"].to_numpy() * 1.0
-    means = products.sums.sum(axis=0) / products.weight.sum()
-    total = np.diag(products.cross) - products.weight.sum() * means**2
-    fitted, leverage = _narrowly_smoothed(x, rows, products)
+def robinson(table: pl.DataFrame, products: Products, factor: Ints, options: Options) -> Robinson:
+    """For one curve."""
+    found = marginal(table.with_columns(curve=pl.lit(0, pl.Int64)))
+    bins = Bins(table["x0"].to_numpy(), products.weight, table["n"].to_numpy() * 1.0)
+    wanted = _wanted(products, factor)
+
+    total = np.diag(products.about_means())
+    fitted, leverage = _on_x(found, products, None)
     bread = products.about(fitted)
     varies = (np.diag(bread) > _LEFT_BY_X * total) & (total > 1e-12 * np.diag(products.cross))
     if options.bandwidth is not None:
-        h = float(options.bandwidth[0])
-        fitted, leverage = smoothed(
-            x, products.weight, rows, products.sums, h, options.kernel, options.degree
-        )
-        fitted = np.where(np.isnan(fitted), products.sums / products.weight[:, None], fitted)
+        fitted, leverage = _on_x(found, products, options)
         bread = products.about(fitted)
         varies &= np.diag(bread) > _LEFT_BY_OTHERS * total
-    collinear = _dependent(bread, wanted & varies)
+
+    # Fixed effects come first, so that a number which they absorb is the one that is named.
+    order = np.argsort(factor < 0, kind="stable")
+    collinear = _dependent(bread, order[(wanted & varies)[order]], _LEFT_BY_OTHERS)
     collinear |= {j: [] for j in np.flatnonzero(wanted & ~varies).tolist()}
     estimated = wanted & ~np.isin(np.arange(len(wanted)), list(collinear))
-    scale = np.sqrt(np.diag(bread)[estimated])
-    inverse = np.linalg.inv(
-        bread[np.ix_(estimated, estimated)] / np.outer(scale, scale)
-    ) / np.outer(scale, scale)
+    scale = np.outer(*[np.sqrt(np.diag(bread)[estimated])] * 2)
+    inverse = np.linalg.inv(bread[np.ix_(estimated, estimated)] / scale) / scale
     effects = np.zeros(len(wanted))
     effects[estimated] = inverse @ bread[estimated, 0]
-    freedom = rows.sum() - np.nansum(leverage) - estimated.sum()
-    return Robinson(effects, estimated, inverse, means, fitted, float(freedom), collinear)
-
-
-def covariance(fit: Robinson, squared: Products, rows: int) -> Floats:
-    """From the same sums under the weights w² e²."""
-    meat = squared.about(fit.fitted)[np.ix_(fit.estimated, fit.estimated)]
-    return _sandwich(fit, meat * (rows / fit.freedom if fit.freedom > 1 else np.nan))
-
-
-def clustered_covariance(
-    fit: Robinson, fold: pl.Series, place: Ints, total: Floats, rows: int
-) -> Floats:
-    """From Σ w e by fold and place, where places number the columns and then the bins."""
-    number, _ = numbered_folds(fold)
-    folds, columns = number.max() + 1, len(fit.effects)
-    sums = np.zeros((folds, columns + len(fit.fitted)))
-    np.add.at(sums, (number, place), total)
-    scores = (sums[:, :columns] - sums[:, columns:] @ fit.fitted)[:, fit.estimated]
-    is_known = folds > 1 and fit.freedom > 1
-    return _sandwich(
-        fit,
-        scores.T
-        @ scores
-        * (folds / (folds - 1) * (rows - 1) / fit.freedom if is_known else np.nan),
+    residual_df = float(bins.rows.sum() - np.nansum(leverage) - estimated.sum())
+    absorbs_x = _absorb_x(products, bins.x, np.flatnonzero(wanted & (factor >= 0)))
+    return Robinson(
+        factor,
+        wanted,
+        estimated,
+        effects,
+        inverse,
+        products,
+        bins,
+        fitted,
+        residual_df,
+        collinear,
+        absorbs_x,
     )
 
 
-def curve_variance(fit: Robinson, variance: Floats) -> Floats:
-    """What β's uncertainty adds to the curve's, by bin. It grows as z leaves its mean."""
-    away = (fit.fitted - fit.means)[:, fit.estimated]
-    return np.asarray(((away @ variance) * away).sum(axis=1))
+def _wanted(products: Products, factor: Ints) -> Bools:
+    """The numbers, and each level that has rows but the first, from which the rest are measured."""
+    wanted = (np.diag(products.cross) > 0) | (factor < 0)
+    present = np.flatnonzero(wanted)
+    wanted[present[np.unique(factor[present], return_index=True)[1]]] = False
+    return wanted
 
 
-def _sandwich(fit: Robinson, meat: Floats) -> Floats:
-    return np.asarray(fit.inverse_bread @ meat @ fit.inverse_bread)
+def _on_x(found: Marginal, products: Products, given: Options | None) -> tuple[Floats, Floats]:
+    """Each column's smooth and each bin's leverage: at a given bandwidth, or else a narrow line."""
+    by_place = np.argsort(found.which)
+    weight, sums = products.weight[by_place], products.sums[by_place]
+    own = sums / weight[:, None]
+    if given is not None and given.bandwidth is not None:
+        bins, h = Bins(found.x, weight, found.rows), float(given.bandwidth[0])
+        fitted, leverage = smoothed(bins, sums, h, given.kernel, given.degree)
+        return np.where(np.isnan(fitted), own, fitted)[found.which], leverage
+    segments, segment = Segments.of(found)
+    # A value that holds many rows may have a level of its own in any column, so it keeps its means.
+    is_smoothed = ~is_dominant(segment, found.rows, found.low == found.high)
+    fitted, leverage = own.copy(), np.ones(len(weight))
+    for number in range(len(segments.low)):
+        mine = np.flatnonzero(is_smoothed & (segment == number))
+        t, rows = Warp(*segments.warp.take(number))(found.x[mine]), found.rows[mine]
+        if len(mine) > 1:
+            h = float(median_and_spread(0 * mine, t, rows)[1][0] * rows.sum() ** _RATE)
+            bins = Bins(t, weight[mine], rows)
+            fitted[mine], leverage[mine] = smoothed(bins, sums[mine], h, EPANECHNIKOV, 1)
+    return np.where(np.isnan(fitted), own, fitted)[found.which], leverage
 
 
-def _narrowly_smoothed(x: Floats, rows: Floats, products: Products) -> tuple[Floats, Floats]:
-    """A local line at a bandwidth of order N ** -0.3. β needs a small bias, not a smooth curve."""
-    parts = stretches(x, rows, 1024)
-    cuts = np.searchsorted(x, [part.low for part in parts[1:]])
-    fits = []
-    for part, *own in zip(
-        parts, *(np.split(a, cuts) for a in (x, rows, products.weight, products.sums)), strict=True
-    ):
-        t, n, weight, sums = part.warp(own[0]), *own[1:]
-        h = (
-            float(np.ptp(quantiles(t, n, np.array([0.25, 0.75]))) or np.ptp(t) or 1)
-            * n.sum() ** -0.3
-        )
-        fits.append(smoothed(t, weight, n, sums, h, EPANECHNIKOV, 1))
-    return np.concatenate([fitted for fitted, _ in fits]), np.concatenate([own for _, own in fits])
+def _absorb_x(products: Products, x: Floats, levels: Ints) -> bool:
+    """Whether x is a sum of fixed effects, as age is of the year and the year of birth."""
+    if not len(levels):
+        return False
+    x = x - np.average(x, weights=products.weight)
+    with_x = np.append(x @ products.sums[:, levels], products.weight @ x**2)
+    matrix = np.pad(products.about_means()[np.ix_(levels, levels)], (0, 1))
+    matrix[-1] = matrix[:, -1] = with_x
+    return len(levels) in _dependent(matrix, np.flatnonzero(np.diag(matrix) > 0), _LEFT_BY_X)
 
 
-def _dependent(bread: Floats, wanted: Bools) -> dict[int, list[int]]:
-    """Cholesky's factorisation in the columns' order, passing over each that adds nothing."""
-    scale = np.sqrt(np.where(wanted, np.diag(bread), 1))
-    matrix, factor = bread / np.outer(scale, scale), np.zeros_like(bread)
+def _dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, list[int]]:
+    """Cholesky's factorisation of some columns in order, passing over each that adds nothing."""
+    scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    correlations, factor = matrix / np.outer(scale, scale), np.zeros_like(matrix)
     kept: list[int] = []
     found = {}
-    for j in np.flatnonzero(wanted).tolist():
-        column = matrix[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
-        if column[j] > _LEFT_BY_OTHERS:
-            factor[:, len(kept)] = column / np.sqrt(column[j])
+    for j in columns.tolist():
+        left = correlations[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
+        if left[j] > least_left:
+            factor[:, len(kept)] = left / np.sqrt(left[j])
             kept.append(j)
         else:
-            parts = np.linalg.solve(matrix[np.ix_(kept, kept)], matrix[kept, j])
+            parts = np.linalg.solve(correlations[np.ix_(kept, kept)], correlations[kept, j])
             found[j] = [other for other, part in zip(kept, parts, strict=True) if abs(part) > 1e-4]
     return found

@@ -1,20 +1,23 @@
-"""Bins: cells so fine that each counts as a point, at the mean x of its rows.
+"""Tables of bins: cells so fine that each counts as a point, at the mean x of its rows.
 
-A table of bins has `curve`; `x0`, `low0` and `high0` for the first covariate, and so on, where the
-rows lie between `low` and `high`; and the sums in `TOTALS`. Points can be warped and cut into any
-cells afterwards, which exact moments cannot.
+A table has `curve`. For the first covariate it has the bin's number `bin0`, the mean `x0`, and
+`low0` and `high0`, between which the rows lie; and so on. The sums in `TOTALS` follow. Points can
+be warped and cut into any cells afterwards, which exact moments cannot.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
+from gpasql._moments import runs
 from gpasql._moments.basis import Basis, Moment, cell
 from gpasql._moments.cells import Cells
 from gpasql._moments.dyadic import Dyadic
 
+# A cell of moments whose rows spread over less than this share of it holds one value.
+_ONE_VALUE = 1e-6
 TOTALS = [Moment(0, ()), *(Moment(w, ("y",) * ys) for w in (1, 2) for ys in range(3))]
 
 
@@ -40,58 +43,64 @@ def from_sketch(store: Dyadic) -> pl.DataFrame:
     )
 
 
-def marginal(bins: pl.DataFrame, axis: int) -> tuple[Floats, Floats]:
-    """The distinct places of one curve's bins along a covariate, and their rows."""
-    x, low = bins[f"x{axis}"].to_numpy(), bins[f"low{axis}"].to_numpy()
-    _, which = np.unique(low, return_inverse=True)
-    rows = np.bincount(which, bins["n"].to_numpy())
-    places, which = np.unique(
-        low[_firsts(which)] + np.bincount(which, (x - low) * bins["n"].to_numpy()) / rows,
-        return_inverse=True,
+class Marginal(NamedTuple):
+    """The bins of one covariate, sorted by curve and place, whatever further keys a table has."""
+
+    curve: Ints
+    x: Floats
+    low: Floats
+    high: Floats
+    rows: Floats
+    number: Floats | Ints
+    #: For each row of the table, its bin among these.
+    which: Ints
+
+
+def marginal(bins: pl.DataFrame, axis: int = 0) -> Marginal:
+    curve, number, x, low, high, rows, weight = (
+        bins[name].to_numpy()
+        for name in ("curve", *(f"{s}{axis}" for s in ("bin", "x", "low", "high")), "n", "w")
     )
-    return places, np.bincount(which, rows).astype(np.float64)
+    order = runs.in_order(curve, number)
+    run = runs.numbered(curve[order], number[order])
+    first = runs.starts(run)
+    low, high = np.minimum.reduceat(low[order], first), np.maximum.reduceat(high[order], first)
+    # Measuring from the least keeps a shared value exact.
+    offset = runs.total(run, weight[order] * (x[order] - low[run])) / runs.total(run, weight[order])
+    curve, x, rows = curve[order][first], low + offset, runs.total(run, rows[order])
+
+    by_place = runs.in_order(curve, x)  # ties are numbered after all other bins
+    which = np.empty(len(run), np.int64)
+    which[order] = np.argsort(by_place, kind="stable")[run]
+    columns = curve, x, low, high, rows, number[order][first]
+    return Marginal._make([*(values[by_place] for values in columns), which])
 
 
-def into_cells(
-    bins: pl.DataFrame, t: Sequence[Floats], basis: Basis, keys: Ints | None = None
-) -> pl.DataFrame:
-    """The moments of points whose places `t` are measured in cells. `keys` become the curves."""
-    index = np.array([np.zeros(bins.height) if keys is None else keys, *t]).astype(np.int64)
-    shape = index.max(axis=1) + 1
-    flat, which = np.unique(np.ravel_multi_index(tuple(index), shape), return_inverse=True)
-    names = ["curve", *map(cell, range(basis.dims))]
-    columns: dict[str, Floats | Ints] = dict(zip(names, np.unravel_index(flat, shape), strict=True))
-    size = basis.power + 2 * basis.degree + 1
-    ladders = [np.vander(at - np.floor(at), max(size, 3), increasing=True).T.copy() for at in t]
-    for moment in basis.moments:
-        total = Moment(moment.weight or int(not basis.weighted), moment.responses)
-        values = bins[total.name].to_numpy()
-        for ladder, power in zip(ladders, moment.powers, strict=True):
-            values = values * ladder[power] if power else values
-        columns[moment.name] = np.bincount(which, values)
-    return pl.DataFrame(columns)
-
-
-def _firsts(which: Ints) -> Ints:
-    firsts = np.empty(which.max() + 1, np.int64)
-    firsts[which] = np.arange(len(which))
-    return firsts
+def along_x(bins: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
+    """A table with one row for each bin of x, in order, and the row that each old one went to."""
+    found = marginal(bins)
+    places = {"x0": found.x, "low0": found.low, "high0": found.high}
+    names = (moment.name for moment in TOTALS if moment.name in bins)
+    sums = {name: runs.total(found.which, bins[name].to_numpy()) for name in names}
+    table = pl.DataFrame({"curve": found.curve, "bin0": np.arange(len(found.x)), **places, **sums})
+    return table, found.which
 
 
 def _from_moments(table: pl.DataFrame, basis: Basis, origin: Floats, width: Floats) -> pl.DataFrame:
     columns = []
     for axis in range(basis.dims):
         u, weight = basis.position(axis), pl.col(basis.column())
-        # No row of n lies more than √n standard deviations from their mean.
-        reach = (
-            (pl.col(basis.column(0, axis, axis)) / weight - u * u).clip(0) * pl.col("n")
-        ).sqrt()
-        reach = pl.when(basis.weighted & (pl.col("n") > 1)).then(1.0).otherwise(reach)
-        for name, place in (
-            ("x", u),
-            ("low", (u - reach).clip(0)),
-            ("high", (u + reach).clip(0, 1)),
-        ):
+        variance = (pl.col(basis.column(0, axis, axis)) / weight - u * u).clip(0)
+        # No row of n lies more than √n standard deviations from their mean. With weights it may.
+        reach = pl.lit(1.0) if basis.weighted else (variance * pl.col("n")).sqrt()
+        reach = pl.when(variance > _ONE_VALUE**2).then(reach).otherwise(0.0)
+        places = {
+            "bin": pl.lit(0.0),
+            "x": u,
+            "low": (u - reach).clip(0),
+            "high": (u + reach).clip(0, 1),
+        }
+        for name, place in places.items():
             at = pl.lit(origin[:, axis]) + (pl.col(cell(axis)) + place) * pl.lit(width[:, axis])
             columns.append(at.alias(f"{name}{axis}"))
     return table.select(

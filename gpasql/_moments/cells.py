@@ -1,7 +1,6 @@
 """The sparse table of moments that a scan gives, with the lattice that it lies on."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,9 +8,11 @@ import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import take_curves
+from gpasql._core.lazy import lazy
 from gpasql._moments.basis import Basis, cell, joined_piece, piece
 from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent, Lattice
+from gpasql._moments.merge import merged
 
 
 @dataclass(frozen=True)
@@ -70,11 +71,10 @@ class Cells:
             return replace(self, table=table, lattice=lattice, extent=extent).near()
         number = (table[cell(0)].to_numpy() - offset) / ratio
         table = widened(table, self.basis, 0, number, np.full(len(number), 1 / ratio))
-        keys = pl.selectors.starts_with("curve", "cell", "piece", "fold")
-        table = table.cast({cell(0): pl.Int64}).group_by(keys, maintain_order=True).sum()
+        table = merged(table.cast({cell(0): pl.Int64}), address(table))
         return replace(self, table=table, lattice=lattice, extent=extent).near()
 
-    @cached_property
+    @lazy
     def within(self) -> pl.DataFrame:
         """The cells in the span. A row at its very end falls in the next cell."""
         index = self.table.select(map(cell, range(self.basis.dims))).to_numpy()
@@ -85,6 +85,11 @@ class Cells:
         """The rows in the span along one covariate, in cells. Every curve must have some."""
         number = pl.col(cell(axis))
         return Histogram.of(self.within, number, number + self.basis.position(axis))
+
+
+def address(table: pl.DataFrame) -> list[str]:
+    """The columns that say which cell a row of moments belongs to."""
+    return [name for name in table.columns if name.startswith(("curve", "cell", "piece", "fold"))]
 
 
 def widened(

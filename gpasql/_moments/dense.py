@@ -79,6 +79,18 @@ class Dense:
         weight, response, squared = tensors.values()
         return replace(self, weight=weight, response=response, squared_weight=squared)
 
+    def truncated(self, degree: int) -> Self:
+        """With only the moments that a polynomial needs if the kernel is constant in each cell."""
+        tensors = zip(self.tensors.items(), (2 * degree, degree, 2 * degree), strict=True)
+        return self.holding(
+            {
+                name: np.ascontiguousarray(
+                    tensor[(*[slice(None)] * 2, slice(power + 1)) * self.dims]
+                )
+                for (name, tensor), power in tensors
+            }
+        )
+
     def without_each(self) -> Self:
         """For each member of the batch, such as a fold, the sum of all the others."""
         return self.holding(

@@ -5,10 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Floats, Ints
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._moments import runs
 
 _GOLDEN = (5**0.5 - 1) / 2
-_AROUND = 100
+# A slice holds at most this share of the rows in this many bins to either side.
+_SLICE, _AROUND = 0.005, 100
+# The median of this many rows ignores a few outliers.
+_MEDIAN_ROWS = 7
 
 
 class Distribution(NamedTuple):
@@ -26,11 +30,11 @@ class Distribution(NamedTuple):
 
     @classmethod
     def of(cls, table: pl.DataFrame) -> Self:
-        x, least, greatest, w, ww, n, number = (
-            table[name].to_numpy() * 1.0
-            for name in ("x0", "least", "greatest", "w", "ww", "n", "bin0")
+        x, least, greatest, w, ww, n = (
+            table[name].to_numpy() * 1.0 for name in ("x0", "low1", "high1", "w", "ww", "n")
         )
-        return cls(x, least, greatest, w, ww, n, number * _GOLDEN % 1)
+        along_x = runs.numbered(table["curve"].to_numpy(), table["bin0"].to_numpy())
+        return cls(x, least, greatest, w, ww, n, np.asarray(along_x * _GOLDEN % 1))
 
     @property
     def points(self) -> Floats:
@@ -39,15 +43,16 @@ class Distribution(NamedTuple):
     def take(self, index: Ints | slice) -> Self:
         return type(self)(*(values[index] for values in self))
 
-    def divided(self, share: float) -> Self:
-        """With each bin cut into slices of y that hold at most a share of the rows at their x."""
+    def divided(self) -> tuple[Self, Ints]:
+        """With each bin cut into thin slices of y, and the bin that each slice is from."""
         running = np.append(0, np.cumsum(self.rows))
         # The rows of the bins on either side stand for those at one x.
         around = running[np.minimum(np.arange(len(self.x)) + _AROUND, len(self.x))]
         around = around - running[np.maximum(np.arange(len(self.x)) - _AROUND, 0)]
-        count = np.where(self.least < self.greatest, np.ceil(self.rows / (share * around)), 1)
+        count = np.where(self.least < self.greatest, np.ceil(self.rows / (_SLICE * around)), 1)
         count = np.minimum(count, self.rows).astype(np.int64)
-        bins = self.take(np.repeat(np.arange(len(count)), count))
+        source = np.repeat(np.arange(len(count)), count)
+        bins = self.take(source)
         number, count = (
             np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count),
             np.repeat(count, count),
@@ -60,7 +65,7 @@ class Distribution(NamedTuple):
             weight=bins.weight / count,
             squared=bins.squared / count,
             rows=bins.rows / count,
-        )
+        ), source
 
     def less(self, values: Floats) -> Self:
         return self._replace(least=self.least - values, greatest=self.greatest - values)
@@ -74,13 +79,28 @@ class Distribution(NamedTuple):
 
     def in_blocks(self, block: Ints, levels: Floats) -> Floats:
         """Quantiles (level, block) of y, for blocks of bins numbered from 0."""
-        order = np.lexsort((self.least + self.greatest, block))
-        # Each block's weights add up to 1, so that a light one is not lost in rounding.
-        share = self.weight[order] / np.bincount(block, self.weight)[block[order]]
-        running = np.cumsum(share)
-        wanted = np.arange(block.max() + 1) + levels[:, None]
-        found = np.minimum(np.searchsorted(running, wanted), len(order) - 1)
-        inside = np.clip(1 - (running[found] - wanted) / share[found], 0, 1)
-        return np.asarray(
-            self.least[order[found]] + inside * (self.greatest - self.least)[order[found]]
-        )
+        order = runs.in_order(block, self.least / 2 + self.greatest / 2)
+        found, inside = runs.reaching(block[order], self.weight[order], levels)
+        least, greatest = self.least[order[found]], self.greatest[order[found]]
+        return np.asarray(least + inside * (greatest - least)).T
+
+
+def median_block_rows(rows: Floats, most_blocks: int) -> Floats:
+    """The size of the blocks whose medians show a trend. A small table still gets twenty."""
+    return np.maximum(np.minimum(_MEDIAN_ROWS, rows / 20), rows / most_blocks)
+
+
+def blocks_along_x(run: Ints, rows: Floats, size: Floats, is_alone: Bools) -> Ints:
+    """Numbers blocks of about `size` rows in each run of sorted bins of x, which stay whole.
+
+    The bins that are to be alone get the last numbers.
+    """
+    shared = rows * ~is_alone
+    total, passed = runs.total(run, shared), np.cumsum(shared)
+    middle = passed - shared / 2 - (passed - shared)[runs.starts(run)][run]
+    count = np.maximum(np.floor(total / np.maximum(size, 1)), 1)
+    within = np.floor(middle / np.maximum(total, 1)[run] * count[run])
+    block = np.empty(len(run), np.int64)
+    block[~is_alone] = runs.numbered(run[~is_alone], within[~is_alone])
+    block[is_alone] = block[~is_alone].max() + 1 + np.arange(is_alone.sum())
+    return block

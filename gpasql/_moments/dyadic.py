@@ -19,6 +19,7 @@ from gpasql._moments.basis import PLACES, Basis, cell, piece
 from gpasql._moments.cells import Cells, renumbered, total_by_curve, widened
 from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent
+from gpasql._moments.merge import merged
 
 # Cells this far around the bulk, as a share of its range, are never widened to save space.
 NEAR = 1 / 8
@@ -124,7 +125,7 @@ class Dyadic:
 
     def holding(self, table: pl.DataFrame) -> Self:
         """These curves with another table, in which cells may repeat."""
-        summed = table.group_by(self.address).agg(pl.col(self.basis.names).sum())
+        summed = merged(table.select(*self.address, *self.basis.names), self.address)
         return replace(self, table=summed.sort(self.address))
 
     def merged(self, other: Self) -> Self:

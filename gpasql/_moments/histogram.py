@@ -1,13 +1,14 @@
 """Where the rows of one covariate lie: the core, the bulk, and the gaps between values."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.lazy import lazy
+from gpasql._moments.merge import merged
 
 # The core is the central 90% of rows. The bulk, which a default grid covers, is every row within
 # BULK core widths of it: all of a normal sample, 99.8% of a log-normal one, 98.6% of a Cauchy one.
@@ -44,11 +45,13 @@ class Histogram:
     @classmethod
     def from_cells(cls, table: pl.DataFrame) -> Self:
         """From one curve's cells that know their least and greatest x."""
-        ends = pl.col("min_x").min(), pl.col("max_x").max(), pl.col("n").sum().cast(pl.Float64)
-        _, low, high, rows = (
-            c.to_numpy() for c in table.group_by("cell_u").agg(ends).sort("min_x")
-        )
-        return cls(np.zeros(len(low), np.int64), low, high, rows)
+        return cls.from_ends(merged(table["curve", "cell_u", "min_x", "max_x", "n"], ["cell_u"]))
+
+    @classmethod
+    def from_ends(cls, bins: pl.DataFrame, x: str = "x") -> Self:
+        """From a table with a row for each bin, in any order."""
+        bins = bins.sort("curve", f"min_{x}").cast({"n": pl.Float64})
+        return cls(*(bins[name].to_numpy() for name in ("curve", f"min_{x}", f"max_{x}", "n")))
 
     def rebinned(self, bins: int, low: Floats, high: Floats) -> Self:
         """One curve in equal bins between two ends, with rows taken as even within each old bin."""
@@ -66,7 +69,7 @@ class Histogram:
         first, last = np.interp([ranks[:-1], ranks[1:] - 1], known, places)
         return type(self)(np.zeros(len(first), np.int64), first, last, np.diff(ranks))
 
-    @cached_property
+    @lazy
     def _starts(self) -> Ints:
         return np.flatnonzero(np.diff(self.curve, prepend=-1))
 

@@ -12,6 +12,7 @@ from gpasql._core.curve import Keys
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import EPANECHNIKOV, Kernel
 from gpasql._core.options import Options
+from gpasql._moments.axis import Axis
 from gpasql._moments.basis import Basis
 
 # One covariate: enough cells to resolve the best bandwidth of ten billion rows.
@@ -90,6 +91,9 @@ class Lattice:
     #: For each covariate, the place in a cell where windows end, or None if cells stay whole.
     cuts: tuple[float | None, ...] = (None,) * limits.COVARIATES
     is_closed: bool = False
+
+    def axis(self, covariate: int) -> Axis:
+        return Axis(self.low[:, covariate], self.width[:, covariate])
 
 
 def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:

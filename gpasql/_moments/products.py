@@ -14,6 +14,13 @@ class Products(NamedTuple):
     sums: Floats
     cross: Floats
 
+    @property
+    def means(self) -> Floats:
+        return np.asarray(self.sums.sum(axis=0) / self.weight.sum())
+
+    def about_means(self) -> Floats:
+        return np.asarray(self.cross - self.weight.sum() * np.outer(self.means, self.means))
+
     def about(self, fitted: Floats) -> Floats:
         """Σ w (z - m) (z - m)ᵀ, for values m by bin and column."""
         mixed = self.sums.T @ fitted

@@ -1,208 +1,312 @@
 """The scan for fits that choose their own scale: sums in bins that resolve x wherever it lies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
+from gpasql._core import sqltext
 from gpasql._core.arrays import Floats
 from gpasql._core.options import Options
-from gpasql._core.warp import Warp
-from gpasql._moments import bins, lattice
+from gpasql._moments import bins, runs
 from gpasql._moments.basis import Basis
+from gpasql._moments.binning import Binning
+from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent
-from gpasql._moments.warping import Stretch, covering, stretches
-from gpasql._passes import sums, survey
+from gpasql._moments.merge import merged
+from gpasql._moments.patches import cells_for
+from gpasql._passes import outline, survey, ties
 from gpasql._passes.lookup import Lookup
-from gpasql._passes.ruler import Ruler
+from gpasql._passes.moments import checked, recounted
+from gpasql._passes.outline import Outline
+from gpasql._passes.request import (
+    Plan,
+    Request,
+    cell_number,
+    extremes,
+    if_usable,
+    key_type,
+    settled,
+    summed,
+)
 from gpasql._scan.rows import Rows
 
-# With no more rows than this, each value of x can be a bin.
-_FEW_ROWS = 2**15
+#: With no more rows than this, each value can be a bin.
+SMALL_TABLE = 2**15
+# Each scan resolves a range that is thousands of times smaller, so few are ever needed.
 _MOST_SCANS = 6
-# Linear bins are quicker than logarithmic ones, so they may be this many times as numerous.
-_LINEAR_SLACK = 6
+# A sample gives the rows' density to well within this factor.
+_MARGIN = 0.8
+# Bins that were planned from all rows will do if nearly none is this many times too wide.
+_TOO_WIDE, _NEARLY_NONE = 4, 0.001
 
-#: What to sum, besides rows and their places: the values that the rest use, further keys, and sums.
-Query = Callable[[Lookup, Extent], tuple[sums.Columns, sums.Columns, sums.Columns]]
+
+@dataclass(frozen=True)
+class Job:
+    """What a scan in bins is for."""
+
+    #: The columns to bin: the covariates, and perhaps y.
+    columns: Sequence[str]
+    #: By column and curve, how many bins the bulk should get.
+    counts: Callable[[Extent], Sequence[Floats]]
+    #: What to sum, besides rows, weights and places.
+    request: Callable[[Lookup, Extent], Request]
+    small_table: int = SMALL_TABLE
+
+    @property
+    def slack(self) -> float:
+        """Even bins may be this many times as numerous. Several columns multiply the excess."""
+        return 6.0 if len(self.columns) == 1 else 2.0
 
 
 @dataclass(frozen=True)
 class Binned:
-    """A table of bins, sorted by curve and x. With no rulers, each value of x is a bin."""
+    """A table of bins, sorted by its keys. With no binnings, each value is a bin."""
 
     table: pl.DataFrame
     extent: Extent
-    rulers: list[Ruler]
+    binnings: Sequence[Binning]
 
 
 def scan_totals(rows: Rows, options: Options) -> Binned:
     """The bins of each curve that can be fitted, with the sums of y that a mean needs."""
-    weighted = "w" in rows.measures
+    weighted, dims = rows.is_weighted, len(rows.x)
 
-    def query(lookup: Lookup, extent: Extent) -> tuple[sums.Columns, sums.Columns, sums.Columns]:
+    def request(lookup: Lookup, extent: Extent) -> Request:
         totals = {m.name: m.sql for m in (bins.unweighted(m, weighted) for m in bins.TOTALS)}
-        return {"y": lookup.less("y", "centre", extent.centre)}, rows.folds(), totals
+        return Request(totals, rows.folds(), {"y": lookup.less("y", "centre", extent.centre)})
 
     binned = scan_bins(
-        rows, options, query, lambda extent: 2 * lattice.fine_cells(len(extent.rows))
+        rows,
+        options,
+        Job(rows.x, lambda e: [2 * cells_for(e.rows, dims).astype(np.float64)] * dims, request),
     )
-    table = sums.checked(binned.table, Basis(1, 0, 0, weighted))
+    table = checked(binned.table, Basis(1, 0, 0, weighted))
     return replace(binned, table=table.with_columns(bins.totals(weighted)))
 
 
-def bins_for_bandwidth(extent: Extent, options: Options) -> int:
-    """How many bins it takes to resolve a given bandwidth; 0 if none is given."""
-    h = options.bandwidth
-    return 0 if h is None else int(min(16 * (extent.high - extent.low).max() / h[0], 2**14))
+def for_bandwidth(extent: Extent, options: Options, otherwise: Floats) -> Floats:
+    """A number of bins of x, raised so that a given bandwidth spans about 16 of them."""
+    if options.bandwidth is None:
+        return otherwise
+    needed = 16 * (extent.high - extent.low)[:, 0] / options.bandwidth[0]
+    return np.asarray(np.maximum(otherwise, np.exp2(np.ceil(np.log2(np.clip(needed, 1, 2**14))))))
 
 
-def scan_bins(
-    rows: Rows,
-    options: Options,
-    query: Query,
-    count: Callable[[Extent], int],
-    few_rows: int = _FEW_ROWS,
-) -> Binned:
-    """Scan with rulers from a guess or else a survey, and again while the bins prove too coarse.
-
-    `count` gives the bins that the bulk of one covariate should get.
-    """
-
-    def wanted(extent: Extent) -> int:
-        return count(extent) if len(rows.x) == 1 else 250
-
-    guess = survey.guessed(rows) if rows.has_ranges and "w" not in rows.measures else None
-    if (
-        guess
-        and guess.usable > few_rows
-        and (guessed := _from_guess(rows, guess, query, wanted(guess)))
-    ):
-        return guessed
-    extent = survey.screened(rows, replace(options, bandwidth=None))
-    lattice.check_range(extent)
-    if extent.usable <= few_rows:
-        return summed(rows, extent, [], query)
-    rulers = [
-        Ruler.of([(Warp(), width) for width in (high - low) / wanted(extent)], low, high)
-        for low, high in zip(extent.least.T, extent.greatest.T, strict=True)
-    ]
-    for _ in range(_MOST_SCANS):
-        binned = summed(rows, extent, rulers, query)
-        if (finer := _finer(binned, wanted(extent))) is None:
-            break
-        rulers = finer
+def scan_bins(rows: Rows, options: Options, job: Job) -> Binned:
+    """Guess the bins from footers or a survey, scan, and check them against what all rows show."""
+    is_large = sum(file.rows for file in rows.engine.files) > job.small_table
+    if is_large and (guess := outline.from_footers(rows, job.columns)):
+        binned = settled(rows, _first_plan(rows, job, guess))
+        if binned and binned.extent.usable > job.small_table:
+            return binned
+    extent = outline.survey_extent(rows, job.columns, options)
+    if extent.usable <= job.small_table:
+        return _by_value(rows, job, extent)
+    binned = settled(rows, _first_plan(rows, job, outline.from_survey(rows, job.columns, extent)))
+    assert binned is not None  # only footers can be wrong
     return binned
 
 
-def summed(
-    rows: Rows,
-    extent: Extent,
-    rulers: list[Ruler],
-    query: Query,
-    ends: bool = True,
-    is_guess: bool = False,
-) -> Binned:
-    """One scan. With `ends`, bins learn their least and greatest x; else they take their edges."""
-    lookup, w = Lookup(extent.keys, rows.variables.by), "w * " * ("w" in rows.measures)
-    scaled, keys, totals = map(dict, query(lookup, extent))
-    scaled = {**dict.fromkeys([*rows.x, *rows.others, "y"], ""), **scaled}
-    with_unusable = is_guess and bool(rows.binding.where)
-    totals |= {"n": "count(*)"} | ({"w": "sum(w)"} if w else {})
-    for axis, x in enumerate(rows.x):
-        if not rulers:
-            keys[f"bin{axis}"] = f"{x} + 0e0"
-            continue
-        scaled = {f"t{axis}": rulers[axis].sql(x, lookup), **scaled}
-        keys[f"bin{axis}"] = rulers[axis].key(f"t{axis}", with_unusable)
-        totals[f"sum_t{axis}"] = f"sum({w}t{axis})"
-        totals |= {f"{end}_x{axis}": f"{end}({x})" for end in ("min", "max") if ends}
-    table = sums.grouped(rows, lookup, scaled, keys, {}, totals, with_unusable=with_unusable)
-    if is_guess:
-        table, extent = sums.recounted(table, extent, "bin0", with_unusable)
-    far = (pl.col(f"bin{axis}").fill_null(ruler.size - 1) for axis, ruler in enumerate(rulers))
-    table = table.with_columns(far, w=pl.col("w" if w else "n").cast(pl.Float64))
-    curve = table["curve"].to_numpy()
-    columns: dict[str, Floats] = {}
-    for axis in range(len(rows.x)):
-        mean = low = high = table[f"bin{axis}"].to_numpy()
-        if rulers:
-            ruler = rulers[axis]
-            low, high = (ruler.place(mean - ruler.before + side, curve) for side in (0.0, 1.0))
-            mean = ruler.place(table[f"sum_t{axis}"].to_numpy() / table["w"].to_numpy(), curve)
-            if ends:
-                low, high = table[f"min_x{axis}"].to_numpy(), table[f"max_x{axis}"].to_numpy()
-                mean = np.clip(mean, low, high)
-        columns |= {f"x{axis}": mean, f"low{axis}": low, f"high{axis}": high}
-    # Sums in another order round differently, so ties are broken by the keys and not by x.
-    return Binned(
-        table.with_columns(**columns).sort("curve", *sorted(keys, key=lambda k: k[:3] != "bin")),
-        extent,
-        rulers,
+def key_of(binning: Binning, column: str, t: str, is_sided: bool = True) -> str:
+    """SQL for a row's bin, given its place `t` on the binning's axis."""
+    # A far row must not stray into the number of a tie.
+    key = cell_number(t, 1, binning.size, is_crowded=bool(binning.ties), is_sided=is_sided)
+    if not binning.ties:
+        return key
+    kind, values = key_type(binning.numbers), list(map(sqltext.double, binning.ties))
+    tied = (f"WHEN {value} THEN {binning.size + 2 + i}::{kind}" for i, value in enumerate(values))
+    return f"CASE {column} {' '.join(tied)} ELSE {key}::{kind} END"
+
+
+def entry_of(binning: Binning, key: str, lookup: Lookup) -> str:
+    """SQL for a row's place, from 1, in a list with an entry for each curve and bin."""
+    return f"{key}::BIGINT + 1" + f" + curve * {binning.numbers}" * bool(lookup.groups)
+
+
+def in_bins(
+    rows: Rows, request: Request, binning: Binning, column: str, axis: int, ends: bool
+) -> Request:
+    """A request that also keys rows by one column's bins, and sums their places there."""
+    lookup, t = request.lookup, f"t{axis}"
+    values = {t: lookup.measured(binning.axis, column)}
+    totals = {**_counts(rows), **request.totals, **(extremes(column) if ends else {})}
+    if column != "y":
+        values[f"d{axis}"] = lookup.less(column, f"anchor_{column}", binning.anchor)
+        totals[f"offset{axis}"] = f"sum({'w * ' * rows.is_weighted}d{axis})"
+    return replace(
+        request,
+        values={**values, **request.values},
+        keys={f"bin{axis}": key_of(binning, column, t, request.with_unusable), **request.keys},
+        totals=totals,
     )
 
 
-def _from_guess(rows: Rows, guess: Extent, query: Query, count: int) -> Binned | None:
-    """One scan with rulers from the first rows and the footers, if it bears them out."""
-    sample, rulers, most_tied = rows.peek(), [], 1.0
-    if sample is None or guess.is_extreme:
+def located(table: pl.DataFrame, binning: Binning, column: str, axis: int) -> pl.DataFrame:
+    """With the mean place and the ends of each bin. Where those were not summed, its edges."""
+    table = table.with_columns(
+        pl.col(f"bin{axis}").fill_null(binning.size + 1),
+        w=pl.col("w" if "w" in table else "n").cast(pl.Float64),
+    )
+    curve, number = table["curve"].to_numpy(), table[f"bin{axis}"].to_numpy()
+    if f"min_{column}" in table:
+        low, high = table[f"min_{column}"].to_numpy(), table[f"max_{column}"].to_numpy()
+    else:
+        low, high = binning.place(number, curve, 0), binning.place(number, curve, 1)
+    mean = low / 2 + high / 2
+    if f"offset{axis}" in table:
+        mean = binning.anchor[curve] + (table[f"offset{axis}"] / table["w"]).to_numpy()
+    if f"min_{column}" in table:
+        mean = np.clip(mean, low, high)
+    mean = np.where(low == high, low, mean)
+    return table.with_columns(**{f"x{axis}": mean, f"low{axis}": low, f"high{axis}": high})
+
+
+def in_key_order(table: pl.DataFrame) -> pl.DataFrame:
+    return table.sort(_keys(table))
+
+
+def _keys(table: pl.DataFrame) -> list[str]:
+    return [name for name in ("curve", "bin0", "bin1", "fold") if name in table]
+
+
+def _counts(rows: Rows) -> dict[str, str]:
+    return {"n": "count(*)"} | ({"w": "sum(w)"} if rows.is_weighted else {})
+
+
+def _own_request(rows: Rows, job: Job, extent: Extent) -> Request:
+    lookup = Lookup(extent.keys, rows.variables.by)
+    return replace(job.request(lookup, extent), lookup=lookup)
+
+
+def _by_value(rows: Rows, job: Job, extent: Extent) -> Binned:
+    request = _own_request(rows, job, extent)
+    values = {f"bin{axis}": f"{column} + 0e0" for axis, column in enumerate(job.columns)}
+    table = summed(
+        rows,
+        replace(
+            request, keys={**values, **request.keys}, totals={**_counts(rows), **request.totals}
+        ),
+    )
+    places = {
+        f"{name}{axis}": f"bin{axis}"
+        for axis in range(len(values))
+        for name in ("x", "low", "high")
+    }
+    table = table.with_columns(**places, w=pl.col("w" if rows.is_weighted else "n") * 1.0)
+    return Binned(in_key_order(table), extent, [])
+
+
+@dataclass(frozen=True)
+class _Guess:
+    """The bins to scan with, and how far they can be trusted."""
+
+    outline: Outline
+    binnings: list[Binning]
+    #: Whether bins learn their least and greatest x, which costs an eighth of a scan.
+    ends: bool
+    scans: int = 1
+
+
+def _first_plan(rows: Rows, job: Job, first: Outline) -> Plan[Binned | None]:
+    binnings = [
+        replace(Binning.resolving(histogram, count, job.slack, _MARGIN), ties=ties.frequent(sample))
+        for histogram, count, sample in zip(
+            first.histograms, job.counts(first.extent), first.samples, strict=True
+        )
+    ]
+    # Footers give the ends of the whole range. A bin's own ends matter only if x is rounded.
+    is_rounded = any(rows.first_rows()[x].is_duplicated().any() for x in rows.x)
+    is_plain = first.is_from_footers and not (is_rounded or rows.binding.where)
+    ends = not (is_plain and first.extent.usable > survey.LARGE_TABLE)
+    return _plan(rows, job, _Guess(first, binnings, ends))
+
+
+def _plan(rows: Rows, job: Job, guess: _Guess) -> Plan[Binned | None]:
+    # Footers know no filter, so the rows that pass it must be counted, usable or not.
+    with_unusable = guess.outline.is_from_footers and bool(rows.binding.where)
+    request = replace(_own_request(rows, job, guess.outline.extent), with_unusable=with_unusable)
+    for axis, column in reversed(list(enumerate(job.columns))):
+        ends = guess.ends or column == "y"
+        request = in_bins(rows, request, guess.binnings[axis], column, axis, ends)
+    if with_unusable:
+        request = replace(request, keys=if_usable(request.keys))
+    return Plan(request, partial(_checked, rows, job, guess, with_unusable))
+
+
+def _checked(
+    rows: Rows, job: Job, guess: _Guess, with_unusable: bool, sums: pl.DataFrame
+) -> Binned | Plan[Binned | None] | None:
+    """The sums in the bins that all rows call for, or a plan to scan again; None if footers lie."""
+    extent = guess.outline.extent
+    if guess.outline.is_from_footers:
+        sums, extent = recounted(sums, extent, "bin0", with_unusable)
+    table = _located(sums, job, guess.binnings, extent)
+    if table is None:
         return None
-    known = [survey.typical(rows, sample, x) for x in rows.x]
-    for typical, least, greatest in known:
-        places, counts = np.unique(typical, return_counts=True)
-        if len(places) < 2:
+
+    kept, better, is_settled, ends = [], [], True, guess.ends
+    for axis, (scanned, count) in enumerate(zip(guess.binnings, job.counts(extent), strict=True)):
+        found = bins.marginal(table, axis)
+        histogram = Histogram(found.curve, found.low, found.high, found.rows)
+        wanted = Binning.resolving(histogram, count, job.slack)
+        nests = scanned.nests_in(wanted)
+        # Bins from a sample would make the fit depend on the order of the rows.
+        is_from_sample = guess.scans == 1 and not rows.groups
+        is_settled &= bool(nests.all() or (not is_from_sample and _will_do(found, wanted)))
+
+        widest = wanted.where(nests, scanned)
+        known, spikes = ties.confirmed(found, scanned, widest)
+        missed = ties.within(rows, job.columns[axis], spikes) if spikes else ()
+        missed = tuple(set(missed) - set(scanned.ties))
+        is_settled &= not missed
+        ends |= bool(missed)
+        kept.append(replace(widest, ties=known))
+        finer = Binning.resolving(histogram, count, job.slack, _MARGIN)
+        better.append(replace(finer, ties=tuple(sorted({*scanned.ties, *missed}))))
+    if not is_settled and guess.scans < _MOST_SCANS:
+        return _plan(rows, job, _Guess(guess.outline, better, ends, guess.scans + 1))
+    table = _located(_widened(sums, guess.binnings, kept), job, kept, extent)
+    return None if table is None else Binned(in_key_order(table), extent, kept)
+
+
+def _located(
+    sums: pl.DataFrame, job: Job, binnings: Sequence[Binning], extent: Extent
+) -> pl.DataFrame | None:
+    """None if the rows do not lie where the extent says, or all lie in one bin."""
+    for axis, (column, binning) in enumerate(zip(job.columns, binnings, strict=True)):
+        sums = located(sums, binning, column, axis)
+        curve = sums["curve"].to_numpy()
+        least, greatest = extent.least[curve, axis], extent.greatest[curve, axis]
+        x, low, high = (sums[f"{name}{axis}"].to_numpy() for name in ("x", "low", "high"))
+        rounding = 1e-6 * (high - low)
+        if not (len(x) and ((least - rounding <= x) & (x <= greatest + rounding)).all()):
             return None
-        choice = _ruling(
-            stretches(places, counts.astype(np.float64), count), least, greatest, count, len(rows.x)
-        )
-        rulers.append(Ruler.of([choice], np.array([least]), np.array([greatest])))
-        most_tied = min(most_tied, counts.max() / counts.sum())
-    binned = summed(rows, guess, rulers, query, ends=False, is_guess=True)
-    table = binned.table
-    if (
-        table["bin0"].n_unique() < 2
-        or table["n"].to_numpy().max() > (2 * most_tied + 0.05) * binned.extent.usable
-    ):
-        return None
-    for axis, (_, least, greatest) in enumerate(known):
-        mean, low, high = (table[f"{name}{axis}"] for name in ("x", "low", "high"))
-        slack = 1e-6 * (high - low)
-        if ((mean < low.clip(least) - slack) | (mean > high.clip(None, greatest) + slack)).any():
-            return None  # the footers are wrong
-        table = table.with_columns(column.clip(least, greatest) for column in (mean, low, high))
-    binned = replace(binned, table=table)
-    return None if _finer(binned, count) else binned
+        if column != "y" and np.ptp(x) == 0 and not extent.keys:
+            return None
+        low, high = np.clip([np.minimum(low, x), np.maximum(high, x)], least, greatest)
+        places = {f"x{axis}": np.clip(x, low, high), f"low{axis}": low, f"high{axis}": high}
+        sums = sums.with_columns(**places)
+    return sums
 
 
-def _ruling(
-    parts: list[Stretch], least: float, greatest: float, count: int, dims: int
-) -> tuple[Warp, float]:
-    most = count * _LINEAR_SLACK if dims == 1 else count
-    warp, width = covering(parts, least, greatest, most)
-    return warp, max(width, float(np.ptp(warp(np.array([least, greatest])))) / (8 * most))
+def _will_do(found: bins.Marginal, wanted: Binning) -> bool:
+    first, last = (wanted.axis.measure(end, found.curve) for end in (found.low, found.high))
+    too_wide = runs.total(found.curve, found.rows * (last - first > _TOO_WIDE))
+    return bool((too_wide <= _NEARLY_NONE * runs.total(found.curve, found.rows)).all())
 
 
-def _finer(binned: Binned, count: int) -> list[Ruler] | None:
-    """Better rulers, if more than a few rows lie in bins that are four times too wide."""
-    extent, dims, rulers, is_coarse = binned.extent, len(binned.rulers), [], False
-    for axis in range(dims):
-        choices, ends = [], (extent.least[:, axis], extent.greatest[:, axis])
-        x, low, high = (pl.col(f"{name}{axis}") for name in ("x", "low", "high"))
-        merged = binned.table.group_by("curve", f"bin{axis}").agg(
-            x.mean(), low.min(), high.max(), pl.col("n").sum()
-        )
-        for own, least, greatest in zip(
-            merged.sort("curve", x).partition_by("curve"), *ends, strict=True
-        ):
-            places, first, last, rows = (column.to_numpy() * 1.0 for column in own[:, 2:])
-            counts = rows
-            if rows.max() > rows.sum() / 8 and "min_x0" in binned.table:  # it hides its shape
-                places, which = np.unique([first, places, last], return_inverse=True)
-                counts = np.bincount(which.ravel(), np.tile(rows / 3, 3)) * 1.0
-            least, greatest = min(least, first[0]), max(greatest, last[-1])
-            warp, width = _ruling(stretches(places, counts, count), least, greatest, count, dims)
-            is_coarse |= bool(rows @ (warp(last) - warp(first) > 4.01 * width) > 0.001 * rows.sum())
-            choices.append((warp, width))
-        rulers.append(Ruler.of(choices, *ends))
-    return rulers if is_coarse else None
+def _widened(
+    sums: pl.DataFrame, scanned: Sequence[Binning], wanted: Sequence[Binning]
+) -> pl.DataFrame:
+    """The sums in wider bins."""
+    curve, weight = sums["curve"].to_numpy(), pl.col("w" if "w" in sums else "n")
+    for axis, (fine, wide) in enumerate(zip(scanned, wanted, strict=True)):
+        number = fine.renumbered(sums[f"bin{axis}"].to_numpy(), curve, wide)
+        sums = sums.with_columns(pl.Series(f"bin{axis}", number))
+        if f"offset{axis}" in sums:
+            moved = weight * pl.lit((fine.anchor - wide.anchor)[curve])
+            sums = sums.with_columns(pl.col(f"offset{axis}") + moved)
+    return merged(sums, _keys(sums))

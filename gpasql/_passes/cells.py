@@ -12,31 +12,35 @@ from gpasql._moments.cells import Cells
 from gpasql._moments.dyadic import Dyadic
 from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent, plan
-from gpasql._passes import sums, survey
+from gpasql._passes import survey
+from gpasql._passes.moments import on_dyadic_cells, on_lattice
+from gpasql._passes.request import Plan, settled
 from gpasql._scan.rows import Rows
 
-# From this many rows on, the bulk is read off the main scan's cells and gets no passes of its own.
-_MANY_ROWS = 2**22
-_FEW_ROWS = 256
-_FEW_ROWS_LEVELS = 40
+# A sketch of up to this many rows gets cells that are finer by some levels.
+_TINY_SKETCH, _FINER_LEVELS = 256, 40
+#: A plan whose check gives None if the rows prove it wrong, or None if there is no such plan.
+Attempt = Plan[Cells | None] | None
 
 
 def scan(rows: Rows, basis: Basis, options: Options) -> Cells:
-    """Plan the cells from a guess and, if that fails, from a survey; and sum their moments."""
+    """Plan the cells from a guess, then from a survey, and at last from a search for the bulk."""
     guess = None if options.box or options.grid else survey.guessed(rows)
-    if guess and (cells := _from_guess(rows, guess, basis, options)):
+    if guess and (cells := _tried(rows, _from_guess(rows, guess, basis, options))):
         return cells
     extent = survey.screened(rows, options)
     if lattice.holds_tails(extent, basis, options):
         return on(rows, extent.bounded(options), basis, options)
-    if not (guess and guess.clipped) and (cells := _if_short_tailed(rows, extent, basis, options)):
+    if not (guess and guess.clipped) and (
+        cells := _tried(rows, _if_short_tailed(rows, extent, basis, options))
+    ):
         return cells
     return on(rows, survey.trimmed(rows, extent, options), basis, options)
 
 
 def on(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Cells:
     """The cells for a known extent."""
-    return sums.on_lattice(rows, extent, plan(extent, basis, options), basis).near()
+    return settled(rows, on_lattice(rows, extent, plan(extent, basis, options), basis, Cells.near))
 
 
 def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[Dyadic, int]:
@@ -44,9 +48,10 @@ def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[Dyadic, int]:
     closed = options.kernel.closed
     guess = None if options.box else survey.guessed(rows)
     if basis.dims == 1 and not (guess and guess.clipped):
-        cells = guess and _from_guess(rows, guess, basis, options)
-        cells = cells or _if_short_tailed(rows, survey.occupied(rows), basis, options)
-        if cells and cells.extent.rows.min() > _FEW_ROWS and not cells.extent.clipped:
+        cells = guess and _tried(rows, _from_guess(rows, guess, basis, options))
+        if not cells:
+            cells = _tried(rows, _if_short_tailed(rows, survey.occupied(rows), basis, options))
+        if cells and cells.extent.rows.min() > _TINY_SKETCH and not cells.extent.clipped:
             return Dyadic.of(cells, closed), cells.extent.dropped
     extent = survey.occupied(rows)
     if not len(extent.rows):
@@ -56,18 +61,25 @@ def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[Dyadic, int]:
         extent.low, extent.high, lattice.sketch_cells(len(extent.rows), basis)
     )
     # A few rows say little about the range, and fine cells cost them nothing.
-    levels -= _FEW_ROWS_LEVELS * (extent.rows <= _FEW_ROWS)[:, None]
-    table = sums.on_dyadic_cells(rows, extent, levels, basis, closed)
+    levels -= _FINER_LEVELS * (extent.rows <= _TINY_SKETCH)[:, None]
+    table = on_dyadic_cells(rows, extent, levels, basis, closed)
     return Dyadic(table, extent.keys, extent.centre, basis, closed).holding(table), extent.dropped
 
 
-def _if_short_tailed(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Cells | None:
+def _tried(rows: Rows, attempt: Attempt) -> Cells | None:
+    return None if attempt is None else settled(rows, attempt)
+
+
+def _if_short_tailed(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Attempt:
     """Fine cells over the whole range, with no search for the bulk, if they will do."""
     is_free = options.bandwidth is None and not (options.box or options.grid)
     if not is_free or extent.is_extreme or not len(extent.rows):
         return None
-    cells = on(rows, extent, basis, options)
-    return None if _has_tails(cells) else cells
+
+    def check(cells: Cells) -> Cells | None:
+        return None if _has_tails(cells) else cells.near()
+
+    return on_lattice(rows, extent, plan(extent, basis, options), basis, check)
 
 
 def _has_tails(cells: Cells) -> bool:
@@ -77,11 +89,11 @@ def _has_tails(cells: Cells) -> bool:
 def _is_resolved(extent: Extent) -> bool:
     """Whether cells around the bulk can stand in for a histogram of the whole range."""
     is_near = extent.greatest / 1024 - extent.least / 1024 < extent.high - extent.low
-    return extent.usable >= _MANY_ROWS and bool(is_near.all())
+    return extent.usable >= survey.LARGE_TABLE and bool(is_near.all())
 
 
-def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Cells | None:
-    """Scan at once, learn the true extent from the cells, and lay them out as it would have."""
+def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Attempt:
+    """Scan at once, with room for the guess to be somewhat wrong."""
     is_given = options.bandwidth is not None
     # Weights must first be checked for negative ones.
     if basis.dims > 1 or basis.weighted or guess.is_extreme or (guess.low == guess.high).any():
@@ -94,7 +106,7 @@ def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Ce
         return None
     else:  # cells can be widened but not split, and rows beyond the guess need some too
         length = guess.high - guess.low
-        is_known = rows.has_ranges and not (rows.binding.where or guess.clipped)
+        is_known = rows.ranges("x") is not None and not (rows.binding.where or guess.clipped)
         room = 0 if is_known else 2 * length
         planned = replace(guess, least=guess.low - room, greatest=guess.high + room)
         planned = planned.covering(guess.low, guess.low + length * (0.75 if guess.clipped else 1))
@@ -103,9 +115,13 @@ def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> Ce
         if is_given
         else lattice.with_room(planned, guess.clipped, options)
     )
-    trial = sums.on_lattice(
-        rows, planned, wide, basis, is_guess=True, ends=is_given or guess.clipped
-    )
+    check = partial(_as_if_surveyed, rows, guess, options)
+    return on_lattice(rows, planned, wide, basis, check, True, ends=is_given or guess.clipped)
+
+
+def _as_if_surveyed(rows: Rows, guess: Extent, options: Options, trial: Cells) -> Cells | None:
+    """Learn the true extent from the cells, and lay them out as it would have."""
+    is_given, basis, wide = options.bandwidth is not None, trial.basis, trial.lattice
     if trial.table.height < 2:
         return None
     if "min_x" in trial.table:

@@ -1,57 +1,122 @@
 """The pass for clustered standard errors: sums in coarse bins, with clusters hashed into folds."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from gpasql._core import limits
+from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
-from gpasql._core.kernels import Kernel
+from gpasql._core.options import Options
+from gpasql._moments.axis import Logarithm
+from gpasql._moments.binning import Binning
 from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import summed
-from gpasql._passes.lookup import Lookup
-from gpasql._passes.ruler import Ruler
-from gpasql._passes.sums import Columns
+from gpasql._passes.bins import entry_of, in_bins, in_key_order, key_of, located
+from gpasql._passes.lookup import EntryLookup, Lookup
+from gpasql._passes.request import Request, summed
 from gpasql._scan.rows import Rows
 
-# Up to this many rows, the table of sums is small however many folds it has.
-_FEW_ROWS = 2**21
+# Where clusters are not kept apart, this many folds leave 3% of noise in a standard error.
+_FOLDS = 512
 _MOST_BINS = 2**14
+# Rows more than this many lengths of the grid away from it are left out.
+_FARTHEST = 16
+
+
+def keeps_clusters_apart(extent: Extent) -> bool:
+    return extent.usable <= limits.ROWS_FOR_EXACT_CLUSTERS
 
 
 def fold_count(extent: Extent) -> int:
-    """So many that few clusters share one, if that is cheap; else enough for 3% of noise."""
-    return 2**20 if extent.usable <= _FEW_ROWS else 512
+    return 2**62 if keeps_clusters_apart(extent) else _FOLDS
 
 
-def sums_by_fold(
-    rows: Rows, extent: Extent, curves: Sequence[Curve], kernel: Kernel
-) -> list[pl.DataFrame]:
-    """For each curve, its rows near the grid in bins that are a fraction of its bandwidth."""
-    choices, ends, per_bandwidth = [], [], 8 if extent.usable <= _FEW_ROWS else 2
-    for curve in curves:
-        warp, x = curve.warp(0), curve.axes()[0]
-        h = curve.bandwidths()
-        # Windows of one bandwidth reach rows beyond the grid; "auto" has none there.
-        margin = 0 if curve.warps else kernel.reach * min(np.nanmax(h), 2 * np.ptp(x))
-        ends.append([x[0] - margin, x[-1] + margin])
-        length = np.ptp(warp(np.array(ends[-1])))
+@dataclass(frozen=True)
+class FoldSums:
+    """Sums by `fold` near each group's grid, in bins that are a fraction of its bandwidth."""
+
+    rows: Rows
+    extent: Extent
+    #: For each group, its curve, or its curve for each quantile.
+    fits: Sequence[Sequence[Curve]]
+    options: Options
+    #: The values of x that have levels of their own.
+    levels: Sequence[float]
+
+    def of_y(self) -> list[pl.DataFrame]:
+        """For each group, a table with `n`, `w` and `wy`."""
+        lookup = Lookup(self.extent.keys, self.rows.variables.by)
+        y = lookup.less("y", "centre", self.extent.centre)
+        return self._summed(Request({"wy": f"sum({self._w}y)"}, values={"y": y}, lookup=lookup))
+
+    def of_rows_below(self) -> list[pl.DataFrame]:
+        """For each group, `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
+        lookup, by_entry = Lookup(self.extent.keys, self.rows.variables.by), EntryLookup()
+        values = {"entry": entry_of(self._binning, key_of(self._binning, "x", "t0"), lookup)}
+        totals = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
+        for which, curves in enumerate(zip(*self.fits, strict=True)):
+            # Within a bin, the quantile is taken to be a straight line.
+            start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
+            line = f"{by_entry.number('', start)} + {by_entry.number('', end - start)} * (t0 - floor(t0))"
+            totals[f"below{which}"] = f"sum({self._w}(y <= {line})::DOUBLE)"
+        return self._summed(Request(totals, values=values, lookup=lookup))
+
+    @property
+    def _w(self) -> str:
+        return "w * " if self.rows.is_weighted else ""
+
+    @cached_property
+    def _binning(self) -> Binning:
+        plans = np.array([self._plan(*each) for each in enumerate(self.fits)])
+        centre, scale, width, low, high = plans.T
+        binning = Binning.covering(Logarithm(centre, scale), width, low, high)
+        held = np.minimum(self.extent.rows, binning.size * float(fold_count(self.extent))).sum()
+        remedy = "Use a larger bandwidth or fewer groups with cluster."
+        limits.check(4 * held, limits.MOMENTS, "moments", remedy)
+        return replace(binning, ties=tuple(self.levels))
+
+    def _plan(self, group: int, curves: Sequence[Curve]) -> list[float]:
+        """The centre and scale of one group's bins, their width, and their range."""
+        x, (centre, scale) = curves[0].axes()[0], curves[0].warp(0)
+        h = np.fmin.reduce([curve.bandwidths() for curve in curves])
+        # Windows reach rows beyond the grid. Under "auto" the widest reaches all of them.
+        margin = self.options.kernel.reach * min(np.max(h[h > 0], initial=0), 2 * np.ptp(x))
+        ends = np.array([x[0] - margin, x[-1] + margin])
+        if self.options.selector == "auto":
+            rows = self.extent.least[group, 0], self.extent.greatest[group, 0]
+            ends = np.clip(rows, x[0] - _FARTHEST * np.ptp(x), x[-1] + _FARTHEST * np.ptp(x))
+        # The logarithm's central bin is as wide as its scale, so that lies well below any window.
+        warp = Logarithm(centre, min(scale, h[h > 0].min(initial=scale)) / 16)
+        length = np.ptp(warp(ends))
         narrowest = (h / warp.stretch(x))[h > 0].min(initial=length / 8)
-        choices.append((warp, max(narrowest / per_bandwidth, length / _MOST_BINS)))
-    ruler, folds = Ruler.of(choices, *np.array(ends).T), fold_count(extent)
-    held = np.minimum(extent.rows, ruler.size * folds).sum()
-    limits.check(
-        4 * held, limits.MOMENTS, "moments", "Use a larger bandwidth or fewer groups with cluster."
-    )
+        per_bandwidth = 8 if keeps_clusters_apart(self.extent) else 2
+        width = max(narrowest / per_bandwidth, length / _MOST_BINS)
+        return [
+            float(warp.centre),
+            float(warp.scale),
+            2.0 ** np.floor(np.log2(1.01 * width)),
+            *ends,
+        ]
 
-    def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-        y = lookup.less("y", "centre", extent.centre)
-        return (
-            {"y": y},
-            rows.folds(folds),
-            {"wy": "sum(w * y)" if "w" in rows.measures else "sum(y)"},
+    def _at_edges(self, curves: Sequence[Curve], share: float) -> Floats:
+        """By group and bin, each curve at some share of the way through the bin."""
+        numbers = np.arange(self._binning.numbers)
+        return np.array(
+            [
+                curve.near(self._binning.place(numbers, np.full(len(numbers), group), share))
+                for group, curve in enumerate(curves)
+            ]
         )
 
-    table = summed(rows, extent, [ruler], query, ends=False).table
-    return table.filter(pl.col("bin0").is_between(0, ruler.size - 1, "none")).partition_by("curve")
+    def _summed(self, request: Request) -> list[pl.DataFrame]:
+        request = replace(request, keys=self.rows.folds(fold_count(self.extent)))
+        request = in_bins(self.rows, request, self._binning, "x", 0, ends=False)
+        table = located(summed(self.rows, request), self._binning, "x", 0)
+        number = pl.col("bin0")
+        table = table.filter(
+            number.is_between(1, self._binning.size) | (number > self._binning.size + 1)
+        )
+        return in_key_order(table).partition_by("curve")

@@ -10,15 +10,21 @@ import polars as pl
 
 from gpasql._core import limits, sqltext
 from gpasql._core.arrays import Floats, Ints
+from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._moments.basis import Moment
-from gpasql._moments.lattice import Extent
+from gpasql._moments.lattice import FEWEST_CELLS, Extent
 from gpasql._moments.products import Products
-from gpasql._passes.bins import Binned, bins_for_bandwidth, scan_bins
+from gpasql._passes.bins import Binned, Job, entry_of, for_bandwidth, key_of, scan_bins
 from gpasql._passes.clusters import fold_count
 from gpasql._passes.lookup import Lookup
-from gpasql._passes.sums import Columns
+from gpasql._passes.request import Columns, Request, summed
 from gpasql._scan.rows import Rows
+
+# Bins of x for one curve, and for many curves together.
+_BINS, _SHARED_BINS = 2048, 2**18
+# Up to this many levels are counted exactly, even if they are then refused.
+_MOST_COUNTED = 200_000
 
 
 @dataclass(frozen=True)
@@ -32,18 +38,19 @@ class Controls:
     def binned(self) -> Binned:
         """Bins of x, with the sums of the numeric columns and of their products."""
 
-        def count(extent: Extent) -> int:
-            needed = bins_for_bandwidth(extent, self.options)
-            return max(128, needed, min(2048, 2**18 // len(extent.rows)))
+        def counts(extent: Extent) -> list[Floats]:
+            shared = 2.0 ** np.floor(np.log2(_SHARED_BINS / len(extent.rows)))
+            usual = np.full(len(extent.rows), np.clip(shared, FEWEST_CELLS, _BINS))
+            along_x = for_bandwidth(extent, self.options, usual)
+            held = np.minimum(extent.rows, along_x).sum() * len(self._sums("", 2))
+            limits.check(held, limits.MOMENTS, "sums of products", "Use fewer groups or controls.")
+            return [along_x]
 
-        def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-            return (
-                self._centred(lookup, extent),
-                {},
-                self._sums("w" * ("w" in self.rows.measures), 2),
-            )
+        def request(lookup: Lookup, extent: Extent) -> Request:
+            totals = self._sums("w" * self.rows.is_weighted, 2)
+            return Request(totals, values=self._centred(lookup, extent))
 
-        return scan_bins(self.rows, self.options, query, count, few_rows=0)
+        return scan_bins(self.rows, self.options, Job(["x"], counts, request, small_table=0))
 
     @cached_property
     def levels(self) -> list[pl.Series]:
@@ -51,13 +58,19 @@ class Controls:
         factors = self.rows.factors
         if not factors:
             return []
-        remedy = "Merge rare levels, or use a number in their place."
-        counts = ", ".join(f"approx_count_distinct({name}) AS {name}" for name in factors)
-        sql = self.rows.sql("count_levels", counts=counts)
-        estimate = self.rows.run(sql, "Counting levels", pl.DataFrame.max).sum_horizontal().item()
-        if estimate > 2 * limits.LEVELS:
-            limits.check(estimate, limits.LEVELS, "levels of fixed effects", remedy)
-        table = self._by_sets([[name] for name in factors], {}, {"n": "count(*)"})
+        remedy = "Merge rare levels, or leave the control out. A number would be a straight line."
+        counts = {f"max_{name}": f"approx_count_distinct({name})" for name in factors}
+        estimates = summed(self.rows, Request(counts, step="Counting levels")).select(list(counts))
+        # The estimate is rough, so it only guards against a column of identifiers.
+        if estimates.sum_horizontal().item() > _MOST_COUNTED:
+            raise GpaError(
+                f"This would take over {_MOST_COUNTED // 2:,} levels of fixed effects; the limit "
+                f"is {limits.LEVELS:,}. {remedy}"
+            )
+        sets, keys = [[name] for name in factors], {name: name for name in factors}
+        table = summed(
+            self.rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels")
+        )
         levels = [table[name].drop_nulls().unique().sort() for name in factors]
         count = sum(map(len, levels))
         limits.check(count, limits.LEVELS, "levels of fixed effects", remedy)
@@ -74,7 +87,7 @@ class Controls:
     ) -> Iterator[Products]:
         """Each curve's sums under the weights w or, given a fit, under (w e)², for residuals e."""
         scaled, factors, numeric = self._residual(fitted, effects), self.rows.factors, self._numeric
-        weight = "s" if scaled else "w" * ("w" in self.rows.measures)
+        weight = "s" if scaled else "w" * self.rows.is_weighted
         by_bin = (
             self._by_sets([["bin0"]], scaled, self._sums(weight, 2))
             if scaled
@@ -204,13 +217,13 @@ class Controls:
         """`e` is w times what the controls and the curve leave of y, and `s` is its square."""
         if fitted is None or effects is None:
             return {}
-        ruler, lookup = self.binned.rulers[0], self._shared
-        table = np.zeros((len(fitted), ruler.size))
+        binning, lookup = self.binned.binnings[0], self._shared
+        table = np.zeros((len(fitted), binning.numbers))
         for own, bins, values in zip(table, self.bins, fitted, strict=True):
             own[bins] = values
-        curve = sqltext.entry(table, ruler.entry("t0", lookup))
+        curve = sqltext.entry(table, entry_of(binning, "bin0", lookup))
         left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
-        return {"e": f"w * ({left})" if "w" in self.rows.measures else left, "s": "e * e"}
+        return {"e": f"w * ({left})" if self.rows.is_weighted else left, "s": "e * e"}
 
     @cached_property
     def _shared(self) -> Lookup:
@@ -220,25 +233,12 @@ class Controls:
         """Sums by curve and each set of keys, with nulls for the keys that are not in a set."""
         if not sets:
             return pl.DataFrame(schema={"curve": pl.Int64})
-        lookup, ruler = self._shared, self.binned.rulers[0]
-        curve = ["curve"] * bool(lookup.groups)
-        columns = {
-            "t0": ruler.sql("x", lookup),
-            "bin0": ruler.key("t0"),
+        lookup, binning = self._shared, self.binned.binnings[0]
+        values = {
+            "t0": lookup.measured(binning.axis, "x"),
+            "bin0": key_of(binning, "x", "t0"),
             **self._centred(lookup, self.binned.extent),
             **scaled,
         }
-        keys = [*curve, *dict.fromkeys(name for names in sets for name in names)]
-        sql = self.rows.sql(
-            "grouping_sets",
-            scaled=[
-                *curve,
-                "observations.*",
-                *(f"{sql} AS {name}" for name, sql in columns.items()),
-            ],
-            join=lookup.join(),
-            columns=[*keys, *(f"{sql} AS {name}" for name, sql in sums.items())],
-            sets=", ".join(f"({', '.join([*curve, *names])})" for names in sets),
-        )
-        table = self.rows.run(sql, "Summing controls", lambda parts: parts.group_by(keys).sum())
-        return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
+        keys = {name: name for names in sets for name in names}
+        return summed(self.rows, Request(sums, keys, values, lookup, sets, step="Summing controls"))

@@ -7,6 +7,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.kernels import Kernel
 from gpasql._core.sqltext import double, doubles
 from gpasql._moments.basis import PLACES, Moment
+from gpasql._moments.merge import merged
 from gpasql._scan.rows import Rows
 
 
@@ -43,7 +44,7 @@ def sums_at(
         inside=" AND ".join(f"abs({v}) <= {kernel.reach}" for v in offsets),
         sums=[f"{moment.sql} AS {moment.name}" for moment in wanted],
     )
-    table = rows.run(sql, "Summing at each point", lambda parts: parts.group_by("point").sum())
+    table = rows.run(sql, "Summing at each point", lambda parts: merged(parts, ["point"]))
     every = pl.DataFrame({"point": np.arange(len(points))})
     table = every.join(table, on="point", how="left", maintain_order="left").fill_null(0)
     return {column.name: column.to_numpy() for column in table.drop("point")}

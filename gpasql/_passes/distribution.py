@@ -1,155 +1,175 @@
 """The scan for quantiles: counts of rows by bin of x and bin of y.
 
-y's bins are even in sign(z) ln(1 + |z|), for z = (y - location) / scale. They keep their ends,
-so tied values stay tied. If they prove too coarse, each bin of x gets its own location and scale.
+Bins of y keep their ends, so tied values stay tied. If they prove too coarse, the rows are scanned
+again: each bin of x then gets its own bins of y, measured from a line across it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
-from gpasql._core import limits, sqltext
-from gpasql._core.arrays import Floats
+from gpasql._core import limits
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.options import Options
+from gpasql._moments import runs
+from gpasql._moments.axis import Axis, Logarithm
+from gpasql._moments.binning import Binning
 from gpasql._moments.distribution import Distribution
+from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import Binned, bins_for_bandwidth, scan_bins, summed
-from gpasql._passes.lookup import Lookup
-from gpasql._passes.ruler import Ruler
-from gpasql._passes.sums import Columns
+from gpasql._passes.bins import (
+    Binned,
+    Job,
+    entry_of,
+    for_bandwidth,
+    in_bins,
+    in_key_order,
+    key_of,
+    located,
+    scan_bins,
+)
+from gpasql._passes.lookup import EntryLookup, Lookup
+from gpasql._passes.request import Plan, Request, extremes, settled
 from gpasql._scan.rows import Rows
 
 # With no more rows than this, each pair of x and y is a bin.
-_FEW_ROWS = 2**16
-# Bins of y to each unit of the logarithm. The central one then holds 0.8% of a normal sample.
-_BINS = 32
-# A bin that is not one value may hold this share of its bin of x.
-_MOST_SHARE = 0.06
-_MOST_RESCANS, _MOST_TIES = 3, 8
-_LEVELS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
-_SKEWED = 3
+_SMALL_TABLE = 2**16
+# The most bins of x, the number that many curves share, and the fewest that each then gets.
+_X_BINS, _SHARED_X_BINS, _FEWEST_X_BINS = 512, 2**15, 32
+# Bins of y. The fullest then holds about 1.5% of a normal sample.
+_Y_BINS = 256
+# A bin is crowded if it holds this share of its bin of x, and more rows than chance would put there.
+_CROWDED_SHARE, _CROWDED_ROWS = 0.06, 16
+# Crowded or steep bins may hold this share of all rows.
+_NEGLIGIBLE = 0.005
+_MOST_RESCANS = 3
 
 
 def scan_distribution(rows: Rows, options: Options) -> Binned:
-    """Bins with `n`, `w` and `ww`, whose y lies between `least` and `greatest` at their mean x."""
-    sample = rows.first_rows()["y"].sort()
-    values = sample.to_numpy() if len(sample) else np.zeros(1)
-    location, scale = _centred(values[(_LEVELS * len(values)).astype(np.int64), None], values)[:, 0]
-    counts = sample.value_counts(name="n").filter(pl.col("n") > max(len(sample) / 100, 1))
-    ties = counts.top_k(_MOST_TIES, by=["n", "y"])["y"].to_list()
+    """Bins with `n`, `w` and `ww`, whose y lies between `low1` and `high1` at their mean x."""
 
-    def count(extent: Extent) -> int:
-        needed = bins_for_bandwidth(extent, options)
-        bins = max(needed, min(512, max(32, 2**15 // len(extent.rows))))
-        held = np.minimum(extent.rows, 5 * _BINS * bins).sum()
+    def counts(extent: Extent) -> list[Floats]:
+        shared = 2.0 ** np.floor(np.log2(_SHARED_X_BINS / len(extent.rows)))
+        usual = np.full(len(extent.rows), np.clip(shared, _FEWEST_X_BINS, _X_BINS))
+        along_x = for_bandwidth(extent, options, usual)
+        held = np.minimum(extent.rows, _Y_BINS / 2 * along_x).sum()
         limits.check(6 * held, limits.MOMENTS, "moments", "Use a larger bandwidth or fewer groups.")
-        return bins
+        return [along_x, np.full(len(along_x), _Y_BINS)]
 
-    def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-        if extent.usable <= _FEW_ROWS:
-            return {"r": "y"}, {"place": "r"}, _sums(rows)
-        return (
-            {"r": "y", "z": f"(y - {sqltext.double(location)}) * {sqltext.double(1 / scale)}"},
-            _keys(ties),
-            _sums(rows),
-        )
-
-    binned = scan_bins(rows, options, query, count, _FEW_ROWS)
-    table, is_tilted = _tidied(binned.table), False
-    for _ in range(_MOST_RESCANS if binned.rulers else 0):
-        spread, share = (
-            pl.col("greatest") > pl.col("least"),
-            pl.col("n") / pl.col("n").sum().over("curve", "bin0"),
-        )
-        crowded = table.filter(spread & (pl.col("n") > 16) & (share > _MOST_SHARE))
-        lines = _lines(table, binned.rulers[0], len(binned.extent.rows))
-        # A local constant needs y as it is, and a local line needs its spread about the trend.
-        needs_tilt = options.degree > 0 and np.mean(np.abs(lines[1]) > lines[3] / 4) > 0.01
-        if crowded["n"].sum() < 0.002 * binned.extent.usable and (is_tilted or not needs_tilt):
-            break
-        # A floor or a cap that many rows share crowds a bin, and is one of its ends.
-        ends = (
-            crowded.unpivot(["least", "greatest"], index="n")
-            .group_by("value")
-            .agg(pl.len(), pl.col("n").sum())
-        )
-        ties = sorted(
-            {*ties, *ends.filter(pl.col("len") > 3).top_k(_MOST_TIES, by=["n", "value"])["value"]}
-        )
-        is_tilted |= bool(needs_tilt)
-        lines[1] *= is_tilted
-        table = _following(rows, binned, lines, ties, is_tilted)
-    return replace(binned, table=table)
+    job = Job(["x", "y"], counts, lambda *_: _request(rows, options), _SMALL_TABLE)
+    binned = scan_bins(rows, options, job)
+    table = _with_squares(binned.table)
+    outcome = _checked(_Rescan(rows, options, binned), table) if binned.binnings else table
+    table = settled(rows, outcome) if isinstance(outcome, Plan) else outcome
+    extent = binned.extent
+    of_x = {name: getattr(extent, name)[:, :1] for name in ("low", "high", "least", "greatest")}
+    return Binned(table, replace(extent, **of_x), binned.binnings[:1])
 
 
-def _centred(quantiles: Floats, values: Floats) -> Floats:
-    """A location and a scale from quantiles (level, bin): the median, or a skew's short end."""
-    bottom, low, first, median, third, high, top = quantiles
-    left, right = median - first, third - median
-    skewed = [right > _SKEWED * left, left > _SKEWED * right]
-    scale = np.select(skewed, [low - bottom, top - high], (left + right) / 2)
-    # Where many rows are tied, the spread of the distinct values serves.
-    distinct = np.unique(values)
-    usual = np.median(np.abs(distinct - np.median(distinct))) if len(distinct) > 1 else 1.0
-    scale = np.where(scale > 1e-300, scale, max(usual / 8, 1e-300))
-    return np.array([np.select(skewed, [bottom, top], median), scale])
+def _request(rows: Rows, options: Options) -> Request:
+    folds = rows.folds() if options.bandwidth is None else {}
+    return Request({"ww": "sum(w * w)"} if rows.is_weighted else {}, folds)
 
 
-def _keys(ties: list[float]) -> Columns:
-    keys = {"place": f"(sign(z) * (ln(least(abs(z), 1e300) + 1e0) * {_BINS} + 0.5001e0))::SMALLINT"}
-    if ties:
-        keys["tie"] = f"CASE WHEN y IN ({', '.join(map(sqltext.double, ties))}) THEN y END"
-    return keys
+def _with_squares(table: pl.DataFrame) -> pl.DataFrame:
+    return table if "ww" in table else table.with_columns(ww="w")
 
 
-def _sums(rows: Rows) -> Columns:
-    return {"min_r": "min(r)", "max_r": "max(r)"} | (
-        {"ww": "sum(w * w)"} if "w" in rows.measures else {}
+@dataclass(frozen=True)
+class _Rescan:
+    rows: Rows
+    options: Options
+    first: Binned
+    #: By curve and bin of x, the rise in y across that bin that the last scan took out.
+    rise: Floats | float = 0.0
+    scans: int = 0
+
+    def entries(self, table: pl.DataFrame) -> Ints:
+        """For each row of a table, its curve and bin of x as one number."""
+        return (table["curve"] * self.first.binnings[0].numbers + table["bin0"]).to_numpy()
+
+    def offsets(self, table: pl.DataFrame) -> Floats:
+        """How far each row of a table lies from the middle of its bin of x, in bins."""
+        along_x = self.first.binnings[0]
+        t = along_x.axis.measure(table["x0"].to_numpy(), table["curve"].to_numpy())
+        return np.asarray(t - np.floor(t) - 0.5)
+
+
+def _checked(state: _Rescan, table: pl.DataFrame) -> pl.DataFrame | Plan[pl.DataFrame]:
+    along_x = state.first.binnings[0]
+    occupied, column = np.unique(state.entries(table), return_inverse=True)
+    bins = Distribution.of(table)
+    rows = runs.total(column, bins.rows)
+    lower, median, upper = bins.in_blocks(column, np.array([0.25, 0.5, 0.75]))
+    rise = _rises(occupied, median, rows) * (state.options.degree > 0)
+
+    is_crowded = (bins.least < bins.greatest) & (
+        bins.rows > np.maximum(_CROWDED_SHARE * rows[column], _CROWDED_ROWS)
     )
+    # A local constant needs y as it is, and a local line needs its spread about the trend.
+    is_steep = (np.abs(rise) > (upper - lower) / 4) & (state.scans == 0)
+    needs_tilt = rows @ is_steep > _NEGLIGIBLE * rows.sum()
+    if state.scans == _MOST_RESCANS or not (
+        needs_tilt or bins.rows @ is_crowded > _NEGLIGIBLE * rows.sum()
+    ):
+        return table
+
+    def by_entry(values: Floats, otherwise: float) -> Floats:
+        spread_out = np.full(len(state.first.extent.rows) * along_x.numbers, float(otherwise))
+        spread_out[occupied] = values
+        return spread_out
+
+    rise = rise * (needs_tilt or np.any(state.rise))
+    # A row may lie anywhere in its bin of x, so a change of slope blurs what is known of it.
+    blur = np.abs(by_entry(rise, 0) - state.rise)[occupied][column] / 2
+    level = bins.less(rise[column] * state.offsets(table))
+    order = runs.in_order(column, level.least)
+    low, high = (level.least - blur)[order], (level.greatest + blur)[order]
+    own = Binning.resolving(
+        Histogram(column[order], low, high, bins.rows[order]), np.full(len(rows), _Y_BINS), slack=1
+    )
+    warp = Logarithm(by_entry(own.warp.centre, 0), by_entry(own.warp.scale, 0))
+    axis = Axis(by_entry(own.axis.origin, 0), by_entry(own.axis.width, 1), warp)
+    along_y = Binning(axis, own.size, state.first.binnings[1].ties)
+    return _following(replace(state, rise=by_entry(rise, 0), scans=state.scans + 1), along_y)
 
 
-def _tidied(table: pl.DataFrame, trend: Floats | float = 0.0) -> pl.DataFrame:
-    ends = {name: table[end] + trend for name, end in (("least", "min_r"), ("greatest", "max_r"))}
-    if "tie" in table:
-        ends = {name: table["tie"].fill_null(end) for name, end in ends.items()}
-    return table.with_columns(**ends, ww=pl.col("ww" if "ww" in table else "w"))
+def _rises(entries: Ints, medians: Floats, rows: Floats) -> Floats:
+    """The slope of y across each bin of x, where two steps between full bins agree on one."""
+    is_full = rows > 2 * _CROWDED_ROWS
+    steps = np.diff(medians) * ((np.diff(entries) == 1) & is_full[1:] & is_full[:-1])
+    if not len(steps):
+        return np.zeros_like(medians)
+    before, after = np.append(steps[0], steps), np.append(steps, steps[-1])
+    return np.asarray((before + after) / 2 * (before * after > 0))
 
 
-def _lines(table: pl.DataFrame, ruler: Ruler, curves: int) -> Floats:
-    """By curve and bin of x, flattened: y's location, rise across the bin, scale and IQR."""
-    entry = (table["curve"] * ruler.size + table["bin0"]).to_numpy()
-    occupied, block = np.unique(entry, return_inverse=True)
-    quantiles = Distribution.of(table).in_blocks(block, _LEVELS)
-    median = quantiles[len(_LEVELS) // 2]
-    # A slope is known only between neighbours with many rows.
-    full = np.bincount(block, table["n"].to_numpy()) >= 32
-    joined = (np.diff(occupied) == 1) & full[1:] & full[:-1]
-    steps = np.diff(median) * joined
-    before, after = np.append(steps[:1], steps), np.append(steps, steps[-1:])
-    # A lone step is a jump, and no slope.
-    rise = (before + after) / 2 * (before * after > 0) if len(steps) else 0 * median
-    lines = np.zeros((4, curves * ruler.size))
-    lines[2] = 1
-    location, scale = _centred(quantiles, table["least"].to_numpy())
-    lines[:, occupied] = location, rise, scale, quantiles[4] - quantiles[2]
-    return lines
-
-
-def _following(
-    rows: Rows, binned: Binned, lines: Floats, ties: list[float], is_tilted: bool
-) -> pl.DataFrame:
+def _following(state: _Rescan, along_y: Binning) -> Plan[pl.DataFrame]:
     """Scan again, with y measured from a line in each bin of x."""
-    ruler = binned.rulers[0]
-
-    def query(lookup: Lookup, extent: Extent) -> tuple[Columns, Columns, Columns]:
-        location, rise, scale = (sqltext.entry(values, "entry") for values in lines[:3])
-        r = f"y - {rise} * (t0 - floor(t0) - 0.5e0)" if is_tilted else "y"
-        scaled = {"entry": ruler.entry("t0", lookup), "r": r, "z": f"(r - {location}) / {scale}"}
-        return scaled, _keys(ties), _sums(rows)
-
-    table = summed(rows, binned.extent, binned.rulers, query).table
-    u = (table["sum_t0"] / table["w"] - (table["bin0"] - ruler.before)).to_numpy()
-    return _tidied(
-        table, lines[1, (table["curve"] * ruler.size + table["bin0"]).to_numpy()] * (u - 0.5)
+    rows, along_x, by_entry = state.rows, state.first.binnings[0], EntryLookup()
+    lookup = Lookup(state.first.extent.keys, rows.variables.by)
+    own = _request(rows, state.options)
+    request = Request(
+        totals={**own.totals, **extremes("r")},
+        keys={"bin1": key_of(along_y, "y", "t1"), **own.keys},
+        values={
+            "entry": entry_of(along_x, key_of(along_x, "x", "t0"), lookup),
+            "r": f"y - {by_entry.number('rise', np.asarray(state.rise))} * (t0 - floor(t0) - 0.5e0)",
+            "t1": by_entry.measured(along_y.axis, "r"),
+        },
+        lookup=lookup,
     )
+    return Plan(in_bins(rows, request, along_x, "x", 0, ends=True), partial(_read, state, along_y))
+
+
+def _read(
+    state: _Rescan, along_y: Binning, sums: pl.DataFrame
+) -> pl.DataFrame | Plan[pl.DataFrame]:
+    table = in_key_order(_with_squares(located(sums, state.first.binnings[0], "x", 0)))
+    entry, number = state.entries(table), table["bin1"].to_numpy()
+    line = np.asarray(state.rise)[entry] * state.offsets(table)
+    is_tie, tie = along_y.is_tie(number), along_y.place(number, entry, 0)
+    low, high = (np.where(is_tie, tie, table[end].to_numpy() + line) for end in ("min_r", "max_r"))
+    return _checked(state, table.with_columns(low1=low, high1=high))

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpasql._core import sqltext
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Keys
 from gpasql._core.variables import Variable
+from gpasql._moments.axis import Axis
 from gpasql._scan.binding import group_names
 
 
 class Lookup:
     """A table to join to the observations, with a row and a number `curve` for each group."""
 
-    def __init__(self, keys: Keys, by: Sequence[Variable]) -> None:
+    def __init__(self, keys: Keys = (), by: Sequence[Variable] = ()) -> None:
         self.groups = group_names(len(by))
         self._lists = {
             name: sqltext.key_list(column, variable.kind)
@@ -32,6 +35,23 @@ class Lookup:
         """SQL that subtracts a value by curve."""
         return f"({sql} - {self.number(name, values)})" if values.any() else sql
 
+    def measured(self, axis: Axis, column: str) -> str:
+        """SQL for `axis.measure`, where the axis has no warp or else a `Logarithm`."""
+        per_unit = self.number(f"cells_{column}", 1 / axis.width)
+        if axis.warp is None or not axis.warp.scale.any():
+            return f"{self.less(column, f'origin_{column}', axis.origin)} * {per_unit}"
+        centre, scale = axis.warp
+        is_linear = scale == 0
+        scale = np.where(is_linear, 1, scale)
+        offset = self.less(column, f"centre_{column}", centre)
+        distance = f"greatest(abs({offset}), {self.number(f'scale_{column}', scale)})"
+        logarithm = self.less(f"ln({distance})", f"log_scale_{column}", np.log(scale))
+        warped = f"sign({offset}) * {logarithm} * {sqltext.double(1 / np.log(2))}"
+        if is_linear.any():
+            flag = self.number(f"is_linear_{column}", is_linear * 1.0)
+            warped = f"CASE WHEN {flag} = 1 THEN {column} ELSE {warped} END"
+        return f"{self.less(warped, f'origin_{column}', axis.origin)} * {per_unit}"
+
     def join(self) -> str:
         """What follows `FROM observations`, once every number has been asked for."""
         if not self.groups:
@@ -39,3 +59,12 @@ class Lookup:
         same = (f"observations.{g} IS NOT DISTINCT FROM curves.{g}" for g in self.groups)
         columns = [f"unnest({items}) AS {name}" for name, items in self._lists.items()]
         return "\n" + sqltext.render("curves", columns=columns, same_group=" AND ".join(same))
+
+
+class EntryLookup(Lookup):
+    """Takes numbers from lists in the query itself, at the place that the value `entry` holds."""
+
+    def number(self, name: str, values: Floats) -> str:
+        if (values == values[0]).all():
+            return sqltext.double(values[0])
+        return sqltext.entry(values, "entry")

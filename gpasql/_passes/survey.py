@@ -1,27 +1,32 @@
 """Finds the groups and where their rows lie, so that cells can be laid out."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._core import limits
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Bools, Floats
 from gpasql._core.curve import take_curves
 from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._core.screen import fittable
+from gpasql._moments.axis import Axis
 from gpasql._moments.histogram import BULK, Histogram
 from gpasql._moments.lattice import Extent, fine_cells
 from gpasql._passes.lookup import Lookup
+from gpasql._passes.request import Plan, Request, extremes, if_usable, settled, summed
 from gpasql._scan.rows import Rows
 
+#: From this many rows on, a scan saves on passes and totals that a smaller one can afford.
+LARGE_TABLE = 2**22
 # Each zoom narrows the range at least eightfold, and passes any gap in one step.
 _MOST_ZOOMS = 40
 _RESOLVED = 1 / 8
 #: Gives a histogram of one covariate, with fine bins between a low and a high end for each curve.
-Binning = Callable[[Floats, Floats], Histogram]
+Rebinning = Callable[[Floats, Floats], Histogram]
 
 
 def guessed(rows: Rows) -> Extent | None:
@@ -44,36 +49,41 @@ def guessed(rows: Rows) -> Extent | None:
 
 
 def typical(rows: Rows, sample: pl.DataFrame, x: str) -> tuple[Floats, float, float]:
-    """Sorted places that stand for a covariate, and its least and greatest as far as known."""
+    """Sorted places that stand for a column, and its least and greatest as far as known."""
     places, ranges = sample[x].sort().to_numpy(), rows.ranges(x)
     if ranges is None:
         return places, places[0], places[-1]
-    with np.errstate(over="ignore"):
-        middles = np.sort(ranges.mean(axis=1))
-        if np.median(np.ptp(ranges, axis=1)) < np.ptp(np.quantile(ranges[:, 0], [0.25, 0.75])):
-            places = middles  # the rows are in order of x, so the first ones are not typical
+    if is_in_order(ranges):  # the first rows are then not typical
+        places = np.sort(ranges[:, 0] / 2 + ranges[:, 1] / 2)
     return places, min(places[0], ranges.min()), max(places[-1], ranges.max())
 
 
-def surveyed(rows: Rows) -> Extent:
-    """One pass for the groups, their counts and their exact ranges."""
+def is_in_order(ranges: Floats) -> bool:
+    """Whether row groups each cover a range of their own."""
+    with np.errstate(over="ignore"):
+        usual_length = np.median(np.ptp(ranges, axis=1))
+        return bool(usual_length < np.ptp(np.quantile(ranges[:, 0], [0.25, 0.75])))
+
+
+def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
+    """One pass for the groups, their counts, and the exact ranges of x or of other columns."""
     if rows.groups:  # an estimate in constant memory, lest a column of identifiers be grouped by
-        sql = rows.sql("count_groups", groups=", ".join(rows.groups))
-        _check_groups(rows.run(sql, "Counting groups", pl.DataFrame.max).item(), slack=2)
-    checked = [f"CASE WHEN usable THEN {name} END AS {name}" for name in [*rows.x, "y"]]
-    ranged = list(rows.x)
-    if rows.variables.weights:  # a negative weight makes its row unusable, and must still be seen
-        checked.append("CASE WHEN NOT isnan(w) THEN w END AS w")
-        ranged.append("w")
-    ends = [f"{end}({name}) AS {end}_{name}" for name in ranged for end in ("min", "max")]
-    sql = rows.sql("survey", checked=[*rows.groups, *checked], columns=[*rows.groups, *ends])
-
-    def combine(parts: pl.DataFrame) -> pl.DataFrame:
-        extremes = pl.col("^min_.*$").min(), pl.col("^max_.*$").max()
-        merged = *extremes, pl.col("total", "usable").sum(), pl.col("centre").median()
-        return parts.group_by(rows.groups or pl.lit(0)).agg(merged).select(parts.columns)
-
-    table = rows.run(sql, "Surveying", combine)
+        estimate = {"max_groups": f"approx_count_distinct(hash({', '.join(rows.groups)}))"}
+        counted = summed(rows, Request(estimate, with_unusable=True, step="Counting groups"))
+        _check_groups(counted["max_groups"].item(), slack=2)
+    ranged = ranged or rows.x
+    values = if_usable({name: name for name in (*ranged, "y")})
+    totals = {
+        **extremes(*ranged),
+        "n": "count(*)",
+        "n_usable": "count(y)",
+        # The middle one of three, which a single outlier cannot spoil.
+        "typical_y": "list_sort([any_value(y), avg(y), last(y) FILTER (y IS NOT NULL)], 'ASC')[2]",
+    }
+    if rows.is_weighted:  # a negative weight makes its row unusable, and must still be seen
+        totals["min_w"] = "min(CASE WHEN NOT isnan(w) THEN w END)"
+    groups = {name: name for name in rows.groups}
+    table = summed(rows, Request(totals, groups, values, with_unusable=True, step="Surveying"))
     if rows.groups:
         _check_groups(table.height)
         table = table.sort(rows.groups, nulls_last=True)
@@ -82,22 +92,17 @@ def surveyed(rows: Rows) -> Extent:
             f"The weight {rows.variables.weights.label} is negative in some rows (down to "
             f"{negative['min_w'].to_numpy().min():g}). Correct them, or leave them out with where."
         )
-    low, high = (table.select(f"{end}_{x}" for x in rows.x).to_numpy() for end in ("min", "max"))
-    keys, centre, usable = (
-        tuple(table[g] for g in rows.groups),
-        table["centre"].to_numpy(),
-        table["usable"].to_numpy(),
-    )
+    low, high = (table.select(f"{end}_{x}" for x in ranged).to_numpy() for end in ("min", "max"))
+    keys, centre = tuple(table[g] for g in rows.groups), table["typical_y"].to_numpy()
+    usable = table["n_usable"].to_numpy()
     count = int(usable.sum())
-    return Extent(
-        keys, low, high, low, high, centre, usable, count, int(table["total"].sum()) - count
-    )
+    return Extent(keys, low, high, low, high, centre, usable, count, int(table["n"].sum()) - count)
 
 
-def screened(rows: Rows, options: Options) -> Extent:
+def screened(rows: Rows, options: Options, ranged: Sequence[str] = ()) -> Extent:
     """The curves that can be fitted."""
-    extent, is_given = surveyed(rows), options.bandwidth is not None
-    constant = extent.low == extent.high
+    extent, is_given = surveyed(rows, ranged), options.bandwidth is not None
+    constant = (extent.low == extent.high)[:, : len(rows.x)]
     if is_given:  # a given bandwidth can fit one place, if something sets the grid
         constant &= not options.box and bool(options.grid or extent.keys or extent.rows[0] > 1)
     least = 1 if is_given and not extent.keys else 2
@@ -110,13 +115,22 @@ def occupied(rows: Rows) -> Extent:
     return take_curves(extent, extent.rows > 0)
 
 
-def trimmed(rows: Rows, extent: Extent, options: Options, binning: Binning | None = None) -> Extent:
-    """What the grids should cover: the user's bounds, or else the rows less their far tails."""
+def trimmed(
+    rows: Rows, extent: Extent, options: Options, rebinned: Rebinning | None = None
+) -> Extent:
+    """What the grids should cover: the user's bounds, or else the rows less their far tails.
+
+    Histograms come from passes over the rows, unless `rebinned` can make them from known cells.
+    """
     if not options.box:
-        ranges = [
-            _zoom(binning or partial(_counted, rows, extent, x), extent, axis)
-            for axis, x in enumerate(rows.x)
-        ]
+        ranges = []
+        for axis, x in enumerate(rows.x):
+            zoom = _Zoom.start(extent, axis)
+            while rebinned and not zoom.is_done:
+                zoom = zoom.narrowed(rebinned(zoom.low, zoom.high))
+            if not zoom.is_done:
+                zoom = settled(rows, _counting(rows, extent, x, zoom))
+            ranges.append([zoom.low, zoom.high])
         extent = extent.covering(*np.array(ranges).transpose(1, 2, 0))
     return extent.bounded(options)
 
@@ -126,37 +140,64 @@ def _check_groups(count: int, slack: int = 1) -> None:
         limits.check(count, limits.GROUPS, "groups", "Group by a column with fewer values.")
 
 
-def _zoom(binning: Binning, extent: Extent, axis: int) -> tuple[Floats, Floats]:
-    """Narrow a histogram onto the bulk until its bins are small against that."""
-    low, high = whole = extent.least[:, axis], extent.greatest[:, axis]
-    place, excess, settled = np.zeros_like(low), np.zeros_like(low), low == high
-    for _ in range(_MOST_ZOOMS):
-        if settled.all():
-            break
-        histogram = binning(low, high)
+@dataclass(frozen=True)
+class _Zoom:
+    """Narrows a histogram onto the bulk until its bins are small against that."""
+
+    whole: tuple[Floats, Floats]
+    low: Floats
+    high: Floats
+    #: A value that most rows share, and its excess over all other rows.
+    spike: tuple[Floats, Floats]
+    is_settled: Bools
+    dims: int
+    rounds: int = 0
+
+    @classmethod
+    def start(cls, extent: Extent, axis: int) -> Self:
+        low, high = extent.least[:, axis], extent.greatest[:, axis]
+        no_spike = np.zeros_like(low), np.zeros_like(low)
+        return cls((low, high), low, high, no_spike, low == high, extent.low.shape[1])
+
+    @property
+    def is_done(self) -> bool:
+        return bool(self.is_settled.all()) or self.rounds == _MOST_ZOOMS
+
+    def narrowed(self, histogram: Histogram) -> Self:
         found = histogram.spike()
-        fresh = (found[1] > 0) & (excess == 0)
-        place, excess = np.where(fresh, found, (place, excess))
-        narrower = histogram.levelled((place, excess)).bulk(extent.low.shape[1])
+        is_fresh = (found[1] > 0) & (self.spike[1] == 0)
+        place, excess = np.where(is_fresh, found, self.spike)
+        first, last = bulk = histogram.levelled((place, excess)).bulk(self.dims)
         # Earlier rounds took a spike for the whole core, so start again from the full range.
-        again = fresh & ((low > whole[0]) | (high < whole[1]))
-        resolved = narrower[1] / 2 - narrower[0] / 2 >= _RESOLVED * (high / 2 - low / 2)
-        low, high = np.where(settled, (low, high), np.where(again, whole, narrower))
-        settled |= resolved & ~again
-    return low, high
+        again = is_fresh & ((self.low > self.whole[0]) | (self.high < self.whole[1]))
+        is_resolved = last / 2 - first / 2 >= _RESOLVED * (self.high / 2 - self.low / 2)
+        narrower = np.where(again, self.whole, bulk)
+        low, high = np.where(self.is_settled, (self.low, self.high), narrower)
+        is_settled = self.is_settled | (is_resolved & ~again)
+        return type(self)(
+            self.whole, low, high, (place, excess), is_settled, self.dims, self.rounds + 1
+        )
 
 
-def _counted(rows: Rows, extent: Extent, x: str, low: Floats, high: Floats) -> Histogram:
-    """A pass that counts the rows in each bin, so the result does not depend on their order."""
-    bins, lookup = fine_cells(len(low)), Lookup(extent.keys, rows.variables.by)
+def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> Plan[_Zoom]:
+    """Count the rows in each bin, so that the result does not depend on their order."""
+    bins, lookup = fine_cells(len(zoom.low)), Lookup(extent.keys, rows.variables.by)
     # Halves keep the difference of two huge numbers finite.
-    scale = lookup.number("scale", bins / 2 / np.maximum(high / 2 - low / 2, 1e-300))
-    t = f"{lookup.less(x, 'shift', low)} * {scale}"
-    curve = "curve" if extent.keys else "0::UTINYINT"
-    sql = rows.sql("histogram", x=x, t=t, curve=curve, bins=str(bins), join=lookup.join())
-    merged = pl.col("low").min(), pl.col("high").max(), pl.col("n").sum()
-    table = rows.run(
-        sql, "Finding the bulk", lambda parts: parts.group_by("curve", "bin").agg(merged)
+    axis = Axis(zoom.low, np.maximum(zoom.high / 2 - zoom.low / 2, 1e-300) / (bins / 2))
+    above = f"{bins} + (t > {bins + 1})::INTEGER"
+    request = Request(
+        # Bins keep their exact ends, so that an empty stretch is crossed in one step.
+        totals={**extremes(x), "n": "count(*)"},
+        keys={
+            "bin": f"CASE WHEN t < 0 THEN -1 WHEN t < {bins} THEN floor(t) ELSE {above} END::INT2"
+        },
+        values={"t": lookup.measured(axis, x)},
+        lookup=lookup,
+        step="Finding the bulk",
     )
-    table = table.sort("curve", "low").cast({"curve": pl.Int64, "n": pl.Float64})
-    return Histogram(*(table[name].to_numpy() for name in ("curve", "low", "high", "n")))
+
+    def check(table: pl.DataFrame) -> _Zoom | Plan[_Zoom]:
+        closer = zoom.narrowed(Histogram.from_ends(table, x))
+        return closer if closer.is_done else _counting(rows, extent, x, closer)
+
+    return Plan(request, check)

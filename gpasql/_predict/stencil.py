@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, and_, mul
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,8 @@ OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'err
 # Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
 _JUST_UNDER = 1 - 2.0**-51
 _NO_WEIGHT = 1e-9
+# An x this close to a level, in intervals of the grid, is at it: one of them may have been rounded.
+_SAME_VALUE = 1e-4
 CODE = Variable("group code", kind="integer")
 
 
@@ -93,6 +95,42 @@ class Line:
 
 
 @dataclass(frozen=True)
+class _Levels:
+    """Values of x with a level of their own. Places count grid points, through all curves."""
+
+    places: Floats
+    values: Floats
+    #: For each interval of the grid, the first level that may lie in it; and the most in any one.
+    first: Floats
+    depth: int
+
+    @classmethod
+    def of(cls, places: Floats, values: Floats, points: int) -> Self:
+        first = np.searchsorted(places, np.arange(points) - 2 * _SAME_VALUE)
+        depth = int(
+            (np.searchsorted(places, np.arange(points) + 1 + 2 * _SAME_VALUE) - first).max()
+        )
+        padding = np.full(depth, -1.0)
+        return cls(
+            np.append(places, padding), np.append(values, padding), first.astype(np.float64), depth
+        )
+
+    def applied(
+        self, ops: Algebra, column: str, place: Value, index: Value, smooth: Value
+    ) -> Value:
+        """A level's own value at its place, and the smooth one anywhere else."""
+        first = ops.name("level", ops.floor(ops.take("first_level", self.first, index)))
+        result = smooth
+        for k in range(self.depth):
+            distance = abs(place - ops.take("level_place", self.places, first + k))
+            own = ops.take(f"level_{column}", self.values, first + k)
+            result = ops.otherwise(
+                ops.when(distance < _SAME_VALUE, own), ops.when(distance >= _SAME_VALUE, result)
+            )
+        return result
+
+
+@dataclass(frozen=True)
 class Interpolant:
     """Predicts one column of the grid: "estimate" or "se"."""
 
@@ -146,6 +184,9 @@ class Interpolant:
             start = whole("start")
             stencil = [(index + start, weight) for index, weight in stencil]
         result = reduce(add, (self._term(ops, *point) for point in stencil))
+        if self._levels:
+            place = places[0] + of_curve("start") if self.keys else places[0]
+            result = self._levels.applied(ops, self.column, place, stencil[0][0], result)
         if self.outside == "zero":
             return ops.otherwise(result, ops.when(present, 0.0))
         return ops.required(result, present) if self.outside == "error" else result
@@ -154,6 +195,8 @@ class Interpolant:
     def line(self) -> Line | None:
         """The same interpolation in its plainest form, if it has one."""
         if self.keys or self.order > 1 or len(self.variables.x) > 1 or self.curves[0].warps:
+            return None
+        if self._levels:
             return None
         low, high, scale = (float(self._layout[name]) for name in ("low1", "high1", "scale1"))
         return Line(low, high, scale, self._values, self._has_gaps)
@@ -214,6 +257,22 @@ class Interpolant:
             layout[f"scale{axis + 1}"] = (shape[axis] - 1) / length * _JUST_UNDER
             layout[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
         return {name: float(v[0]) if (v == v[0]).all() else v for name, v in layout.items()}
+
+    @cached_property
+    def _levels(self) -> _Levels | None:
+        counts = [len(curve.levels) for curve in self.curves]
+        if not any(counts):
+            return None
+        x, estimate, se, _ = np.concatenate([curve.levels for curve in self.curves]).T
+        own = {
+            name: np.repeat(np.broadcast_to(values, len(counts)), counts)
+            for name, values in self._layout.items()
+        }
+        offset = x - own["low1"]
+        if "first1" in own:
+            offset = np.arcsinh((x - own["centre1"]) * own["shrink1"]) - own["first1"]
+        places = own["start"] + offset * own["scale1"]
+        return _Levels.of(places, estimate if self.column == "estimate" else se, len(self._values))
 
     @cached_property
     def _values(self) -> Floats:

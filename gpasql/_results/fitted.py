@@ -8,15 +8,19 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import units
-from gpasql._core.curve import VALUES, Curve, Keys
-from gpasql._core.errors import GpaError
+from gpasql._core.arrays import Floats
+from gpasql._core.compatibility import SEVERAL, refuse_conflicts
+from gpasql._core.curve import VALUES, Curve, Keys, group_labels, take_keys
+from gpasql._core.errors import listing, warn
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
 from gpasql._core.variables import Variable, Variables, numbered, unused
 from gpasql._core.warp import Warp
 from gpasql._estimator.advice import advice
-from gpasql._estimator.bands import critical_value, path_length
-from gpasql._moments.lattice import Extent
+from gpasql._estimator.bands import band, critical_value, path_length
+from gpasql._estimator.curves import Estimates
+from gpasql._estimator.finish import finished
+from gpasql._estimator.support import Support
 from gpasql._predict.stencil import Interpolant
 
 _CURVE_FIELDS = (
@@ -30,6 +34,7 @@ _CURVE_FIELDS = (
     "warps",
     "clusters",
     "coefficients",
+    "all_clusters",
 )
 
 
@@ -56,19 +61,25 @@ class Fitted:
     is_fan: bool = False
     #: Whether y holds only zeros and ones.
     is_rate: bool = False
+    #: Whether a mean's band allows for y never being negative.
+    is_nonnegative: bool = False
+    #: For quantiles, the least and the greatest y. Bands stay between them.
+    y_range: tuple[float, float] | None = None
 
     @classmethod
     def of(
         cls,
         variables: Variables,
-        extent: Extent,
-        curves: Sequence[Curve],
+        found: Estimates,
         options: Options,
         partitions: int,
-        notes: Sequence[str],
-        is_rate: bool,
     ) -> Self:
+        curves, extent, notes = finished(found, options), found.extent, found.notes
         keys, count = extent.keys, len(options.quantiles)
+        _warn_of_empty(curves[:: count or 1], keys, options)
+        y_range = None
+        if options.quantiles:
+            y_range = found.bins["low1"].to_numpy().min(), found.bins["high1"].to_numpy().max()
         if options.is_fan:
             variables = replace(variables, by=(*variables.by, Variable("quantile")))
             keys = (
@@ -93,7 +104,9 @@ class Fitted:
             derivative=options.derivative,
             quantiles=options.quantiles,
             is_fan=options.is_fan,
-            is_rate=is_rate,
+            is_rate=found.support.is_rate,
+            is_nonnegative=found.support.is_nonnegative,
+            y_range=y_range,
         )
 
     @property
@@ -121,7 +134,12 @@ class Fitted:
     def constant(self, values: Sequence[float]) -> Interpolant:
         """Gives one value for each curve, anywhere on its grid."""
         flat = (
-            replace(c, intervals=(1,) * len(c.low), values={"se": np.full(2 ** len(c.low), v)})
+            replace(
+                c,
+                intervals=(1,) * len(c.low),
+                values={"se": np.full(2 ** len(c.low), v)},
+                levels=c.levels[:0],
+            )
             for c, v in zip(self.curves, values, strict=True)
         )
         return replace(self, curves=tuple(flat)).interpolant("se")
@@ -164,8 +182,7 @@ class Fitted:
 
     def critical_values(self, level: float, simultaneous: bool) -> list[float]:
         """For each curve, how many standard errors its band reaches."""
-        if simultaneous and len(self.variables.x) > 1:
-            raise GpaError("A simultaneous band is for one covariate. Leave out simultaneous.")
+        refuse_conflicts({"simultaneous": simultaneous, SEVERAL: self.variables.x[1:]})
         # "auto" looks one bandwidth narrower for its bias, and its path is longer by as much.
         reach, method = (
             2**0.5 if self.selector == "auto" else 1,
@@ -178,6 +195,12 @@ class Fitted:
             critical_value(level, c.clusters, length)
             for c, length in zip(self.curves, lengths, strict=True)
         ]
+
+    def band(self, estimate: Floats, se: Floats, critical: Floats | float) -> tuple[Floats, Floats]:
+        lower, upper = band(estimate, se, critical, Support(self.is_nonnegative, self.is_rate))
+        if self.y_range:
+            return np.maximum(lower, self.y_range[0]), np.minimum(upper, self.y_range[1])
+        return lower, upper
 
     def _with_groups(self, columns: dict[str, pl.Series], counts: list[int]) -> pl.DataFrame:
         curve = np.repeat(np.arange(len(counts)), counts)
@@ -195,6 +218,7 @@ class Fitted:
                 **{name: getattr(curve, name) for name in _CURVE_FIELDS},
                 "scores": curve.scores.tolist(),
                 "means": curve.means.tolist(),
+                "levels": [[None if v != v else v for v in row] for row in curve.levels.tolist()],
             }
             for curve in self.curves
         ]
@@ -244,6 +268,9 @@ class Fitted:
                     tuple(
                         (str(term), value, se) for term, value, se in saved.get("coefficients", ())
                     ),
+                    # Version 2 has neither of these.
+                    int(saved.get("all_clusters", 0)),
+                    np.array(saved.get("levels", ()), dtype=np.float64).reshape(-1, 4),
                 )
             )
             starts.append(start)
@@ -271,4 +298,20 @@ class Fitted:
             quantiles=tuple(map(float, footer.get("quantiles", ()))),
             is_fan=bool(footer.get("is_fan")),
             is_rate=bool(footer.get("is_rate")),
+            is_nonnegative=bool(footer.get("is_nonnegative", footer.get("is_rate"))),
+            y_range=footer.get("y_range")
+            and (float(footer["y_range"][0]), float(footer["y_range"][1])),
+        )
+
+
+def _warn_of_empty(curves: Sequence[Curve], keys: Keys, options: Options) -> None:
+    is_empty = np.array([np.isnan(curve.values["estimate"]).all() for curve in curves])
+    if is_empty.any():
+        names = listing(list(map(repr, group_labels(take_keys(keys, is_empty)))))
+        remedy = (
+            "Use a lower derivative." if options.selector == "auto" else "Use a larger bandwidth."
+        )
+        warn(
+            f"The estimate is null everywhere{f' in these groups: {names}' if keys else ''}. "
+            f"No window holds enough distinct values of x. {remedy}"
         )

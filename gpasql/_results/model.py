@@ -14,7 +14,6 @@ from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, require
 from gpasql._core.storage import PathLike
-from gpasql._estimator.bands import band
 from gpasql._predict import arrays, macro
 from gpasql._predict.register import Connection, register
 from gpasql._predict.stencil import Interpolant
@@ -161,7 +160,7 @@ class Model:
         reach = (
             arrays.interpolate(critical, *points) if isinstance(critical, Interpolant) else critical
         )
-        lower, upper = band(estimate, se, reach, fitted.is_rate)
+        lower, upper = fitted.band(estimate, se, reach)
         return pl.DataFrame(
             {"estimate": estimate, "se": se, "lower": lower, "upper": upper}, nan_to_null=True
         )

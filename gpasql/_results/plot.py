@@ -21,7 +21,6 @@ from gpasql._core.storage import PathLike, replacing
 from gpasql._core.units import DURATIONS, per
 from gpasql._core.variables import Variable
 from gpasql._core.warp import Warp
-from gpasql._estimator.bands import band
 from gpasql._results import words
 from gpasql._results.fitted import Fitted
 
@@ -104,9 +103,7 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
         dashes = _DASHES[i % fan % len(_DASHES)]
         lines += top.plot(at, estimate, linewidth=1.5, linestyle=dashes, **style)
         style["linewidth"] = 0
-        top.fill_between(
-            at, *band(estimate, values["se"], critical, fitted.is_rate), alpha=0.2, **style
-        )
+        top.fill_between(at, *fitted.band(estimate, values["se"], critical), alpha=0.2, **style)
         if i % fan:
             top.fill_between(at, previous, estimate, alpha=0.08, **style)
         elif fitted.selector == "auto":  # its windows are too wide to show where rows lie
@@ -127,6 +124,10 @@ def _curves(figure: Figure, fitted: Fitted, simultaneous: bool) -> None:
             top.scatter(
                 _places(place, x), mean, 4 + 24 * np.sqrt(rows / rows.max()), alpha=0.55, **style
             )
+        if len(curve.levels):
+            place, level, se, _ = curve.levels.T
+            reach = np.abs(np.array(fitted.band(level, se, critical)) - level)
+            top.errorbar(_places(place, x), level, reach, fmt="D", ms=5, color=style["color"])
     _fit_view(top, list(shown.curves), not fitted.derivative)
     if warp.scale:
         ends = min(c.low[0] for c in shown.curves), max(c.high[0] for c in shown.curves)
@@ -181,6 +182,8 @@ def _fit_view(axes: Axes, curves: list[Curve], with_means: bool) -> None:
     for curve in curves * with_means:  # the means of a few rows may lie outside the view
         means = curve.means[curve.means[:, 2] >= max(20, curve.rows / 1000), 1]
         low, high = means.min(initial=low), means.max(initial=high)
+    for curve in curves:
+        low, high = curve.levels[:, 1].min(initial=low), curve.levels[:, 1].max(initial=high)
     if high - low > 1e-9 * abs(high):
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 

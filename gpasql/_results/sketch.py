@@ -10,6 +10,7 @@ import polars as pl
 
 from gpasql._core import storage
 from gpasql._core.arrays import Box
+from gpasql._core.compatibility import SKETCH, refuse_conflicts
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import Bandwidth, Bounds, Grid, Options
@@ -17,11 +18,11 @@ from gpasql._core.screen import fittable
 from gpasql._core.storage import PathLike
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables, numbered
-from gpasql._estimator.curves import fit_bins, fit_cells, with_rows, within_bounds
-from gpasql._estimator.finish import finished
+from gpasql._estimator.curves import fit_bins, fit_cells
+from gpasql._estimator.draft import joined
 from gpasql._moments import lattice, snap
 from gpasql._moments.basis import Basis
-from gpasql._moments.bins import from_cells, from_sketch
+from gpasql._moments.bins import from_sketch
 from gpasql._moments.dyadic import Dyadic
 from gpasql._results import words
 from gpasql._results.fitted import Fitted
@@ -144,26 +145,23 @@ class Sketch:
             grid=grid,
             bounds=bounds,
             outside=outside,
+            is_sketch=True,
         ).bound(variables.x)
         options, wanted = replace(options, box=options.box or purpose.box), options.bandwidth
         basis = self._store.basis if is_auto else self._basis_for(options)
         store = self._fittable(needs_range=wanted is None or options.box is None)
         if is_auto:
-            bins, extent = within_bounds(from_sketch(store), store.extent(None), options)
-            curves, notes = fit_bins(bins, extent, options), list[str]()
+            found = fit_bins(from_sketch(store), store.extent(None), options)
         else:
-            cells = with_rows(snap.laid_out(store, basis, options))
-            (curves, notes), bins, extent = (
-                fit_cells(cells, options),
-                from_cells(cells),
-                cells.extent,
-            )
-        if wanted is not None and any((wanted != curve.bandwidth).any() for curve in curves):
+            found = fit_cells(snap.laid_out(store, basis, options), options)
+        if wanted is not None and any((wanted != d.curve.bandwidth).any() for d in found.drafts):
             asked = ", ".join(map(words.length, wanted, variables.x))
-            notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
-        curves, is_rate = finished(curves, bins, extent.centre, options)
-        extent = replace(extent, usable=self.rows, dropped=self._dropped)
-        fitted = Fitted.of(variables, extent, curves, options, len(self._inputs), notes, is_rate)
+            found.notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
+        found = found._replace(
+            drafts=[joined(draft, options.derivative, options.unit) for draft in found.drafts],
+            extent=replace(found.extent, usable=self.rows, dropped=self._dropped),
+        )
+        fitted = Fitted.of(variables, found, options, len(self._inputs))
         return Model(replace(fitted, seconds=time.perf_counter() - started))
 
     def summary(self) -> str:
@@ -214,11 +212,6 @@ class Sketch:
         storage.save(path, "sketch", store.table.with_columns(groups), footer)
 
     def _basis_for(self, options: Options) -> Basis:
-        if options.selector in ("pilot", "oneshot") or options.choose_order:
-            raise GpaError(
-                "The pilot and one-shot bandwidths and order='auto' need rows, and a sketch has "
-                "none. Use bandwidth='cv' or 'adaptive' and a given order."
-            )
         purpose, store = self._purpose, self._store
         basis = Basis.of(purpose.variables, options.kernel, options.degree)
         if not set(basis.names) <= set(store.basis.names) or options.kernel.closed > store.closed:
@@ -248,12 +241,7 @@ def _repeats(first: tuple[str, ...], second: tuple[str, ...]) -> set[str]:
 
 
 def refuse_for_sketches(**options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise GpaError(
-                f"A sketch holds only sums of y by x, and {name} needs more than one pass over "
-                "the rows. Fit from the rows instead."
-            )
+    refuse_conflicts({SKETCH: True} | {name: value is not None for name, value in options.items()})
 
 
 def compact(store: Dyadic, purpose: Purpose) -> Dyadic:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpasql._core import units
+from gpasql._core import limits, units
 from gpasql._core.curve import Curve, group_labels
 from gpasql._core.variables import Variable
 from gpasql._results import chart, words
 from gpasql._results.fitted import Fitted
 
-_MOST_GROUPS = 12
+_MOST_GROUPS, _MOST_LEVELS = 12, 5
 _SELECTORS = {
     "given": "as given",
     "auto": "auto, median over rows",
@@ -69,7 +69,9 @@ def text(fitted: Fitted) -> str:
     if fitted.estimand != fitted.variables.response:
         items["estimate"] = words.printable(fitted.estimand)
     if fitted.variables.cluster:
-        items["clusters"] = f"hashed into {words.count(max(c.clusters for c in curves), 'fold')}"
+        items["clusters"] = _clusters(fitted)
+    if levels := _levels(fitted):
+        items["own levels"] = levels
     if fitted.order_errors:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
@@ -99,6 +101,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             "rows": curve.rows,
             "beyond": curve.beyond,
             "error": curve.error,
+            "levels": [_plain(at) for at in units.shown_places(curve.levels[:, 0], x[0])],
         }
 
     curves = [of_curve(curve) for curve in fitted.curves]
@@ -111,7 +114,10 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "beyond": _beyond(fitted),
         "partitions": fitted.partitions,
         "selector": fitted.selector,
-        **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
+        **{
+            name: None if fitted.keys else curves[0][name]
+            for name in ("bandwidth", "bounds", "levels")
+        },
         **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
         "derivative": fitted.derivative,
         "quantile": list(fitted.quantiles) if fitted.is_fan else next(iter(fitted.quantiles), None),
@@ -125,6 +131,30 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "seconds": fitted.seconds,
         "notes": list(fitted.notes),
     }
+
+
+def _clusters(fitted: Fitted) -> str:
+    largest = max(fitted.curves, key=lambda curve: curve.all_clusters or curve.clusters)
+    if not largest.all_clusters:  # a file of version 2
+        return f"hashed into {words.count(largest.clusters, 'fold')}"
+    text = f"{largest.all_clusters:,}" + " in the largest group" * bool(fitted.curves[1:])
+    if fitted.rows > limits.ROWS_FOR_EXACT_CLUSTERS:
+        text = f"hashed into {words.count(largest.all_clusters, 'fold')}"
+    return text + f", of which an estimate rests on about {largest.clusters:,}" * bool(
+        largest.clusters
+    )
+
+
+def _levels(fitted: Fitted) -> str:
+    """The values of x that keep their own mean or quantile."""
+    x, curve = fitted.variables.x[0], fitted.curves[0]
+    levels = np.concatenate([curve.levels for curve in fitted.curves])
+    places = np.unique(levels[np.argsort(-levels[:, 3], kind="stable"), 0], return_index=True)
+    commonest = np.sort(places[0][np.argsort(places[1])][:_MOST_LEVELS])
+    span = curve.high[0] - curve.low[0]
+    shown = [words.ends(at, at + span, x)[0] if x.is_time else words.number(at) for at in commonest]
+    more = f" and {len(places[0]) - len(shown):,} more" * (len(places[0]) > len(shown))
+    return f"at {words.printable(x.label)} = {', '.join(shown)}{more}" if shown else ""
 
 
 def _bandwidth(curve: Curve, x: tuple[Variable, ...]) -> str:

@@ -98,7 +98,8 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         elif variable.kind == "duration" and role != "cluster":
             columns[alias] = key if role == "x" else f"{key} / 1e6"  # all but x are in seconds
         elif role == "cluster":
-            columns[alias] = f"CASE WHEN {sql} IS NOT NULL THEN hash({key}) END"
+            present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
+            columns[alias] = f"CASE WHEN {present} THEN hash({key}) END"
         elif role == "controls" and variable.is_factor:
             columns[alias] = f"{sql}::VARCHAR{BINARY}"
         else:

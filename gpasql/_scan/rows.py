@@ -19,7 +19,8 @@ from gpasql._source.parquet import File
 
 Combine = Callable[[pl.DataFrame], pl.DataFrame]
 _PARTS_AT_ONCE = 32
-_PEEK_ROWS = 4096
+#: How many rows a fit looks at to guess its cells.
+SAMPLE_ROWS = 4096
 # Cross-validation leaves out one of this many folds of clusters at a time.
 _FOLDS = 8
 
@@ -48,6 +49,8 @@ class Rows:
     #: Whether the binding refers to the numbers of rows and partitions.
     numbered: bool = False
     response: tuple[str, str] | None = None
+    #: Whether every cluster is known to hold one row.
+    is_independent: bool = False
     _results: dict[str, pl.DataFrame] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -120,14 +123,22 @@ class Rows:
             self._results[sql] = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
         return self._results[sql]
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.variables.weights is not None
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.variables.cluster is not None and not self.is_independent
+
     def folds(self, count: int = _FOLDS) -> dict[str, str]:
         """The key that hashes clusters into folds, if there are clusters."""
-        kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "UINTEGER"
-        return {"fold": f"(cluster & {count - 1})::{kind}"} if self.variables.cluster else {}
+        kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "BIGINT"
+        return {"fold": f"(cluster & {count - 1})::{kind}"} if self.is_clustered else {}
 
     def first_rows(self) -> pl.DataFrame:
         """The first few usable rows."""
-        sql = self.sql("peek", size=str(_PEEK_ROWS))
+        sql = self.sql("peek", size=str(SAMPLE_ROWS))
         if sql not in self._results:
             self._results[sql] = self.engine.peek(sql)
         return self._results[sql]
@@ -140,17 +151,13 @@ class Rows:
             else None
         )
 
-    @property
-    def has_ranges(self) -> bool:
-        return all(self.ranges(x) is not None for x in self.x)
-
     def with_response(self, y: str, join: str) -> Self:
         """The same rows with another y, which may use what a join brings."""
         return replace(self, response=(y, join))
 
-    def ranges(self, x: str) -> Floats | None:
-        """The least and greatest x of each row group, if the footers say. Never relied on."""
-        hints = [file.hints[self.x.index(x)] for file in self.engine.files]
+    def ranges(self, column: str) -> Floats | None:
+        """The least and greatest x or y of each row group, if the footers say. Never relied on."""
+        hints = [file.hints[self.measures.index(column)] for file in self.engine.files]
         return np.concatenate(hints) if hints and all(hints) else None
 
     def digest(self) -> str:
@@ -173,9 +180,12 @@ class Rows:
 
     def drawn_above(self, threshold: int) -> Self:
         """The rows that a sample of the lowest draws left out."""
-        conditions = self.binding.where, f"{self.binding.columns['draw']} > {threshold}::UBIGINT"
-        binding = replace(self.binding, where=" AND ".join(filter(None, conditions)))
-        return replace(self, binding=binding)
+        return self.where(f"{self.binding.columns['draw']} > {threshold}::UBIGINT")
+
+    def where(self, condition: str) -> Self:
+        """The rows that also meet a condition on the source's own columns."""
+        conditions = " AND ".join(filter(None, (self.binding.where, condition)))
+        return replace(self, binding=replace(self.binding, where=conditions))
 
     def sample(self, size: int) -> pl.DataFrame:
         """The usable rows with the lowest draws: a simple random sample from all partitions."""

@@ -100,7 +100,7 @@ def parsed_keys(files: Sequence[File], variables: Variables) -> hive.Parsed:
 
 def _covariates(variables: Variables) -> list[str | None]:
     """The columns whose footer statistics could save a pass over the rows."""
-    return [None if variable.is_sql else variable.label for variable in variables.x]
+    return [None if variable.is_sql else variable.label for variable in variables.measures]
 
 
 def _is_ready(place: str) -> bool:

@@ -1,0 +1,59 @@
+"""`cluster=`: a second pass sums by cluster, and the curves get their errors from that."""
+
+import numpy as np
+
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.options import Options
+from gpasql._estimator.clusters import clustered, clustered_quantile
+from gpasql._estimator.draft import Draft
+from gpasql._moments.lattice import Extent
+from gpasql._passes.clusters import FoldSums, keeps_clusters_apart
+from gpasql._scan.rows import Rows
+
+_FEW_CLUSTERS = 20
+
+
+class Singletons(Exception):
+    """Every cluster proves to hold one row, so the rows are independent."""
+
+
+def with_clustered_errors(
+    rows: Rows, extent: Extent, drafts: list[Draft], options: Options
+) -> list[Draft]:
+    each = len(options.quantiles) or 1
+    by_group = [drafts[first : first + each] for first in range(0, len(drafts), each)]
+    levels = np.unique(np.concatenate([draft.levels.x for draft in drafts])).tolist()
+    curves = [[draft.curve for draft in own] for own in by_group]
+    sums = FoldSums(rows, extent, curves, options, levels)
+    tables = sums.of_rows_below() if options.quantiles else sums.of_y()
+    if keeps_clusters_apart(extent) and all(t["fold"].n_unique() == t["n"].sum() for t in tables):
+        raise Singletons
+    drafts = [
+        clustered_quantile(draft, table, f"below{which}")
+        if options.quantiles
+        else clustered(draft, table, options.derivative)
+        for own, table in zip(by_group, tables, strict=True)
+        for which, draft in enumerate(own)
+    ]
+    _judge_counts(drafts, rows.variables.cluster.label if rows.variables.cluster else "")
+    return drafts
+
+
+def _judge_counts(drafts: list[Draft], label: str) -> None:
+    if max(draft.curve.all_clusters for draft in drafts) < 2:
+        raise GpaError(
+            f"Each curve has only one value of {label}. Choose a cluster that varies within it."
+        )
+    worst = min((draft.curve for draft in drafts), key=lambda curve: curve.clusters)
+    if worst.clusters >= _FEW_CLUSTERS:
+        return
+    count = f"only {worst.all_clusters:,} clusters by {label}"
+    if worst.all_clusters >= _FEW_CLUSTERS:
+        count = (
+            f"{worst.all_clusters:,} clusters by {label}, but a typical estimate rests on only "
+            f"{worst.clusters} in effect"
+        )
+    warn(
+        f"A curve has {count}. With under {_FEW_CLUSTERS}, its standard errors are rough and its "
+        "bands may be too narrow."
+    )

@@ -1,0 +1,93 @@
+"""The errors of the controls' coefficients, and what they add to the curve's.
+
+    Var β = bread⁻¹ meat bread⁻¹,    bread = Σ w z̃ z̃ᵀ,    meat = Σ w² e² z̃ z̃ᵀ
+
+With clusters, the meat sums the squares of each fold's Σ w e z̃. The curve is Σ lᵢ (yᵢ - (zᵢ - z̄)ᵀβ),
+so β adds dᵀ (Var β) d to its variance, with d = Σ lᵢ (zᵢ - z̄).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._estimator.clusters import numbered_folds
+from gpasql._estimator.draft import Draft
+from gpasql._estimator.robinson import Robinson
+from gpasql._estimator.weights import Bins, sparse_nodes
+from gpasql._moments.products import Products
+
+# A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
+_FEWEST = 10
+
+
+class Errors(NamedTuple):
+    #: Of the estimated coefficients.
+    covariance: Floats
+    #: For every column, with NaN where it is not known.
+    se: Floats
+
+
+def robust_errors(fit: Robinson, squared: Products) -> Errors:
+    """From the fit's sums under the weights w² e²."""
+    rows, weight = fit.bins.rows.sum(), fit.bins.weight.sum()
+    correction = rows / fit.residual_df if fit.residual_df > 1 else np.nan
+    meat = squared.about(fit.fitted)[np.ix_(fit.estimated, fit.estimated)]
+    errors = _sandwich(fit, meat * correction)
+    # A thin level's error is at least what the noise of all rows would give it.
+    usual = np.zeros(len(errors.se))
+    usual[fit.estimated] = np.diag(fit.inverse_bread) * squared.weight.sum() / weight * correction
+    is_thin = _is_thin(fit, np.diag(fit.products.cross) * rows / weight, _FEWEST)
+    return errors._replace(se=np.maximum(errors.se, np.sqrt(usual * is_thin)))
+
+
+def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats) -> Errors:
+    """From Σ w e by fold and place, where places number the columns and then the bins."""
+    number, _ = numbered_folds(fold)
+    folds, columns = number.max() + 1, len(fit.effects)
+    sums = np.zeros((folds, columns + len(fit.fitted)))
+    np.add.at(sums, (number, place), total)
+    scores = (sums[:, :columns] - sums[:, columns:] @ fit.fitted)[:, fit.estimated]
+    correction = np.nan
+    if folds > 1 and fit.residual_df > 1:
+        correction = folds / (folds - 1) * (fit.bins.rows.sum() - 1) / fit.residual_df
+    errors = _sandwich(fit, scores.T @ scores * correction)
+    is_thin = _is_thin(fit, np.bincount(place, minlength=columns)[:columns], min(_FEWEST, folds))
+    return errors._replace(se=np.where(is_thin, np.nan, errors.se))
+
+
+def with_coefficients_error(
+    draft: Draft, fit: Robinson, covariance: Floats, derivative: int
+) -> Draft:
+    assert draft.weights is not None
+    order = np.argsort(fit.bins.x, kind="stable")
+    bins, curve, levels = Bins(*(values[order] for values in fit.bins)), draft.curve, draft.levels
+    sums = (fit.products.sums - np.outer(fit.bins.weight, fit.means))[order][:, fit.estimated]
+
+    def added(away: Floats) -> Floats:
+        return np.asarray(((away @ covariance) * away).sum(axis=1))
+
+    at = sparse_nodes(curve)
+    away = draft.weights.applied(at, bins, sums, derivative)
+    is_known, warp = ~np.isnan(away.sum(axis=1)), curve.warp(0)
+    on_grid = np.full(curve.points, np.nan)
+    if is_known.any():
+        on_grid = np.interp(warp(curve.axes()[0]), warp(at[is_known]), added(away[is_known]))
+    own = np.abs(bins.x - levels.x[:, None]).argmin(axis=1)
+    levels = levels._replace(variance=levels.variance + added(sums[own] / bins.weight[own, None]))
+    return replace(draft.holding(se=np.sqrt(curve.values["se"] ** 2 + on_grid)), levels=levels)
+
+
+def _sandwich(fit: Robinson, meat: Floats) -> Errors:
+    covariance = fit.inverse_bread @ meat @ fit.inverse_bread
+    se = np.full(len(fit.effects), np.nan)
+    se[fit.estimated] = np.sqrt(np.abs(np.diag(covariance)))
+    return Errors(covariance, se)
+
+
+def _is_thin(fit: Robinson, counts: Floats | Ints, fewest: int) -> Bools:
+    """The levels whose count is too small, or whose reference level's is."""
+    is_small = (fit.factor >= 0) & (counts > 0) & (counts < fewest)
+    return np.asarray(is_small | np.isin(fit.factor, fit.factor[is_small & ~fit.wanted]))

@@ -1,0 +1,319 @@
+"""Lays one grid over each curve's patches, and assembles its values.
+
+With g the curve as a function of the cells t(x):   m = g,   m' = g' t',   m'' = g'' t'² + g' t''
+
+NumPy carries the smooth from its nodes to the grid's points. Polars turns that into the grid.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import BIWEIGHT
+from gpasql._core.options import Options
+from gpasql._core.warp import Warp
+from gpasql._estimator.averaging import Smooth
+from gpasql._estimator.draft import Draft, OwnLevels
+from gpasql._estimator.levels import Levels
+from gpasql._estimator.points import Points, interpolated
+from gpasql._estimator.pooling import pooled
+from gpasql._estimator.weights import Weights
+from gpasql._moments import runs
+from gpasql._moments.dense import FEWEST_INTERVALS
+from gpasql._moments.patches import Patches
+
+# By the number of covariates: grid points to the narrowest bandwidth, and at most along each.
+_DENSITY = {1: 48, 2: 6}
+_MOST_INTERVALS = {1: 2**15, 2: 2**9}
+# A surface has a gap where no row lies within this share of the range.
+_EMPTY = 1 / 6
+
+
+class Fit(NamedTuple):
+    """One batch, smoothed."""
+
+    patches: Patches
+    smooth: Smooth
+    levels: Levels
+    #: Each point's variance up to a factor, whether or not it is part of the smooth.
+    relative: Floats
+
+    def at_points(self) -> Floats:
+        points, (point, share, *_) = self.smooth.points, self.levels
+        fitted = points.at(self.smooth.level)
+        fitted[point] += share * (points.mean[point] - fitted[point])
+        return fitted
+
+
+class _Grid(NamedTuple):
+    """One curve's grid along each covariate, and the patch of each point, or -1 in a gap."""
+
+    warps: list[Warp]
+    axes: list[Floats]
+    patch: Ints
+
+
+def on_grids(
+    fit: Fit, centre: Floats, options: Options, with_weights: bool = False, alike: int = 1
+) -> list[Draft]:
+    """A draft for each curve. If the batch is `alike` repeats of some curves, those share grids."""
+    patches, points = fit.patches, fit.smooth.points
+    steps = np.tile(_steps(fit).reshape(alike, -1, points.dims).min(axis=0), (alike, 1))
+    members = np.split(np.arange(len(patches.curve)), runs.starts(patches.curve)[1:])
+    grids = [_grid(patches, own, steps, options) for own in members]
+    patch = np.concatenate([grid.patch.ravel() for grid in grids])
+    x = np.hstack(
+        [np.reshape(np.meshgrid(*g.axes, indexing="ij"), (points.dims, -1)) for g in grids]
+    )
+    t = np.array([axis.measure(at, patch) for axis, at in zip(patches.axes, x, strict=True)])
+    table = _assembled(fit, patch, x, t, centre, options)
+
+    ends = np.cumsum([grid.patch.size for grid in grids])
+    columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
+    drafts, facts = [], _Facts(fit)
+    for number, (grid, own, levels) in enumerate(
+        zip(grids, members, _levels(fit, centre), strict=True)
+    ):
+        values = {name: parts[number] for name, parts in columns.items()}
+        if points.dims > 1:
+            del values["bandwidth"]
+            is_empty = _far_from_rows(grid, points.x).ravel()
+            values |= {
+                name: np.where(is_empty, np.nan, values[name]) for name in ("estimate", "se")
+            }
+        weights = None
+        if with_weights:
+            on_grid = slice(ends[number] - grid.patch.size, ends[number])
+            shares = interpolated(fit.smooth.shares, np.maximum(patch[on_grid], 0), t[:, on_grid])
+            weights = _weights(fit, own, grid.axes[0], shares, options)
+        drafts.append(Draft(facts.curve(number, own, grid, values), weights, levels))
+    return drafts
+
+
+def _steps(fit: Fit) -> Floats:
+    """By patch and covariate, the cells between grid points. Joined levels need every one."""
+    smooth, dims = fit.smooth, fit.smooth.points.dims
+    narrowest = smooth.bandwidths.reshape(dims, len(fit.patches.curve), -1).min(axis=2).T
+    steps = np.exp2(np.floor(np.log2(np.maximum(narrowest / _DENSITY[dims], 1))))
+    steps[smooth.points.patch[fit.levels.point[fit.levels.is_joined]]] = 1
+    return np.asarray(steps)
+
+
+def _grid(patches: Patches, own: Ints, steps: Floats, options: Options) -> _Grid:
+    dims, warps, axes = len(patches.axes), [], []
+    low, high = options.box or (patches.low[own].min(axis=0), patches.high[own].max(axis=0))
+    for i in range(dims):
+        warp, intervals = Warp(), options.grid[i] if options.grid else 0
+        if not options.grid:
+            warp, needed = _covering(patches, own, i, steps[own, i], low[i], high[i])
+            intervals = int(np.clip(needed, FEWEST_INTERVALS[dims], _MOST_INTERVALS[dims]))
+        warps.append(warp)
+        axes.append(warp.spaced(low[i], high[i], intervals + 1))
+
+    # Each patch takes the points that a prediction at any of its rows would lean on.
+    patch = np.full(tuple(map(len, axes)), -1)
+    for member in own[np.argsort(patches.rows[own], kind="stable")].tolist():
+        ranges = zip(axes, patches.low[member], patches.high[member], strict=True)
+        patch[tuple(_around(*each) for each in ranges)] = member
+    return _Grid(warps, axes, patch)
+
+
+def _around(axis: Floats, low: float, high: float) -> slice:
+    if high < axis[0] or low > axis[-1]:
+        return slice(0)
+    return slice(max(np.searchsorted(axis, low, "right") - 1, 0), np.searchsorted(axis, high) + 1)
+
+
+def _covering(
+    patches: Patches, own: Ints, i: int, steps: Floats, low: float, high: float
+) -> tuple[Warp, float]:
+    """The warp on which the fewest even intervals are as fine as every patch needs, and those."""
+    axis, is_wide = patches.axes[i], patches.low[own, i] < patches.high[own, i]
+    if not is_wide.any():  # values far apart, each alone
+        return Warp(), patches.cells
+    wide = own[is_wide]
+    main = wide[patches.rows[wide].argmax()]
+    first, last = patches.low[main, i], patches.high[main, i]
+    assert axis.warp is not None
+    warp = Warp(float(axis.warp.centre[main]), float(axis.warp.scale[main]))
+    if (first, last) == (low, high):
+        return warp, patches.cells / steps[own == main][0]
+    member = np.repeat(wide, 33)
+    places = axis.place(np.tile(np.linspace(0, patches.cells, 33), len(wide)), member)
+    needed = axis.length(places, member) * np.repeat(steps[is_wide], 33)
+    choices = []
+    for choice in (Warp(), warp, Warp(first / 2 + last / 2, last / 2 - first / 2)):
+        with np.errstate(over="ignore"):
+            width = (needed / choice.stretch(places)).min()
+            choices.append((float(np.ceil(np.ptp(choice(np.array([low, high]))) / width)), choice))
+    count, best = min(choices)
+    return best, count
+
+
+def _assembled(
+    fit: Fit, patch: Ints, x: Floats, t: Floats, centre: Floats, options: Options
+) -> pl.DataFrame:
+    """The values of `Draft` at every grid point of the batch."""
+    smooth, order, axis = fit.smooth, options.derivative, fit.patches.axes[0]
+    points, member = smooth.points, np.maximum(patch, 0)
+    orders = range(1, order + 1) if order else [0]
+    at_nodes = {
+        f"{name}{r}": values
+        for r in orders
+        for name, values in smooth.estimate(r)._asdict().items()
+    }
+    at_nodes["unit_variance"] = smooth.unit_variance
+    at_nodes["weight"] = smooth.pooled(points.by_cell(points.weight))
+    at_nodes["cells"] = smooth.bandwidths[0]
+    columns = dict(
+        zip(at_nodes, interpolated(np.array(list(at_nodes.values())), member, t), strict=True)
+    )
+    if np.isinf(points.variance).any():
+        # Out to a value that stands apart, the curve stays level, and its band takes in the rest.
+        inside = _within_the_rows(points, member, t)
+        for r in orders:
+            level = interpolated(at_nodes[f"value{r}"], member, inside)
+            columns[f"allowance{r}"] += (columns[f"value{r}"] - level) ** 2
+            columns[f"value{r}"] = level
+    assert axis.warp is not None
+    warp = axis.warp.take(member)
+    frame = pl.LazyFrame(
+        {
+            **columns,
+            "is_covered": patch >= 0,
+            "values": np.bincount(points.patch)[member],
+            "centre": centre[fit.patches.curve[member]],
+            "length": axis.length(x[0], member),
+            # t'' is -t'² times this.
+            "bend": np.where(warp.scale, np.tanh(warp(x[0])), 0) * axis.width[member],
+        }
+    )
+    col = pl.col
+    per_cell = (options.unit / col("length")) ** order
+    chain = {order: per_cell} | ({1: -per_cell * col("bend")} if order == 2 else {})
+
+    def combined(name: str, power: int) -> pl.Expr:
+        terms = (factor**power * col(f"{name}{r}") for r, factor in chain.items())
+        return pl.sum_horizontal(terms) if order else col(f"{name}0")
+
+    defined = pl.when(col("is_covered") & (col("values") > order))
+    return frame.select(
+        estimate=defined.then(combined("value", 1) + (0.0 if order else col("centre"))),
+        se=defined.then(combined("variance", 2).sqrt()),
+        weight=pl.when("is_covered").then("weight").otherwise(0.0),
+        bandwidth=pl.when("is_covered").then(col("cells") * col("length")),
+        allowance=defined.then(combined("allowance", 2)),
+        unit_variance=defined.then("unit_variance"),
+    ).collect()
+
+
+def _within_the_rows(points: Points, patch: Ints, t: Floats) -> Floats:
+    """Places on a curve, moved in from an end that stands apart to the first row in the smooth."""
+    used = np.flatnonzero(np.isfinite(points.variance))
+    ends = []
+    for end, open_end in ((runs.starts, -np.inf), (runs.lasts, np.inf)):
+        outermost = used[end(points.patch[used])]
+        ends.append(np.where(outermost == end(points.patch), open_end, points.t[0, outermost]))
+    return np.clip(t, ends[0][patch], ends[1][patch])
+
+
+def _far_from_rows(grid: _Grid, x: Floats) -> Bools:
+    """Rows fill a line, but may well leave corners of a plane empty."""
+    occupied = np.zeros(grid.patch.shape)
+    nearest = (
+        np.minimum(np.searchsorted(axis, at), len(axis) - 1)
+        for axis, at in zip(grid.axes, x, strict=True)
+    )
+    occupied[tuple(nearest)] = 1
+    return pooled(occupied, [max(3, _EMPTY * len(axis)) for axis in grid.axes]) < 1e-6
+
+
+def _levels(fit: Fit, centre: Floats) -> Iterator[OwnLevels]:
+    points, (point, share, variance, is_joined) = fit.smooth.points, fit.levels
+    curve = fit.patches.curve[points.patch[point]]
+    every = OwnLevels(
+        x=points.x[0, point],
+        rows=points.rows[point],
+        share=share,
+        mean=points.mean[point] + centre[curve],
+        variance=variance,
+        unit_variance=points.squared[point] / points.weight[point] ** 2,
+        line=np.where(is_joined, points.patch[point], -1),
+    )
+    ends = np.searchsorted(curve, np.arange(len(centre) + 1))
+    for first, stop in zip(ends[:-1], ends[1:], strict=True):
+        yield OwnLevels._make(values[first:stop] for values in every)
+
+
+def _weights(fit: Fit, own: Ints, x: Floats, shares: Floats, options: Options) -> Weights:
+    axis, smooth, points = fit.patches.axes[0], fit.smooth, fit.smooth.points
+    mine = slice(*np.searchsorted(points.patch, [own[0], own[-1] + 1]))
+    assert axis.warp is not None
+    return Weights(
+        kernel=BIWEIGHT,
+        degrees=[candidate.fit.degree for candidate in smooth.candidates],
+        bandwidths=np.outer(axis.width[own], smooth.ladder[:, 0]),
+        warps=[Warp(*axis.warp.take(member)) for member in own],
+        borders=fit.patches.high[own[:-1], 0] / 2 + fit.patches.low[own[1:], 0] / 2,
+        shares=(x, shares),
+        variances=(points.x[0, mine], fit.relative[mine]),
+        apart=points.x[0, mine][np.isinf(points.variance[mine])],
+        unit=options.unit,
+    )
+
+
+class _Facts:
+    """What each curve's summary shows, worked out for the whole batch."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, patches, smooth, points = fit, fit.patches, fit.smooth, fit.smooth.points
+        self._curve = curve = patches.curve[points.patch]
+        lengths = np.array(
+            [axis.length(x, points.patch) for axis, x in zip(patches.axes, points.x, strict=True)]
+        )
+        self._bandwidths = np.array(
+            [self._medians(curve, h, points.rows) for h in points.at(smooth.bandwidths) * lengths]
+        ).T
+        self._lengths = np.array([self._medians(points.patch, h, points.rows) for h in lengths]).T
+
+        # A row at a value with its own level is left out alone, and any other with its cell.
+        point, share, spread = fit.levels.point, fit.levels.share, points.spread.copy()
+        misses = smooth.misses()
+        misses[point] *= 1 - share
+        spread[point] /= (1 - np.minimum(share / points.rows[point], 0.5)) ** 2
+        squares = runs.total(curve, points.weight * (spread + misses**2))
+        self._errors = np.sqrt(squares / runs.total(curve, points.weight))
+
+        # Losses are under the precision weights, so they are scaled to y's own units.
+        totals = smooth.scores.table().select(pl.col("loss") + pl.col("within")).to_numpy()
+        losses = totals.reshape(len(patches.curve), -1)[:, :-1]
+        self._losses = losses / runs.total(points.patch, points.precision)[:, None]
+
+    def curve(self, number: int, own: Ints, grid: _Grid, values: dict[str, Floats]) -> Curve:
+        patches, points = self._fit.patches, self._fit.smooth.points
+        low, high = np.array([axis[[0, -1]] for axis in grid.axes]).T
+        mine = slice(*np.searchsorted(self._curve, [number, number + 1]))
+        is_beyond = ((low > points.x[:, mine].T) | (high < points.x[:, mine].T)).any(axis=1)
+        main = own[patches.rows[own].argmax()]
+        tried = self._fit.smooth.ladder[:-1] * self._lengths[main]
+        return Curve(
+            low=tuple(low.tolist()),
+            high=tuple(high.tolist()),
+            intervals=tuple(len(axis) - 1 for axis in grid.axes),
+            bandwidth=tuple(self._bandwidths[number].tolist()),
+            rows=round(patches.rows[own].sum()),
+            beyond=round(points.rows[mine] @ is_beyond),
+            error=float(self._errors[number]),
+            values=values,
+            scores=np.column_stack([tried, self._losses[main]]),
+            warps=tuple(grid.warps) if any(warp.scale for warp in grid.warps) else (),
+        )
+
+    @staticmethod
+    def _medians(run: Ints, values: Floats, rows: Floats) -> Floats:
+        order = runs.in_order(run, values)
+        return values[order][runs.reaching(run[order], rows[order], np.array([0.5]))[0][:, 0]]

@@ -1,0 +1,162 @@
+"""An estimate's own weights, its equivalent kernel, on rows that have been gathered into bins.
+
+    lⱼ(x) = Σₖ Wₖ(x) Kₖ(vⱼ) Σₚ (Sₖ⁻¹)ᵣₚ vⱼᵖ / Vⱼ,    so that the estimate is Σⱼ lⱼ Σ w y
+
+Wₖ is the share of the k-th bandwidth and Vⱼ the relative variance of bin j. At one bandwidth both
+are 1. Window sums serve one response; these weights serve any number, such as folds or controls.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import Kernel
+from gpasql._core.warp import Warp
+from gpasql._estimator.local_polynomial import Sums, invert, is_defined
+
+# Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
+_RUN = 16
+# Weights change slowly, so this many nodes to a bandwidth will do.
+_NODES_PER_BANDWIDTH = 16
+# A bandwidth with a smaller share than this is passed over.
+_NEGLIGIBLE = 0.003
+
+
+class Bins(NamedTuple):
+    """Sorted places, and the Σ w and the rows at each."""
+
+    x: Floats
+    weight: Floats
+    rows: Floats
+
+
+class Block(NamedTuple):
+    """The weights (node, bin) of some nodes on the bins in their reach. NaN where undefined."""
+
+    nodes: slice
+    bins: slice
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How one curve weighs the rows. Each segment of x has its own warp and bandwidths."""
+
+    kernel: Kernel
+    degrees: Sequence[int]
+    #: By segment and candidate, on the warped scale.
+    bandwidths: Floats
+    warps: Sequence[Warp] = (Warp(),)
+    #: The places that divide the segments.
+    borders: Floats = field(default_factory=lambda: np.empty(0))
+    #: Some places, with W (candidate, place) there; and some places with V.
+    shares: tuple[Floats, Floats] = field(default=(np.zeros(1), np.ones((1, 1))))
+    variances: tuple[Floats, Floats] = field(default=(np.zeros(1), np.ones(1)))
+    #: The values of x that take no part.
+    apart: Floats = field(default_factory=lambda: np.empty(0))
+    #: The length of x that a derivative is per.
+    unit: float = 1.0
+
+    @classmethod
+    def at_bandwidth(cls, kernel: Kernel, degree: int, h: float, unit: float = 1.0) -> Self:
+        return cls(kernel, [degree], np.array([[h]]), unit=unit)
+
+    def blocks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Block]:
+        """For sorted places, a few at a time."""
+        precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
+        shares = np.array([np.interp(at, self.shares[0], own) for own in self.shares[1]])
+        node_ends, bin_ends = ([0, *np.searchsorted(x, self.borders), len(x)] for x in (at, bins.x))
+        for segment, warp in enumerate(self.warps):
+            first, stop = bin_ends[segment : segment + 2]
+            t = warp(bins.x[first:stop])
+            for start in range(node_ends[segment], node_ends[segment + 1], _RUN):
+                nodes = slice(start, min(start + _RUN, node_ends[segment + 1]))
+                used = np.flatnonzero(shares[:, nodes].max(axis=1) > _NEGLIGIBLE)
+                centres = warp(at[nodes])
+                reach = self.kernel.reach * self.bandwidths[segment, used].max(initial=0)
+                low = np.searchsorted(t, centres[0] - reach)
+                high = np.searchsorted(t, centres[-1] + reach, "right")
+                near = slice(first + low, first + high)
+                offsets = t[low:high] - centres[:, None]
+                own = Bins(bins.x[near], (bins.weight * precision)[near], bins.rows[near])
+                chain = self._chain_rule(warp, at[nodes], derivative)
+                total, known = np.zeros_like(offsets), np.zeros(len(centres))
+                for k in used.tolist():
+                    fit = self._one_fit(offsets, own, self.bandwidths[segment, k], k, chain)
+                    share = shares[k, nodes] * ~np.isnan(fit.sum(axis=1)) * bool(high - low)
+                    total += share[:, None] * np.nan_to_num(fit)
+                    known += share
+                scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
+                yield Block(nodes, near, total * scale)
+
+    def applied(self, at: Floats, bins: Bins, sums: Floats, derivative: int = 0) -> Floats:
+        """The estimate at sorted places, for each column of Σ w y by bin."""
+        found = np.full((len(at), *sums.shape[1:]), np.nan)
+        for nodes, near, weights in self.blocks(at, bins, derivative):
+            if weights.size:
+                found[nodes] = weights @ sums[near]
+        return found
+
+    def _chain_rule(self, warp: Warp, x: Floats, derivative: int) -> dict[int, Floats]:
+        """The factor on each derivative along the warped scale that gives the one along x."""
+        factor = (self.unit / warp.stretch(x)) ** derivative
+        bend = {1: -factor * np.tanh(warp(x))} if derivative == 2 and warp.scale else {}
+        return {derivative: factor, **bend}
+
+    def _one_fit(
+        self, offsets: Floats, bins: Bins, h: float, candidate: int, chain: dict[int, Floats]
+    ) -> Floats:
+        degree, v = self.degrees[candidate], offsets / h
+        k = np.where(np.abs(v) <= self.kernel.reach, self.kernel(v), 0)
+        powers = np.cumprod([np.ones_like(v), *[v] * (2 * degree)], axis=0)
+        squared = bins.weight**2 / bins.rows
+        design: Sums = {(j,): sums for j, sums in enumerate((powers * k) @ bins.weight)}
+        variances: Sums = {(j,): sums for j, sums in enumerate((powers * k**2) @ squared)}
+        in_window, terms = (k != 0) @ bins.weight, [(j,) for j in range(degree + 1)]
+        inverse, supported = invert(design, variances, in_window, terms, [math.inf])
+        row = np.zeros_like(inverse[0])
+        for r, factor in chain.items():
+            if r <= degree:
+                row += inverse[r] * (factor * math.factorial(r) / h**r)
+        defined = is_defined(design[0,], in_window, design[0,])
+        defined &= supported >= min(max(chain), degree)
+        weights = k * np.einsum("kn,knp->np", row, powers[: degree + 1])
+        return np.where(defined[:, None], weights, np.nan)
+
+
+def sparse_nodes(curve: Curve) -> Floats:
+    """A few grid points to each bandwidth, and those at the ends of every gap."""
+    x, h, defined = curve.axes()[0], curve.bandwidths(), np.isfinite(curve.values["estimate"])
+    if not defined.any():
+        return x[:0]
+    progress = np.cumsum(np.gradient(x) / np.interp(x, x[defined], h[defined]))
+    spaced = np.unique((progress * _NODES_PER_BANDWIDTH).astype(np.int64), return_index=True)[1]
+    edges = np.flatnonzero(np.diff(defined, prepend=False, append=False))
+    chosen = np.union1d(spaced, np.clip([edges, edges - 1], 0, len(x) - 1))
+    return np.asarray(x[chosen[defined[chosen]]])
+
+
+def smoothed(
+    bins: Bins, sums: Floats, h: float, kernel: Kernel, degree: int
+) -> tuple[Floats, Floats]:
+    """At the bins' own places, the fit of each column of Σ w y, and each bin's leverage."""
+    places = bins.x
+    step = min(h, np.ptp(places) or h) / _NODES_PER_BANDWIDTH
+    cell = np.floor((places - places[0]) / step)
+    at = places[0] + step * np.unique([cell, cell + 1])
+    left = np.searchsorted(at, places[0] + step * cell)
+    fitted, own = np.empty((len(at), sums.shape[1])), np.zeros((len(places), 2))
+    for nodes, near, weights in Weights.at_bandwidth(kernel, degree, h).blocks(at, bins):
+        fitted[nodes] = weights @ sums[near]
+        for side in (0, 1):
+            node = left[near] + side
+            mine = np.flatnonzero((node >= nodes.start) & (node < nodes.stop))
+            own[near][mine, side] = weights[node[mine] - nodes.start, mine]
+    u = (places - at[left]) / step
+    leverage = bins.weight * ((1 - u) * own[:, 0] + u * own[:, 1])
+    return fitted[left] + u[:, None] * (fitted[left + 1] - fitted[left]), leverage

@@ -1,0 +1,100 @@
+"""Patches: the parts of a curve or surface that are smoothed apart, each on its own scale.
+
+A patch is a segment of x or, for a surface, a pair of segments.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Floats, Ints
+from gpasql._moments import runs
+from gpasql._moments.axis import Axis
+from gpasql._moments.bins import marginal
+from gpasql._moments.cells import total_by_curve
+from gpasql._moments.lattice import FEWEST_CELLS, FINE_CELLS
+from gpasql._moments.segments import Segments
+
+# A curve gets this many cells for each square root of its rows.
+_CELLS_PER_ROOT = 16
+# Many curves share this many cells.
+_SHARED_CELLS = 2**19
+# A surface's cells along each covariate.
+_SURFACE_CELLS = 128
+# A batch of this many cells stays in the processor's cache.
+_BATCH_CELLS = 2**14
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Arrays run over patches, in order of curve. `low` and `high` then run over covariates."""
+
+    curve: Ints
+    low: Floats
+    high: Floats
+    rows: Floats
+    #: For each covariate, an axis that spans each patch in `cells` cells.
+    axes: list[Axis]
+    cells: int
+
+    @classmethod
+    def of(
+        cls, bins: pl.DataFrame, dims: int, cells: int, finest_scale: float = 0.0
+    ) -> tuple[Self, Ints]:
+        """Also gives the patch of each row of the table."""
+        along, index = [], []
+        for axis in range(dims):
+            found = marginal(bins, axis)
+            segments, segment = Segments.of(found, finest_scale)
+            along.append(segments)
+            index.append(segment[found.which])
+        shape = [len(segments.low) for segments in along]
+        occupied, patch = np.unique(np.ravel_multi_index(tuple(index), shape), return_inverse=True)
+        pairs = list(zip(along, np.unravel_index(occupied, shape), strict=True))
+        return cls(
+            curve=along[0].curve[pairs[0][1]],
+            low=np.column_stack([segments.low[chosen] for segments, chosen in pairs]),
+            high=np.column_stack([segments.high[chosen] for segments, chosen in pairs]),
+            rows=runs.total(patch, bins["n"].to_numpy()),
+            axes=[segments.axis(cells).take(chosen) for segments, chosen in pairs],
+            cells=cells,
+        ), patch
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.curve), *[self.cells] * len(self.axes)
+
+    def repeated(self, times: int) -> Self:
+        """The whole batch several times over, as further curves."""
+        again, curves = np.tile(np.arange(len(self.curve)), times), self.curve[-1] + 1
+        curve = self.curve[again] + curves * np.repeat(np.arange(times), len(self.curve))
+        axes = [axis.take(again) for axis in self.axes]
+        return type(self)(
+            curve, self.low[again], self.high[again], self.rows[again], axes, self.cells
+        )
+
+
+def cells_for(rows: Ints, dims: int) -> Ints:
+    """By curve, the cells that each of its patches gets along a covariate."""
+    if dims > 1:
+        return np.full(len(rows), _SURFACE_CELLS)
+    most = min(FINE_CELLS, 2 ** int(np.log2(_SHARED_CELLS / len(rows))))
+    wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
+    return np.asarray(np.maximum(np.minimum(wanted, most), FEWEST_CELLS), dtype=np.int64)
+
+
+def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, pl.DataFrame]]:
+    """Curves with equally many cells: their numbers, and their bins with curves numbered from 0."""
+    lengths = total_by_curve(bins.select("curve", one=1), "one", len(cells))
+    first = np.cumsum(lengths) - lengths
+    for count in np.unique(cells).tolist():
+        alike = np.flatnonzero(cells == count)
+        # Each surface finds its own ratio of bandwidths, so it goes alone.
+        size = max(1, _BATCH_CELLS // count) if dims == 1 else 1
+        for numbers in np.array_split(alike, -(-len(alike) // size)):
+            own = lengths[numbers]
+            taken = np.repeat(first[numbers] - (np.cumsum(own) - own), own) + np.arange(own.sum())
+            yield numbers, bins[taken].with_columns(curve=np.repeat(np.arange(len(own)), own))

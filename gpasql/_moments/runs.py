@@ -1,0 +1,55 @@
+"""Sums and quantiles within runs: stretches of an array whose entries share a number, from 0 up."""
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Bools, Floats, Ints
+
+
+def starts(run: Ints) -> Ints:
+    return np.flatnonzero(np.diff(run, prepend=-1))
+
+
+def lasts(run: Ints) -> Ints:
+    return np.flatnonzero(np.diff(run, append=-1))
+
+
+def numbered(*keys: Floats | Ints | Bools) -> Ints:
+    """A new run starts wherever one of the keys changes."""
+    changes = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    return np.append(0, np.cumsum(changes))[: len(keys[0])]
+
+
+def in_order(run: Ints, values: Floats | Ints) -> Ints:
+    """The order that sorts by run and then by value, and that keeps equal entries as they are."""
+    next_run = np.diff(run)
+    if ((next_run > 0) | ((next_run == 0) & (values[1:] >= values[:-1]))).all():
+        return np.arange(len(run))
+    table = pl.DataFrame({"run": run, "values": values})
+    order = table.select(pl.arg_sort_by("run", "values", maintain_order=True))
+    return np.asarray(order.to_series().to_numpy(), dtype=np.int64)
+
+
+def total(run: Ints, values: Floats | Bools, count: int = 0) -> Floats:
+    """By run, which need not be in order here. There are at least `count` of them."""
+    return np.asarray(np.bincount(run, values, count), dtype=np.float64)
+
+
+def ratio(numerator: Floats, denominator: Floats, otherwise: Floats | float = 0.0) -> Floats:
+    """A quotient, with a fallback where nothing was summed."""
+    is_empty = denominator <= 0
+    return np.where(is_empty, otherwise, numerator / np.where(is_empty, 1, denominator))
+
+
+def reaching(run: Ints, weights: Floats, shares: Floats) -> tuple[Ints, Floats]:
+    """By run and share, the first entry at which the weights reach that share of the run's.
+
+    Also gives how much of that entry's own weight it takes, from 0 to 1.
+    """
+    # Each run's weights add up to 1, so that a light run is not lost in rounding.
+    own = weights / total(run, weights)[run]
+    running, first = np.cumsum(own), starts(run)
+    wanted = (running - own)[first, None] + shares
+    # A share that falls exactly between two entries takes the first, whatever the rounding.
+    found = np.clip(np.searchsorted(running, wanted - 1e-10), first[:, None], lasts(run)[:, None])
+    return found, np.clip(1 - ratio(running[found] - wanted, own[found]), 0, 1)

@@ -1,3 +1,0 @@
-WITH $observations
-SELECT approx_count_distinct(hash($groups)) AS estimate
-FROM observations

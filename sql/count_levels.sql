@@ -1,4 +1,0 @@
-WITH $observations
-SELECT $counts
-FROM observations
-WHERE $usable

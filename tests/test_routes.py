@@ -1,0 +1,70 @@
+"""The same rows give the same curve by every route: in any order, and in any number of files."""
+
+import logging
+from contextlib import contextmanager
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import split
+
+import gpasql
+
+X_LAWS = {
+    "even": lambda rng, n: rng.random(n),
+    "normal": lambda rng, n: rng.normal(40, 7, n),
+    "log-normal": lambda rng, n: rng.lognormal(0, 1.5, n),
+    "counts": lambda rng, n: np.floor(rng.lognormal(2, 1.2, n)),
+    "a mass inside": lambda rng, n: np.where(rng.random(n) < 0.2, 0.3, rng.random(n)),
+    "mostly zero": lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.4),
+}
+Y_LAWS = {
+    "normal": lambda rng, m: rng.normal(m),
+    "log-normal": lambda rng, m: rng.lognormal(m, 0.7),
+    "counts": lambda rng, m: rng.poisson(3 * np.exp(m)),
+}
+
+
+@contextmanager
+def counting_scans():
+    """Collects the statements that sum all rows into bins."""
+    scans, logger = [], logging.getLogger("gpasql.sql")
+
+    class Counter(logging.Handler):
+        def emit(self, record):
+            scans.extend(["scan"] * ("AS bin0" in record.getMessage()))
+
+    logger.addHandler(handler := Counter())
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield scans
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+
+
+@pytest.mark.parametrize("quantile", [None, 0.9])
+@settings(max_examples=8)
+@given(
+    x_law=st.sampled_from(list(X_LAWS)),
+    y_law=st.sampled_from(list(Y_LAWS)),
+    seed=st.integers(0, 99),
+)
+def test_a_frame_a_file_a_sorted_file_and_partitions(
+    tmp_path_factory, quantile, x_law, y_law, seed
+):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("routes")
+    x = X_LAWS[x_law](rng, 80_000)
+    frame = pl.DataFrame({"x": x, "y": Y_LAWS[y_law](rng, np.sin(2 * np.arcsinh(x / np.mean(x))))})
+    layouts = {"file": (frame, 1), "sorted": (frame.sort("x"), 1), "parts": (frame, 10)}
+    bands, counts = [], []
+    for source in (frame, *(split(rows, folder / name, n) for name, (rows, n) in layouts.items())):
+        with counting_scans() as scans:
+            model = gpasql.fit(source, "x", "y", bandwidth="auto", quantile=quantile)
+        bands.append(model.interval(x[:2000]))
+        counts.append(len(scans))
+    for band in bands[1:]:
+        assert ((band["estimate"] - bands[0]["estimate"]).abs() <= 0.1 * bands[0]["se"]).all()
+    assert len(set(counts)) == 1
