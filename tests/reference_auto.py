@@ -61,17 +61,17 @@ def _smooth(t, y, cells, variance, at):
 
         return pooled(np.minimum(reach, 4 * np.exp(logs @ pooled(reach))))
 
-    def bandwidth(place, votes):
+    def supported(place, votes):
         kept = np.array([*(support(place, h) for h in widths), 1])
         for k in range(len(widths)):
             votes = votes + np.eye(len(votes))[k + 1] * (1 - kept[k]) * votes[k]
-        return np.exp(logs @ (votes * kept))
+        return votes * kept
 
     votes = weights(places)
     hat = np.einsum("kc,ckr->cr", votes, in_cells)
     squares = (y - np.interp(t, places, hat @ y)) ** 2 * precision
     free = 1 - hat[which, np.arange(len(y))]
-    near = _tent(cell[which], t, [bandwidth(*pair) for pair in zip(t, votes.T[which], strict=True)])
+    near = _tent(cell[which], t, np.exp(list(map(supported, t, votes.T[which])) @ logs))
     noise_by_row = variance * (near @ squares + 4 * squares.sum() / free.sum()) / (near @ free + 4)
 
     found = []
@@ -80,7 +80,9 @@ def _smooth(t, y, cells, variance, at):
         each, estimate = shares @ y, own @ shares @ y
         narrower = own[0] * each[0] + own[1:] @ each[:-1]
         sampling = (own @ shares) ** 2 @ noise_by_row
-        allowance = own @ (each - estimate) ** 2 + ((narrower - estimate) / 0.75) ** 2
+        wider = estimate + supported(place, own)[:-2] @ np.diff(each)[:-1]
+        bias = max(4 / 3 * (narrower - estimate) ** 2, (wider - estimate) ** 2 / 9)
+        allowance = own @ (each - estimate) ** 2 + bias
         found.append([estimate, np.sqrt(sampling + allowance)])
     return np.transpose(found)
 

@@ -2,15 +2,15 @@
 
     m(x) = Σₖ Wₖ(x) m̃ₖ(x),    Wₖ ∝ hₖ exp(-Σ꜀ T(x꜀ - x) (Lₖ꜀ / σ꜀² + λₖ꜀) / 3)
 
-Lₖ꜀ is the loss of candidate k on cell c when that cell is left out, λₖ꜀ the cell's leverage, σ꜀² the
-noise there, and T a tent. The leverage is a charge for rough curves, on top of leaving out.
+Lₖ꜀ is the loss of candidate k on cell c when that cell is left out, λₖ꜀ the cell's leverage, σ꜀²
+the noise there, and T a tent. The leverage is a charge for rough curves, on top of leaving out.
 With lᵢ a row's share of m,
 
-    se² = Σᵢ lᵢ² σᵢ² + (2r + 1) (Σₖ Wₖ (m̃ₖ - m)² + ((m⁻ - m) / b)²)
+    se² = Σᵢ lᵢ² σᵢ² + (2r + 1) (Σₖ Wₖ (m̃ₖ - m)² + max(4/3 (m⁻ - m)², (m⁺ - m)² / 9))
 
 for the r-th derivative. The second term allows for the choice of weights. The third allows for
-bias: m⁻ has every weight moved one bandwidth narrower, which removes the share b of it, ¾ for a
-quadratic.
+bias: m⁻ and m⁺ have every weight moved one bandwidth narrower and wider, which divides and
+multiplies a quadratic's bias by 4.
 """
 
 from collections.abc import Sequence
@@ -81,12 +81,12 @@ class Smooth:
         points = self.points
         in_cell = points.by_cell(points.precision).ravel()[points.cell] * (points.precision > 0)
         weight = in_cell if points.dims == 1 else points.precision / points.rows
-        return np.clip(points.at(self.influence) * weight, 0, MOST_LEVERAGE)
+        return np.asarray(np.clip(points.at(self.influence) * weight, 0, MOST_LEVERAGE))
 
     @lazy
     def shares(self) -> Floats:
         """The weight that each fit ends up with, once support is allowed for."""
-        return self._offered * np.array([candidate.support for candidate in self.candidates])
+        return np.asarray(self._offered * [candidate.support for candidate in self.candidates])
 
     @lazy
     def bandwidths(self) -> Floats:
@@ -123,11 +123,8 @@ class Smooth:
             each = faded(self.candidates, lambda candidate: candidate.estimate(derivative))
             value = self._averaged(each)
             choice = self._averaged((each - value) ** 2)
-            shift = (self.weights[1:] * (each[:-1] - each[1:])).sum(axis=0)
-            order = bias_order(BIWEIGHT, self.candidates[0].fit.degree, derivative)
-            removed = 1 - 2 ** (-order / 2)
             # The noise of a derivative changes 2r + 1 times as fast with the bandwidth.
-            allowance = (2 * derivative + 1) * (choice + (shift / removed) ** 2)
+            allowance = (2 * derivative + 1) * (choice + self._squared_bias(each, derivative))
             if self.points.dims > 1:
                 allowance += self._unresolved(each, value)
             variance = self._variance(self._noise, derivative) + 0 * self.dispersion
@@ -157,6 +154,17 @@ class Smooth:
         points = self.points
         dispersion = np.nan_to_num(points.at(self.dispersion))
         return points.moments(dispersion * points.squared / points.variance, 2 * self.degree)
+
+    def _squared_bias(self, each: Floats, derivative: int) -> Floats:
+        """From one bandwidth to the next, the bias grows by a known factor."""
+        growth = 2 ** (bias_order(BIWEIGHT, self.candidates[0].fit.degree, derivative) / 2)
+        steps = np.diff(each, axis=0)
+        narrower = (self.weights[1:] * steps).sum(axis=0)
+        # Where no narrower window has support, only a wider one can show the bias.
+        wider = (self.shares[:-2] * steps[:-1]).sum(axis=0)
+        return np.asarray(
+            np.maximum(narrower**2 * growth / (growth - 1), (wider / (growth - 1)) ** 2)
+        )
 
     def _unresolved(self, each: Floats, value: Floats) -> Floats:
         """Far from rows, a surface is as wrong as its wide fits are where rows can tell."""

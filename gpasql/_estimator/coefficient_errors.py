@@ -2,8 +2,8 @@
 
     Var β = bread⁻¹ meat bread⁻¹,    bread = Σ w z̃ z̃ᵀ,    meat = Σ w² e² z̃ z̃ᵀ
 
-With clusters, the meat sums the squares of each fold's Σ w e z̃. The curve is Σ lᵢ (yᵢ - (zᵢ - z̄)ᵀβ),
-so β adds dᵀ (Var β) d to its variance, with d = Σ lᵢ (zᵢ - z̄).
+With clusters, the meat sums the squares of each fold's Σ w e z̃. The curve is the smooth of
+y - (z - z̄)ᵀβ, so β adds dᵀ (Var β) d to its variance, with d = Σ lᵢ (zᵢ - z̄).
 """
 
 from dataclasses import replace

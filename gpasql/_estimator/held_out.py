@@ -67,7 +67,7 @@ class HeldOut:
         ladder = self._ladder
         if len(self._shape) == 2:
             return [*(Rung((k,), ladder.degree) for k in range(ladder.top + 1)), ladder.line]
-        # Where rows lie in clumps, a polynomial swings wildly between them and a constant does better.
+        # Where rows lie in clumps, a polynomial swings between them and a constant does better.
         _, best, degree = min((*self._best_pair(degree), degree) for degree in (0, ladder.degree))
         shifts = range(_narrowest(degree) - min(best), ladder.top + 1 - min(best))
         return [*(Rung(self._moved(best, shift), degree) for shift in shifts), ladder.line]

@@ -5,14 +5,16 @@ With g the curve as a function of the cells t(x):   m = g,   m' = g' t',   m'' =
 NumPy carries the smooth from its nodes to the grid's points. Polars turns that into the grid.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
+from gpasql._core.gaps import filled
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
@@ -29,7 +31,8 @@ from gpasql._moments.patches import Patches
 # By the number of covariates: grid points to the narrowest bandwidth, and at most along each.
 _DENSITY = {1: 48, 2: 6}
 _MOST_INTERVALS = {1: 2**15, 2: 2**9}
-# A surface has a gap where no row lies within this share of the range.
+# A surface has a gap where no row lies within two usual bandwidths, or within this share of the
+# range.
 _EMPTY = 1 / 6
 
 
@@ -80,11 +83,7 @@ def on_grids(
     ):
         values = {name: parts[number] for name, parts in columns.items()}
         if points.dims > 1:
-            del values["bandwidth"]
-            is_empty = _far_from_rows(grid, points.x).ravel()
-            values |= {
-                name: np.where(is_empty, np.nan, values[name]) for name in ("estimate", "se")
-            }
+            values = _away_from_rows(values, grid, fit.smooth)
         weights = None
         if with_weights:
             on_grid = slice(ends[number] - grid.patch.size, ends[number])
@@ -221,15 +220,22 @@ def _within_the_rows(points: Points, patch: Ints, t: Floats) -> Floats:
     return np.clip(t, ends[0][patch], ends[1][patch])
 
 
-def _far_from_rows(grid: _Grid, x: Floats) -> Bools:
-    """Rows fill a line, but may well leave corners of a plane empty."""
-    occupied = np.zeros(grid.patch.shape)
-    nearest = (
-        np.minimum(np.searchsorted(axis, at), len(axis) - 1)
-        for axis, at in zip(grid.axes, x, strict=True)
-    )
-    occupied[tuple(nearest)] = 1
-    return pooled(occupied, [max(3, _EMPTY * len(axis)) for axis in grid.axes]) < 1e-6
+def _away_from_rows(values: dict[str, Floats], grid: _Grid, smooth: Smooth) -> dict[str, Floats]:
+    """Rows may leave parts of a plane empty. A surface is in doubt there, and farther out null."""
+    points, occupied = smooth.points, np.zeros(grid.patch.shape)
+    along = zip(grid.axes, points.x, strict=True)
+    occupied[tuple(np.minimum(np.searchsorted(axis, x), len(axis) - 1) for axis, x in along)] = 1
+    usual = np.exp(np.average(np.log(points.at(smooth.bandwidths)), axis=1, weights=points.rows))
+    reach = np.minimum(2 * usual / points.shape[1], _EMPTY) * occupied.shape
+    # The corners of a cell that holds a row are at most two steps from its nearest point.
+    is_far = (pooled(occupied, np.maximum(reach, 3).tolist()) < 1e-6).ravel()
+    estimate = values["estimate"]
+    at_nearest_row = filled(np.where(occupied, estimate.reshape(occupied.shape), np.nan)).ravel()
+    return {name: own for name, own in values.items() if name != "bandwidth"} | {
+        "estimate": np.where(is_far, np.nan, estimate),
+        "se": np.where(is_far, np.nan, values["se"]),
+        "allowance": values["allowance"] + np.nan_to_num(estimate - at_nearest_row) ** 2,
+    }
 
 
 def _levels(fit: Fit, centre: Floats) -> Iterator[OwnLevels]:
@@ -245,7 +251,7 @@ def _levels(fit: Fit, centre: Floats) -> Iterator[OwnLevels]:
         line=np.where(is_joined, points.patch[point], -1),
     )
     ends = np.searchsorted(curve, np.arange(len(centre) + 1))
-    for first, stop in zip(ends[:-1], ends[1:], strict=True):
+    for first, stop in itertools.pairwise(ends):
         yield OwnLevels._make(values[first:stop] for values in every)
 
 

@@ -4,10 +4,10 @@
 
 ȳⱼ is the mean of the nⱼ rows at a value, and sⱼ the smooth of the others. The value stands *apart*
 from the smooth, with λⱼ = 1, if zⱼ² > 2 γ ln(N / nⱼ). So the more rows share it, the less evidence
-it needs. γ >= 1 is the median z² over that of chance, for where all values scatter about the curve.
+it needs. γ >= 1 is the median row's z² over that of chance, since all values may scatter.
 
-A few values, such as doses, are all there is to a curve. They stay in the smooth, and straight lines
-join their levels. There λⱼ = τ² / (τ² + Var ȳⱼ), with DerSimonian and Laird's τ².
+A few values, such as doses, are all there is to a curve. They stay in the smooth, and straight
+lines join their levels. There λⱼ = τ² / (τ² + Var ȳⱼ), with DerSimonian and Laird's τ².
 """
 
 import math
@@ -19,7 +19,7 @@ from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._estimator.averaging import Smooth
 from gpasql._estimator.points import Points
 from gpasql._moments import runs
-from gpasql._moments.histogram import LEVELS
+from gpasql._moments.histogram import LEVELS, MASS_SHARE
 from gpasql._moments.segments import NEIGHBOURS
 
 # The median of z² by chance.
@@ -79,17 +79,18 @@ def standing_apart(pilot: Smooth, relative: Floats) -> Bools:
     own = np.maximum(_variance_of_means(points, relative), nearby)
     of_smooth = (variance + allowance) / free
     z2 = np.nan_to_num(pilot.misses() ** 2 / (own + of_smooth + _rounding(points)))
-    scatter = _scatter(points.patch[is_judged], z2[is_judged], points.shape[0])
-    is_contradicted = z2 > scatter[points.patch] * _threshold(points)
-    # Where the others say less of a dominant value than its own rows do, they cannot vouch for it.
-    is_unchecked = np.isinf(points.variance) & (own < of_smooth)
+    scatter = _scatter(points, is_judged, z2)[points.patch]
+    is_contradicted = z2 > scatter * _threshold(points)
+    is_mass = np.isinf(points.variance) & (_share(points) >= MASS_SHARE)
+    # Where the others say less of a mass than its own rows do, they cannot vouch for it.
+    is_unchecked = is_mass & (scatter * own < of_smooth)
     return np.asarray(is_judged & (is_contradicted | is_unchecked))
 
 
 def left_out(points: Points, is_apart: Bools) -> Bools:
     """The values that take no part in the smooth. Several in a row are a turn of the curve."""
     has_company = np.append(is_apart[1:], False) | np.append(False, is_apart[:-1])
-    return is_apart & (dominant(points) | ~has_company)
+    return np.asarray(is_apart & (dominant(points) | ~has_company))
 
 
 def own_levels(smooth: Smooth, relative: Floats, is_apart: Bools) -> Levels:
@@ -130,8 +131,12 @@ def _is_tied(points: Points) -> Bools:
     return points.is_one_value & (points.rows > 1)
 
 
+def _share(points: Points) -> Floats:
+    return points.rows / runs.total(points.patch, points.rows)[points.patch]
+
+
 def _threshold(points: Points) -> Floats:
-    return np.asarray(2 * np.log(runs.total(points.patch, points.rows)[points.patch] / points.rows))
+    return np.asarray(-2 * np.log(_share(points)))
 
 
 def _rounding(points: Points) -> Floats:
@@ -158,10 +163,13 @@ def _variance_of_means(points: Points, relative: Floats) -> Floats:
     return np.maximum(by_row, runs.ratio((scores**2).sum(axis=1), free - 1e-9, np.inf))
 
 
-def _scatter(patch: Ints, z2: Floats, patches: int) -> Floats:
-    """γ by patch. A few imagined values at chance keep one value from being its own median."""
-    patch = np.append(patch, np.repeat(np.arange(patches), NEIGHBOURS))
-    z2 = np.append(z2, np.full(patches * NEIGHBOURS, _CHANCE))
+def _scatter(points: Points, is_judged: Bools, z2: Floats) -> Floats:
+    """γ by patch. A few imagined values at chance keep a large one from being its own median."""
+    patches, patch, rows = points.shape[0], points.patch[is_judged], points.rows[is_judged]
+    largest = np.ones(patches)
+    np.maximum.at(largest, patch, rows)
+    patch, rows = np.append(patch, np.arange(patches)), np.append(rows, NEIGHBOURS * largest)
+    z2 = np.append(z2[is_judged], np.full(patches, _CHANCE))
     order = runs.in_order(patch, z2)
-    middle = runs.reaching(patch[order], np.ones(len(order)), np.array([0.5]))[0][:, 0]
-    return np.maximum(z2[order][middle] / _CHANCE, 1)
+    middle = runs.reaching(patch[order], rows[order], np.array([0.5]))[0][:, 0]
+    return np.asarray(np.maximum(z2[order][middle] / _CHANCE, 1))

@@ -40,8 +40,9 @@ _MOST_CELLS = 1024
 _TAIL_ROWS = 12
 # Blocks grow as this power of the rows, so that they become both more precise and narrower.
 _BLOCK_POWER = 0.65
-# s is the slope between the quantiles this share of the tail to either side.
-_REACH = 0.7
+# s is the slope between the quantiles this share of the tail to either side. A wide secant
+# overstates it, so the share narrows as the fourth root of the rows in the tail.
+_REACH, _NARROWING = 0.7, 1.5
 # A standard error needs this many rows of a window to be expected beyond the quantile.
 _FEWEST_BEYOND = 2
 # A band is mapped back from this many standard errors to either side.
@@ -202,8 +203,9 @@ class _Start(NamedTuple):
 def _start(rows: _Rows, trend: Floats, patch_rows: Floats, tau: float) -> _Start:
     tail = min(tau, 1 - tau)
     block, is_alone = rows.blocks(np.maximum(_TAIL_ROWS / tail, patch_rows**_BLOCK_POWER))
-    reach = _REACH * tail
-    about_trend = rows.quantiles(block, tau + reach * np.array([-1, 0, 1]), trend)
+    beyond = tail * runs.total(block, rows.points.rows)
+    reach = tail * np.minimum(_REACH, _NARROWING * beyond**-0.25)
+    about_trend = rows.quantiles(block, tau + reach[:, None] * np.array([-1, 0, 1]), trend)
     lower, middle, upper = (
         trend + rows.between(block, is_alone, q)[rows.point] for q in about_trend
     )

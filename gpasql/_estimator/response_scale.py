@@ -15,7 +15,7 @@ from gpasql._core.arrays import Bools, Floats
 from gpasql._core.warp import Warp
 from gpasql._moments import runs
 from gpasql._moments.distribution import Distribution
-from gpasql._moments.histogram import TAIL
+from gpasql._moments.histogram import MASS_SHARE, TAIL
 
 # The scales tried, in the narrowest block's interquartile ranges.
 _SCALES = 4.0 ** np.arange(-1, 5)
@@ -25,8 +25,8 @@ _GAIN = 6.0
 _LOG_SPREAD_VARIANCE = 1.36
 # Steps between values are kept if they are at least this share of the interquartile range.
 _COARSE = 1 / 8
-# A value is a mass if it holds this share of the rows, and needs this many times its usual room.
-_MASS_SHARE, _MASS_ROOM = 0.01, 3
+# A mass needs this many times the room between its neighbours. A value on a lattice does not.
+_MASS_ROOM = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class ResponseScale:
             runs.total(which, n, len(values)) for n in (bins.rows * is_one_value, bins.rows)
         )
         is_repeated = tied > 1
-        is_clear = ~np.isin(quartiles, values[tied > _MASS_SHARE * rows.sum()]).any(axis=0)
+        is_clear = ~np.isin(quartiles, values[tied > MASS_SHARE * rows.sum()]).any(axis=0)
         warp = _most_even(quartiles[:, is_clear], block_rows[is_clear], values[[0, -1]])
         if not is_repeated.any() or len(values) < 2:
             none = np.empty(0)
@@ -65,7 +65,7 @@ class ResponseScale:
         below, above = np.append(half_steps[0], half_steps), np.append(half_steps, half_steps[-1])
         # A mass amid other values needs more room, to be no denser than those.
         needed = np.zeros(len(values))
-        for mass in np.flatnonzero(tied > np.maximum(_MASS_SHARE * rows.sum(), 1)).tolist():
+        for mass in np.flatnonzero(tied > np.maximum(MASS_SHARE * rows.sum(), 1)).tolist():
             needed[mass] = tied[mass] * _spacing_beside(t, rows, mass)
         added = np.where(needed > _MASS_ROOM * (below + above), needed, 0)
         room = np.cumsum(added)

@@ -19,6 +19,8 @@ _CUT = {1: BULK, 2: 1.0, 3: 0.5, 4: 0.5}
 DOMINANT = 0.8
 #: A covariate with at most this many values has levels, each of which may have its own mean.
 LEVELS = 25
+#: A value that holds this share of the rows, amid values that hold far fewer, is a *mass*.
+MASS_SHARE = 0.01
 
 
 @dataclass(frozen=True)

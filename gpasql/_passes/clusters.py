@@ -60,7 +60,8 @@ class FoldSums:
         for which, curves in enumerate(zip(*self.fits, strict=True)):
             # Within a bin, the quantile is taken to be a straight line.
             start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
-            line = f"{by_entry.number('', start)} + {by_entry.number('', end - start)} * (t0 - floor(t0))"
+            level, rise = by_entry.number("level", start), by_entry.number("rise", end - start)
+            line = f"{level} + {rise} * (t0 - floor(t0))"
             totals[f"below{which}"] = f"sum({self._w}(y <= {line})::DOUBLE)"
         return self._summed(Request(totals, values=values, lookup=lookup))
 

@@ -40,7 +40,7 @@ _SMALL_TABLE = 2**16
 _X_BINS, _SHARED_X_BINS, _FEWEST_X_BINS = 512, 2**15, 32
 # Bins of y. The fullest then holds about 1.5% of a normal sample.
 _Y_BINS = 256
-# A bin is crowded if it holds this share of its bin of x, and more rows than chance would put there.
+# A bin is crowded if it holds this share of its bin of x, and this many rows.
 _CROWDED_SHARE, _CROWDED_ROWS = 0.06, 16
 # Crowded or steep bins may hold this share of all rows.
 _NEGLIGIBLE = 0.005
@@ -150,13 +150,13 @@ def _following(state: _Rescan, along_y: Binning) -> Plan[pl.DataFrame]:
     """Scan again, with y measured from a line in each bin of x."""
     rows, along_x, by_entry = state.rows, state.first.binnings[0], EntryLookup()
     lookup = Lookup(state.first.extent.keys, rows.variables.by)
-    own = _request(rows, state.options)
+    own, rise = _request(rows, state.options), by_entry.number("rise", np.asarray(state.rise))
     request = Request(
         totals={**own.totals, **extremes("r")},
         keys={"bin1": key_of(along_y, "y", "t1"), **own.keys},
         values={
             "entry": entry_of(along_x, key_of(along_x, "x", "t0"), lookup),
-            "r": f"y - {by_entry.number('rise', np.asarray(state.rise))} * (t0 - floor(t0) - 0.5e0)",
+            "r": f"y - {rise} * (t0 - floor(t0) - 0.5e0)",
             "t1": by_entry.measured(along_y.axis, "r"),
         },
         lookup=lookup,

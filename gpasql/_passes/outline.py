@@ -50,9 +50,7 @@ def from_footers(rows: Rows, columns: Sequence[str]) -> Outline | None:
     if extent.is_extreme or (least == greatest).any():
         return None
     in_order = list(map(survey.is_in_order, ranges))
-    if (
-        all(in_order) and len(ranges[0]) >= _ENOUGH_ROW_GROUPS
-    ):  # the row groups then show the distribution
+    if all(in_order) and len(ranges[0]) >= _ENOUGH_ROW_GROUPS:
         samples = [found[:, 0] / 2 + found[:, 1] / 2 for found in ranges]
     else:
         samples = _typical_rows(rows, columns, any(in_order))

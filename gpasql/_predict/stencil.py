@@ -15,6 +15,7 @@ import polars as pl
 
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve, Keys
+from gpasql._core.gaps import filled
 from gpasql._core.variables import Variable, Variables
 
 #: A column of one engine. It supports `abs`, arithmetic, comparisons and `&`, also with floats.
@@ -318,15 +319,3 @@ def _simplex(ops: Algebra, places: list[Value], steps: list[Value]) -> Stencil:
             (index, u[i] - ops.greatest([u[k] * (1 - flag) for k, flag in earlier.items()]))
         )
     return stencil
-
-
-def filled(grid: Floats) -> Floats:
-    """Give each undefined point the value of the defined one that is fewest steps away."""
-    size = grid.size
-    # One integer holds both a distance and a source, so that a running minimum carries both.
-    nearest = np.arange(size).reshape(grid.shape) + np.isnan(grid) * (sum(grid.shape) * size)
-    for axis, count in enumerate(grid.shape):
-        ramp = np.expand_dims(np.arange(count) * size, tuple(range(1, grid.ndim - axis)))
-        for _ in ("forwards", "backwards"):
-            nearest = np.flip(np.minimum.accumulate(nearest - ramp, axis) + ramp, axis)
-    return np.asarray(grid.take(nearest % size))

@@ -94,6 +94,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             [_plain(end) for end in units.shown_places(np.array(pair), v)]
             for *pair, v in zip(curve.low, curve.high, x, strict=True)
         ]
+        levels = [_plain(at) for at in units.shown_places(curve.levels[:, 0], x[0])]
         return {
             "bandwidth": lengths if x[1:] else lengths[0],
             "bounds": bounds if x[1:] else bounds[0],
@@ -101,8 +102,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             "rows": curve.rows,
             "beyond": curve.beyond,
             "error": curve.error,
-            "levels": [_plain(at) for at in units.shown_places(curve.levels[:, 0], x[0])],
-        }
+        } | ({"levels": levels} if levels else {})
 
     curves = [of_curve(curve) for curve in fitted.curves]
     keys = zip(*(column.cast(str) for column in fitted.keys), strict=True)
@@ -114,10 +114,8 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "beyond": _beyond(fitted),
         "partitions": fitted.partitions,
         "selector": fitted.selector,
-        **{
-            name: None if fitted.keys else curves[0][name]
-            for name in ("bandwidth", "bounds", "levels")
-        },
+        **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
+        "levels": None if fitted.keys else curves[0].get("levels", []),
         **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
         "derivative": fitted.derivative,
         "quantile": list(fitted.quantiles) if fitted.is_fan else next(iter(fitted.quantiles), None),

@@ -35,7 +35,7 @@ class File:
     schema: pa.Schema
     rows: int
     keys: Keys
-    #: The range of each x, and then of y, in each row group, by the footer: a hint, never relied on.
+    #: The range of each x, and then of y, in each row group, by the footer. Never relied on.
     hints: tuple[tuple[tuple[float, float], ...], ...]
     #: The size and the time of change, which tell whether it is still the same file.
     stamp: tuple[int, int]
