@@ -44,7 +44,9 @@ def heaped(rng: np.random.Generator, rows: int) -> Floats:
 DESIGNS = {
     "bell": Design(lambda r, n: r.normal(100, 15, n), lambda x: special.expit((x - 100) / 12)),
     "two clumps": Design(lambda r, n: r.normal(r.choice([2, 7], n), 0.9), lambda x: x / 9),
-    "long counts": Design(lambda r, n: r.negative_binomial(1, 0.05, n) + 0.0, lambda x: x / (x + 15)),
+    "long counts": Design(
+        lambda r, n: r.negative_binomial(1, 0.05, n) + 0.0, lambda x: x / (x + 15)
+    ),
     "five doses by tens": Design(
         lambda r, n: np.resize([0.01, 0.1, 1, 10, 100], n), lambda x: np.log10(x) / 4 + 0.5
     ),

@@ -23,9 +23,8 @@ from gpasql._estimator.windows import window_sums
 from gpasql._moments import runs
 from gpasql._moments.dense import Dense
 
-# A fit is solved at about this many nodes to a bandwidth, and its polynomials are blended between.
-_NODES = 8
-# By the number of covariates, the narrowest bandwidth in cells.
+# By the number of covariates, the narrowest bandwidth in cells. A fit is solved at twice as many
+# nodes to a bandwidth or a few more, and its polynomials are blended in between.
 _NARROWEST = {1: 4, 2: 2}
 # A window has half support with this many rows for each term of its polynomial, counted under the
 # kernel. One value of x counts for no more, since a polynomial needs as many values as terms.
@@ -127,7 +126,8 @@ class Ladder:
             # The line's window is wider still, so that no row is on its edge.
             widths = [*self._bandwidths, 3 * self._bandwidths[-1] // 2]
             bandwidth = tuple(widths[step] for step in rung.steps)
-            factor = [1 << max((h // _NODES).bit_length() - 1, 0) for h in bandwidth]
+            nodes = 2 * _NARROWEST[len(bandwidth)]
+            factor = [1 << max((h // nodes).bit_length() - 1, 0) for h in bandwidth]
             dense = self._dense.coarsened(factor)
             dense = dense.truncated(rung.degree) if rung.degree < self.degree else dense
             fit = fit_at(dense, BIWEIGHT, rung.degree, bandwidth)

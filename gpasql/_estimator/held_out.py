@@ -74,16 +74,11 @@ class HeldOut:
 
     def scores(self, rungs: Sequence[Rung]) -> Scores:
         candidates = [self._ladder.candidate(rung) for rung in rungs]
-        weight, mean = self._trained
-        leverage = self._in_cells(faded(candidates, Candidate.influence)) * weight
-        estimate = self._in_cells(faded(candidates, Candidate.estimate))
-        if len(self._shape) == 2:
-            np.clip(leverage, 0, MOST_LEVERAGE, out=leverage)
-            losses = self._weight * (self._mean - mean + (mean - estimate) / (1 - leverage)) ** 2
-        else:
-            leverage = np.clip(leverage / np.maximum(self._rows, 1), 0, MOST_LEVERAGE)
-            squares = self._within + self._weight * (mean - estimate) ** 2
-            losses = squares / (1 - leverage) ** 2 - self._within
+        estimate, influence = (
+            self._in_cells(faded(candidates, values))
+            for values in (Candidate.estimate, Candidate.influence)
+        )
+        losses, leverage = self._losses(estimate, influence)
         folds = len(self._weight) // self._shape[0]
         return Scores(
             losses=self._over_folds(losses),
@@ -92,24 +87,41 @@ class HeldOut:
             occupied=self._over_folds((self._weight > 0).astype(np.float64)),
         )
 
+    def _losses(self, estimate: Floats, influence: Floats) -> tuple[Floats, Floats]:
+        """Each cell's loss, and the leverage of what was left out."""
+        weight, mean = self._trained
+        if len(self._shape) == 2:
+            leverage = np.clip(influence * weight, 0, MOST_LEVERAGE)
+            misses = self._mean - mean + (mean - estimate) / (1 - leverage)
+            return self._weight * misses**2, leverage
+        leverage = np.clip(influence * (weight / np.maximum(self._rows, 1)), 0, MOST_LEVERAGE)
+        squares = self._within + weight * (mean - estimate) ** 2
+        return squares / (1 - leverage) ** 2 - self._within, leverage
+
     def _best_pair(self, degree: int) -> tuple[float, tuple[int, ...]]:
         """The least loss and its steps, by descent from a window of a quarter of each range."""
         ladder = self._ladder
         start: tuple[int, ...] = (ladder.top - 4, ladder.top - 4)
+        # Where a candidate lacks support, a wide one stands in for it.
+        wide = [ladder.candidate(Rung(start, degree)), ladder.candidate(ladder.line)]
+        stand_in = np.array(
+            [faded(wide, Candidate.estimate)[0], faded(wide, Candidate.influence)[0]]
+        )
 
         @cache
         def loss(pair: tuple[int, ...]) -> float:
             if min(pair) < _narrowest(degree):
                 return np.inf
-            # Where a candidate lacks support, a wide one stands in for it.
-            rungs = [Rung(pair, degree), Rung(start, degree), ladder.line]
-            return float(self.scores(rungs).losses[0].sum())
+            own = ladder.candidate(Rung(pair, degree))
+            found = np.array([own.estimate(), own.influence()]) + (1 - own.support) * stand_in
+            return float(self._losses(*self._in_cells(found))[0].sum())
 
         best, previous = start, None
         while best != previous:
             previous = best
-            for direction in np.array([[2, 2], [1, 0], [0, 1]]):
-                best = min((self._moved(best, step * direction) for step in (0, -1, 1)), key=loss)
+            for move in np.array([[-2, -2], [2, 2], [-1, 0], [1, 0], [0, -1], [0, 1]]):
+                while loss(self._moved(best, move)) < loss(best):
+                    best = self._moved(best, move)
         return loss(best), best
 
     def _moved(self, pair: tuple[int, ...], shift: Ints | int) -> tuple[int, ...]:

@@ -159,7 +159,7 @@ def _fit_batch(
 def _scales(
     rows: _Rows, curve: Ints, patch_rows: Floats, of_curve: Sequence[Distribution]
 ) -> list[ResponseScale]:
-    block = rows.blocks(np.maximum(patch_rows**_BLOCK_POWER, _TAIL_ROWS / 0.25))[0]
+    block = rows.blocks(np.maximum(patch_rows**_BLOCK_POWER, _TAIL_ROWS))[0]
     quartiles = rows.quantiles(block, np.array([0.25, 0.75]))
     block_rows, owner = runs.total(block, rows.points.rows), np.empty(block.max() + 1, np.int64)
     owner[block] = curve[rows.points.patch]

@@ -17,6 +17,8 @@ from gpasql._core.kernels import Kernel
 from gpasql._moments.basis import Powers
 
 _NODES_AT_ONCE = 64
+# With this many series side by side, each run of nodes is worth a product of its own.
+_MANY_SERIES = 48
 
 
 def window_sums(
@@ -37,40 +39,42 @@ def window_sums(
         reach = min(math.ceil(kernel.reach * h) + 1, cells)
         spare = max(powers[axis] for powers in wanted)  # the moments that v ** powers takes up
         degree = times * kernel.power if size == 1 else min(times * kernel.power, size - 1 - spare)
-        sums = {
-            powers: _slide(
-                sums[powers[:-1]], _taps(kernel, times, degree, powers[-1], h, cut, reach, size)
-            )
-            for powers in {powers[: axis + 1] for powers in wanted}
-        }
+        further = {}
+        for earlier, partial in sums.items():
+            own = sorted({powers[axis] for powers in wanted if powers[:axis] == earlier})
+            taps = np.array([_taps(kernel, times, degree, k, h, cut, reach, size) for k in own])
+            further |= {(*earlier, k): s for k, s in zip(own, _slide(partial, taps), strict=True)}
+        sums = further
     return sums
 
 
 def _slide(tensor: Floats, taps: Floats) -> Floats:
-    """Sum away the first covariate's (cell, piece, power) axes and append its nodes."""
-    cells, terms = tensor.shape[0], taps.shape[1]
-    reach = len(taps) // 2
-    flat = tensor.reshape(cells * terms, -1)
+    """For each set of taps, sum away the first covariate's axes and append its nodes."""
+    cells, (sets, length, terms) = tensor.shape[0], taps.shape
+    reach, flat = length // 2, tensor.reshape(cells * terms, -1)
+    series, size = flat.shape[1], length * terms
     # Every run of nodes sees the same band of taps, shifted by one cell from node to node.
     # Rereading the rows one cell shorter makes that shift.
     run = max(1, min(max(16, min(reach, _NODES_AT_ONCE)), cells + 1, 2**22 // taps.size))
-    band = np.zeros((run, taps.size + run * terms))
-    band[:, : taps.size] = taps.reshape(-1)
-    band = band.reshape(-1)[: -run * terms].reshape(run, -1)
-    runs = cells // run + 1
-    if flat.shape[1] == 1 and runs * band.shape[1] < 2**23:  # one series: all runs in one product
-        padded = np.zeros(runs * run * terms + taps.size)
-        padded[reach * terms : (reach + cells) * terms] = flat[:, 0]
-        seen = np.ndarray((runs, band.shape[1]), np.float64, padded, 0, (8 * run * terms, 8))
-        return np.asarray(seen.copy() @ band.T).reshape(*tensor.shape[3:], -1)[..., : cells + 1]
-    sums = np.empty((flat.shape[1], cells + 1))
+    band = np.zeros((sets, run, size + run * terms))
+    band[..., :size] = taps.reshape(sets, 1, -1)
+    band = band.reshape(sets, -1)[:, : -run * terms].reshape(sets, run, -1)
+    runs, width = cells // run + 1, band.shape[2]
+    if series < _MANY_SERIES and series * runs * width < 2**23:  # all runs in one product
+        padded = np.zeros((series, runs * run * terms + size))
+        padded[:, reach * terms : (reach + cells) * terms] = flat.T
+        strides = padded.strides[0], 8 * run * terms, 8
+        seen = np.ndarray((series, runs, width), np.float64, padded, 0, strides).reshape(-1, width)
+        sums = np.ascontiguousarray(seen) @ band.transpose(0, 2, 1)
+        return np.asarray(sums.reshape(sets, *tensor.shape[3:], -1)[..., : cells + 1])
+    sums = np.empty((sets, series, cells + 1))
     for node in range(0, cells + 1, run):
         first = max(0, node - reach) * terms
         last = min(cells, node + run - 1 + reach) * terms
         skipped = first - (node - reach) * terms
-        part = band[: cells + 1 - node, skipped : skipped + last - first]
-        sums[:, node : node + run] = flat[first:last].T @ part.T
-    return sums.reshape(*tensor.shape[3:], cells + 1)
+        part = band[:, : cells + 1 - node, skipped : skipped + last - first]
+        sums[..., node : node + run] = flat[first:last].T @ part.transpose(0, 2, 1)
+    return sums.reshape(sets, *tensor.shape[3:], cells + 1)
 
 
 @lru_cache(maxsize=1024)

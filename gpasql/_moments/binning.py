@@ -108,6 +108,10 @@ class Binning:
         is_finer = (mine.scale <= theirs.scale) & (self.axis.width <= wider.axis.width)
         return np.asarray(same_kind & is_finer)
 
+    def has_same_bins(self, other: Self) -> bool:
+        """Whether or not they are numbered alike."""
+        return self.ties == other.ties and bool((self.nests_in(other) & other.nests_in(self)).all())
+
     def where(self, curves: Bools, other: Self) -> Self:
         """These bins for some curves, and another binning's for the rest."""
         centre, scale, origin, width = np.where(

@@ -20,8 +20,8 @@ from gpasql._moments.segments import Segments
 
 # A curve gets this many cells for each square root of its rows.
 _CELLS_PER_ROOT = 16
-# Many curves share this many cells.
-_SHARED_CELLS = 2**19
+# Many curves share this many cells, as long as each can still have a few hundred.
+_SHARED_CELLS = 2**16
 # A surface's cells along each covariate.
 _SURFACE_CELLS = 128
 # A batch of this many cells stays in the processor's cache.
@@ -81,7 +81,7 @@ def cells_for(rows: Ints, dims: int) -> Ints:
     """By curve, the cells that each of its patches gets along a covariate."""
     if dims > 1:
         return np.full(len(rows), _SURFACE_CELLS)
-    most = min(FINE_CELLS, 2 ** int(np.log2(_SHARED_CELLS / len(rows))))
+    most = np.clip(2 ** int(np.log2(_SHARED_CELLS / len(rows))), 2 * FEWEST_CELLS, FINE_CELLS)
     wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
     return np.asarray(np.maximum(np.minimum(wanted, most), FEWEST_CELLS), dtype=np.int64)
 

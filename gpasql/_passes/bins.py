@@ -78,11 +78,11 @@ def scan_totals(rows: Rows, options: Options) -> Binned:
         totals = {m.name: m.sql for m in (bins.unweighted(m, weighted) for m in bins.TOTALS)}
         return Request(totals, rows.folds(), {"y": lookup.less("y", "centre", extent.centre)})
 
-    binned = scan_bins(
-        rows,
-        options,
-        Job(rows.x, lambda e: [2 * cells_for(e.rows, dims).astype(np.float64)] * dims, request),
-    )
+    def counts(extent: Extent) -> list[Floats]:
+        """Two bins to a cell, so that none is left empty; a surface can afford only one."""
+        return [np.asarray(cells_for(extent.rows, dims) * 2 / dims)] * dims
+
+    binned = scan_bins(rows, options, Job(rows.x, counts, request))
     table = checked(binned.table, Basis(1, 0, 0, weighted))
     return replace(binned, table=table.with_columns(bins.totals(weighted)))
 
@@ -268,6 +268,8 @@ def _checked(
         better.append(replace(finer, ties=tuple(sorted({*scanned.ties, *missed}))))
     if not is_settled and guess.scans < _MOST_SCANS:
         return _plan(rows, job, _Guess(guess.outline, better, ends, guess.scans + 1))
+    if all(map(Binning.has_same_bins, guess.binnings, kept)):
+        return Binned(in_key_order(table), extent, guess.binnings)
     table = _located(_widened(sums, guess.binnings, kept), job, kept, extent)
     return None if table is None else Binned(in_key_order(table), extent, kept)
 
