@@ -180,9 +180,20 @@ def _trend(rows: _Rows, patch_rows: Floats, degree: int) -> Floats:
     patch, weight = np.empty(len(medians), np.int64), runs.total(block, points.weight)
     patch[block] = points.patch
     variance = np.where(runs.total(block, is_alone) > 0, np.inf, 1.0)
-    ones = np.ones(len(medians))
+    # A median counts for its block's rows, so that even one far out in a tail supports a window.
+    counts, squared = (runs.total(block, values) for values in (points.rows, points.squared))
     blocks = Points(
-        patch, t, t, points.shape, ones, weight, weight**2, medians, 0 * ones, variance, ones < 0
+        patch,
+        t,
+        t,
+        points.shape,
+        counts,
+        weight,
+        squared,
+        medians,
+        0 * counts,
+        variance,
+        counts < 0,
     )
     smooth = interpolated(Smooth(blocks, degree).level, points.patch[rows.point], rows.t[None])
     return np.where(is_alone[rows.point], medians[of_bin], smooth)

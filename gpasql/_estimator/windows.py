@@ -39,7 +39,7 @@ def window_sums(
         reach = min(math.ceil(kernel.reach * h) + 1, cells)
         spare = max(powers[axis] for powers in wanted)  # the moments that v ** powers takes up
         degree = times * kernel.power if size == 1 else min(times * kernel.power, size - 1 - spare)
-        further = {}
+        further: dict[tuple[int, ...], Floats] = {}
         for earlier, partial in sums.items():
             own = sorted({powers[axis] for powers in wanted if powers[:axis] == earlier})
             taps = np.array([_taps(kernel, times, degree, k, h, cut, reach, size) for k in own])

@@ -78,7 +78,7 @@ class Distribution(NamedTuple):
         return np.where(np.isnan(share), tied, share)
 
     def in_blocks(self, block: Ints, levels: Floats) -> Floats:
-        """Quantiles (level, block) of y, for blocks numbered from 0. Each may have its own levels."""
+        """Quantiles (level, block) of y, for blocks numbered from 0. Levels may be by block."""
         order = runs.in_order(block, self.least / 2 + self.greatest / 2)
         found, inside = runs.reaching(block[order], self.weight[order], levels)
         least, greatest = self.least[order[found]], self.greatest[order[found]]
