@@ -43,7 +43,8 @@ Cluster = Annotated[
 ]
 ClusterSql = Annotated[str | None, _data("--cluster-sql", "SQL", "The cluster as SQL.")]
 Scheduler = Annotated[
-    str | None, _data("--scheduler", "ADDRESS", "A Dask scheduler whose workers read the files.")
+    str | None,
+    _data("--scheduler", "ADDRESS", "A Dask or Spark cluster whose workers read the files."),
 ]
 
 Bandwidth = Annotated[

@@ -1,3 +1,4 @@
 WITH $observations
-SELECT left(md5(concat(count(*), ':', sum(hash(hash($columns))))), 16) AS digest
+-- The sum may need 128 bits.
+SELECT count(*) AS n, coalesce(sum(hash(hash($columns))), 0)::VARCHAR AS hashes
 FROM observations

@@ -1,6 +1,9 @@
 """Sources and models on `s3://`, against moto's server on loopback."""
 
+import io
+import itertools
 import logging
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -45,7 +48,9 @@ class Store:
 
     def __call__(self, request, respond):
         if self.gate and (refusal := self.gate(request)):
-            respond("403 Forbidden", [("Content-Type", "application/xml")])
+            status = "503 Slow Down" if b"SlowDown" in refusal else "403 Forbidden"
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            respond(status, [("Content-Type", "application/xml")])
             return [refusal]
         body = list(self._app(request, respond))
         self.sent += sum(map(len, body))
@@ -204,7 +209,7 @@ def test_a_missing_bucket_and_a_refusal(store, here):
 
 
 def test_a_server_that_stops_gives_no_partial_fit(store, here):
-    store.upload(split(FRAME, here / "rows", 30), "stops")
+    store.upload(split(curve(60_000), here / "rows", 30), "stops")
 
     class Trigger(logging.Handler):
         def emit(self, record):
@@ -226,3 +231,97 @@ def test_a_server_that_stops_gives_no_partial_fit(store, here):
     finally:
         logger.removeHandler(handler)
         logger.setLevel(logging.NOTSET)
+
+
+DENIED = b"<Error><Code>AccessDenied</Code><Message>No</Message></Error>"
+BUSY = b"<Error><Code>SlowDown</Code><Message>Later</Message></Error>"
+
+
+@pytest.mark.parametrize("method", ["PUT", "POST"])
+def test_a_refused_upload_is_an_error(store, here, method):
+    store.upload(lake(here), "full")
+    rows = pl.DataFrame({"x": np.random.default_rng(0).random(900_000)})  # several parts
+    store.gate = lambda request: (
+        request["REQUEST_METHOD"] == method and request["QUERY_STRING"] != "uploads" and DENIED
+    )
+    with pytest.raises(GpaError, match=r"Cannot write s3://full/out\.parquet"):
+        gpasql.predict(gpasql.fit(FRAME, "x", "y"), rows, "s3://full/out.parquet")
+
+
+def test_spellings_and_odd_names(store, here, run):
+    for name in ("R&D=1", "a[1]", "t"):
+        split(FRAME, here / "odd" / name, 2)
+    store.upload(here / "odd", "odd")
+    boto3.client("s3").put_object(Bucket="odd", Key="t", Body=b"x,y\n1,2\n")
+    one = "odd/t/part-00.parquet"
+    for source in ("odd/R&D=1", "odd/a[1]/*.parquet", "odd/t/"):
+        assert gpasql.fit(f"s3://{source}", "x", "y").rows == FRAME.height
+    assert gpasql.fit([f"s3://{one}", f"S3A://{one}"], "x", "y").rows == FRAME.height // 2
+    run("fit", f"s3://{one}", "--x", "x", "--y", "y", "-o", f"s3a://{one}", fails="is an input")
+    run("fit", f"s3://{one}", "--x", "x", "--y", "y", "-o", "s3://odd/out/", fails="is a folder")
+
+
+def test_a_busy_store_is_asked_again(store, here):
+    store.upload(split(FRAME, here / "rows", 1), "busy")
+    refusals = [BUSY, BUSY]
+    store.gate = lambda request: "HTTP_RANGE" in request and refusals and refusals.pop()
+    assert gpasql.fit("s3://busy", "x", "y").rows == FRAME.height
+    assert not refusals
+
+
+@pytest.mark.parametrize("refusal", [DENIED, BUSY])
+def test_a_log_that_cannot_be_seen_is_an_error(store, here, refusal):
+    write_deltalake("lake/t", FRAME, partition_by=["g"])
+    store.upload(here / "lake", "unseen")
+    store.gate = lambda request: "_delta_log" in request["REQUEST_URI"] and refusal
+    with pytest.raises(GpaError, match="Cannot tell whether s3://unseen/t"):
+        gpasql.fit("s3://unseen/t/g=a", "x", "y")
+
+
+def test_a_closed_folder_above_the_source_does_no_harm(store, here):
+    store.upload(lake(here), "mine")
+    store.gate = lambda request: (
+        not re.search(r"(/|prefix=)t(/|%2F|$)", request["REQUEST_URI"]) and DENIED
+    )
+    assert gpasql.fit("s3://mine/t", "x", "y").rows == FRAME.height
+
+
+def test_an_object_replaced_by_one_of_its_size_is_noticed(store, here):
+    client, versions = boto3.client("s3"), [io.BytesIO(), io.BytesIO()]
+    for version, shift in zip(versions, (0, 1), strict=True):
+        table = FRAME.select("x", pl.col("y") + shift).to_arrow()
+        pq.write_table(table, version, 1000, compression="none", use_dictionary=False)
+    assert len(versions[0].getvalue()) == len(versions[1].getvalue())
+    client.create_bucket(Bucket="swap")
+    client.put_object(Bucket="swap", Key="a.parquet", Body=versions[0].getvalue())
+    reads = itertools.count()
+
+    def replace_midway(request):
+        if "HTTP_RANGE" in request and next(reads) == 2:
+            client.put_object(Bucket="swap", Key="a.parquet", Body=versions[1].getvalue())
+
+    store.gate = replace_midway
+    with pytest.raises(GpaError, match="changed while"):
+        gpasql.fit("s3://swap/a.parquet", "x", "y")
+
+
+def test_columns_are_fetched_once_and_row_groups_only_if_they_can_match(store, here):
+    rows = curve(200_000).select("x", "y", "g", "w", i=pl.int_range(pl.len()))
+    rows = rows.with_columns(t=pl.col("i").cast(pl.Datetime("ns")) + pl.duration(days=1))
+    (here / "big").mkdir()
+    pq.write_table(rows.to_arrow(), "big/a.parquet", 50_000)
+    store.upload(here / "big", "once")
+    first = pq.read_metadata("big/a.parquet").row_group(0)
+    size = {name: first.column(i).total_compressed_size for i, name in enumerate(rows.columns)}
+    for options, columns, groups in (
+        ({"by": "g"}, "xyg", 4),
+        ({"controls": "w", "bandwidth": "auto"}, "xyw", 4),
+        ({"quantile": 0.9, "cluster": "i", "bandwidth": "auto"}, "xyi", 4),
+        ({"where": "i BETWEEN 49999 AND 99999"}, "xyi", 2),
+        ({"where": "150000 <= i AND w > 1"}, "xyiw", 1),
+        ({"where": "t < TIMESTAMP '1970-01-02 00:00:00.000049'"}, "xyt", 1),
+    ):
+        store.sent = 0
+        model = gpasql.fit("s3://once", "x", "y", **options)
+        assert store.sent < 1.3 * groups * sum(size[name] for name in columns), options
+        assert model.rows == gpasql.fit("big", "x", "y", **options).rows

@@ -46,6 +46,15 @@ def test_a_value_with_many_rows_has_its_own_level(rows, place, quantile):
     np.testing.assert_allclose(model.predict(beside), 4 * beside, atol=15 / np.sqrt(rows))
 
 
+def test_a_quantile_stays_with_the_rows_in_a_sparse_tail():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 1.2, 1000)
+        median = np.exp(6 / (1 + np.exp(-12 * (x / (1 + x) - 0.4))))
+        model = auto(x, median * rng.lognormal(0, 0.7, 1000), quantile=0.9, outside="nearest")
+        assert (model.predict(x) / (median * np.exp(0.7 * 1.2816))).max() < 8
+
+
 def test_own_levels_reach_every_predictor_the_summary_and_the_plot(here):
     frame = pl.concat([with_mass(3000, 0.3).with_columns(g=pl.lit("a")), curve().filter(g="b")])
     gpasql.fit(frame, "x", "y", bandwidth="auto", by="g").save("model.parquet")

@@ -14,7 +14,7 @@ from gpasql._core.variables import Term, Terms, Variables
 from gpasql._estimator.local_polynomial import dot, flat_weight, invert, is_defined
 from gpasql._moments.basis import Moment, powers_up_to
 from gpasql._passes.direct import sums_at
-from gpasql._passes.survey import surveyed
+from gpasql._passes.survey import in_units, surveyed
 from gpasql._predict.arrays import columns
 from gpasql._scan.rows import open_rows
 from gpasql._source.database import Connection
@@ -64,7 +64,7 @@ def exact(
         covariates = rows.variables.x
         points = np.column_stack(list(map(units.places, columns(at, covariates, "at"), covariates)))
         limits.check(len(points), limits.GRID_POINTS, "points", "Fit a model and predict.")
-        options, dims = options.bound(covariates), len(covariates)
+        options, dims = in_units(rows, options), len(covariates)
         h = np.asarray(options.bandwidth)
         extent = surveyed(rows)
         fittable(rows.variables, (), extent.rows, np.zeros((1, dims), dtype=np.bool_), 1)

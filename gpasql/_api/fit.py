@@ -9,6 +9,7 @@ from gpasql._api.order import at_best_order
 from gpasql._core import limits
 from gpasql._core.options import Bandwidth, Bounds, Grid, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables
+from gpasql._passes.survey import in_units
 from gpasql._results.model import Model
 from gpasql._scan.rows import open_rows
 from gpasql._source.database import Connection
@@ -45,9 +46,9 @@ def fit(
     weight, or with no control or cluster, are dropped and counted.
 
     Args:
-        source: Files, folders or globs, on disk or in object storage; a Polars, pandas or Arrow
-            frame; a DuckDB relation; or a table's name, with `connection`. It may be read more
-            than once, so it must give the same rows each time.
+        source: Files, folders or globs, on disk or in object storage; a Polars, pandas, Arrow
+            or Spark frame; a DuckDB relation; or a table's name, with `connection`. It may be read
+            more than once, so it must give the same rows each time.
         x: One to four columns of numbers, dates, times or durations, or `gpasql.SQL` expressions.
         y: A column or expression of numbers, booleans or durations, which count in seconds.
         bandwidth: "auto", "cv", "adaptive", "pilot" or "oneshot"; or the kernel's half-width in
@@ -74,7 +75,8 @@ def fit(
         pilot_size: The rows in the pilot sample; 10,000 by default.
         seed: Fixes the pilot sample and the held-out rows.
         connection: The DuckDB connection to run on, in place of gpasql's own.
-        client: A `distributed.Client`, or a scheduler's address, whose workers read the files.
+        client: A `distributed.Client`, a `SparkSession`, or the address of either's cluster, whose
+            workers read the files.
 
     Returns:
         The model, which holds only its grid.
@@ -107,7 +109,7 @@ def fit(
         if options.selector == "oneshot":
             remedy = "Use bandwidth='cv', which takes any number."
             limits.check(rows.partitions, limits.GROUPS, "partitions for 'oneshot'", remedy)
-        options, errors = at_best_order(rows, options.bound(rows.variables.x))
+        options, errors = at_best_order(rows, in_units(rows, options))
         fitted = fit_rows(rows, options)
         notes = (*fitted.notes, *rows.engine.notes())
     seconds = time.perf_counter() - started

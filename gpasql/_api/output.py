@@ -14,10 +14,12 @@ import pyarrow.parquet as pq
 
 from gpasql._core.errors import GpaError
 from gpasql._core.storage import PathLike, replacing
+from gpasql._core.units import ARROW_UNITS
 from gpasql._source import database
 from gpasql._source.paths import PARQUET_SUFFIXES
 
 Write = Callable[[pa.Table], None]
+_DAY, _CALENDAR_DAYS = 86400e6, 250_000 * 365
 _TEXT_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 
 
@@ -65,6 +67,15 @@ def _parquet(path: Path, stack: ExitStack) -> Write:
     return write
 
 
+def _is_endless(column: pa.ChunkedArray) -> bool:
+    """Whether some date lies beyond Polars' calendar, as DuckDB's infinity does."""
+    if not (pa.types.is_timestamp(column.type) or pa.types.is_date32(column.type)):
+        return False
+    numbers = pl.Series(column).to_physical().cast(pl.Float64).abs()
+    per_day = _DAY / ARROW_UNITS[column.type.unit] if hasattr(column.type, "unit") else 1
+    return bool((numbers >= min(_CALENDAR_DAYS * per_day, 2.0**63)).any())
+
+
 def _writable(table: pa.Table) -> pa.Table:
     """With DuckDB's text for the types that CSV has no form for."""
     for i, kind in enumerate(table.schema.types):
@@ -75,6 +86,7 @@ def _writable(table: pa.Table) -> pa.Table:
             or isinstance(kind, pa.BaseExtensionType)
             or "binary" in str(kind)
             or "duration" in str(kind)
+            or _is_endless(table.column(i))
         ):
             with database.private() as connection:
                 text = (

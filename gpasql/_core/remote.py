@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from pathlib import Path
+from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import fs
@@ -13,20 +15,39 @@ from gpasql._core.errors import GpaError
 
 _URL = re.compile(r"([a-zA-Z][\w+.-]+)://([^/]*)(.*)", re.DOTALL)
 _SECRET_NAME = re.compile(r"(AWS|AZURE|GOOGLE|GCS)_.*(KEY|TOKEN|SECRET|PASSWORD)")
-_SIGNED = re.compile(r"[?&][\w-]+=")
-# A store that stays silent is given up on after this many seconds, twice over.
-_PATIENCE, _ATTEMPTS = 8, 2
+_SIGNED = re.compile(r"\?[\w-]+=")
+_FILE_URL = re.compile(r"(?i)file:(?://(?:localhost)?)?(/(?!/).*)", re.DOTALL)
+_DENIAL = re.compile(r"(?i)access_?denied|permission denied|forbidden|\b403\b")
+# A store that is busy or silent is asked this often, and waited for this many seconds each time.
+_ATTEMPTS, _PATIENCE = 4, 8
 
 
 def is_url(place: object) -> bool:
     return isinstance(place, str) and _URL.match(place) is not None
 
 
+def canonical(place: str | os.PathLike[str]) -> str:
+    """The one spelling of an address: a path for `file://`, and `s3://` for its aliases."""
+    place = os.fspath(place)
+    if local := _FILE_URL.fullmatch(place):
+        decoded = unquote(local[1])
+        is_literal = Path(local[1]).exists() and not Path(decoded).exists()
+        return local[1] if is_literal else decoded
+    if found := _URL.match(place):
+        scheme = found[1].lower()
+        return ("s3" if scheme in ("s3a", "s3n") else scheme) + place[len(scheme) :]
+    return place
+
+
+def is_denial(error: OSError) -> bool:
+    return _DENIAL.search(str(error)) is not None
+
+
 def locate(url: str) -> tuple[fs.FileSystem, str]:
     """A URL's file system, and its path there."""
     found = _URL.match(url)
     assert found is not None
-    scheme, host, rest = found[1].lower(), found[2], found[3]
+    scheme, host, rest = found.groups()
     if ":" in host.rpartition("@")[0] or _SIGNED.search(url):
         raise GpaError(
             f"A {scheme}:// address may not hold credentials or options. Set them in the "
@@ -63,7 +84,7 @@ def scrubbed(error: BaseException) -> str:
 def _filesystem(
     scheme: str, host: str, settings: tuple[tuple[str, str], ...], process: int
 ) -> tuple[fs.FileSystem, str]:
-    if scheme not in ("s3", "s3a"):
+    if scheme != "s3":
         system, root = fs.FileSystem.from_uri(f"{scheme}://{host}/")
         return system, str(root)
     given = dict(settings)

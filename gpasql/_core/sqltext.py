@@ -48,6 +48,8 @@ def identifier(name: str) -> str:
 
 
 def string(text: str) -> str:
+    if "\r" in text:  # the `duckdb` shell would drop one that ends a line
+        return "e" + string(text.replace("\\", "\\\\").replace("\r", "\\r"))
     return "'" + text.replace("'", "''") + "'"
 
 

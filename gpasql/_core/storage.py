@@ -14,7 +14,6 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyarrow import fs
 
 from gpasql._core import limits, remote
 from gpasql._core.errors import GpaError
@@ -33,27 +32,31 @@ def open_input(place: str) -> pa.NativeFile:
     return system.open_input_file(path)
 
 
-def writable(path: PathLike) -> Path:
-    """The file that writing to a path would replace, if there can be one."""
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
+def writable(path: PathLike) -> str:
+    """The file or object that writing to a path would replace, if there can be one."""
+    place = remote.canonical(path)
+    if remote.is_url(place):
+        if place.endswith("/") or place.count("/") < 3:
+            raise GpaError(f"Cannot write {path}: it is a folder or a bucket. Name a file.")
+        return place
+    target = Path(place).expanduser().resolve()
+    if place.endswith("/") or (target.exists() and not target.is_file()):
         raise GpaError(f"Cannot write {path}: it is a folder or a device. Name a file.")
     if not target.parent.is_dir():
         raise GpaError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    return target
+    return str(target)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A hidden file beside `path`, which takes its place if the block completes."""
-    if remote.is_url(path):  # an object appears only once it has been sent whole
-        system, key = remote.locate(str(path))
-        with TemporaryDirectory(prefix="gpasql") as folder:
+    place = writable(path)
+    if remote.is_url(place):
+        with TemporaryDirectory(prefix="gpasql") as folder, remote.reaching(place, "write"):
             yield Path(folder, "draft")
-            with remote.reaching(str(path), "write"):
-                fs.copy_files(str(Path(folder, "draft")), key, destination_filesystem=system)
+            _upload(Path(folder, "draft"), place)
         return
-    target = writable(path)
+    target = Path(place)
     draft = target.with_name(f".gpasql-{secrets.token_hex(6)}.tmp")
     try:
         yield draft
@@ -69,6 +72,19 @@ def replacing(path: PathLike) -> Iterator[Path]:
         ) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _upload(draft: Path, url: str) -> None:
+    """Closing the stream makes the object appear, and raises any error in sending it.
+
+    It is closed even on Ctrl-C, so the file goes in one write, which cannot be cut short.
+    """
+    system, key = remote.locate(url)
+    with (
+        pa.memory_map(str(draft)) as content,
+        system.open_output_stream(key, compression=None) as stream,
+    ):
+        stream.write(content.read_buffer())
 
 
 def save(path: PathLike, kind: str, table: pl.DataFrame, footer: Mapping[str, Any]) -> None:
@@ -134,8 +150,9 @@ def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
 
 def _fetched(path: PathLike) -> pa.NativeFile:
     remedy = "Name a model or sketch saved by `gpasql fit` or `gpasql sketch`."
-    if not remote.is_url(path):
-        file = Path(path).expanduser()
+    place = remote.canonical(path)
+    if not remote.is_url(place):
+        file = Path(place).expanduser()
         if not file.is_file():
             raise GpaError(
                 f"{path} is a folder. {remedy}"
@@ -143,7 +160,7 @@ def _fetched(path: PathLike) -> pa.NativeFile:
                 else f"There is no file {path}. {remedy}"
             )
         return open_input(str(file))
-    with remote.reaching(str(path)), open_input(str(path)) as stream:
+    with remote.reaching(place), open_input(place) as stream:
         if not is_saved(pq.read_metadata(stream)):  # data may be large, and need not be fetched
             raise GpaError(
                 f"{path} is not a gpasql model or sketch: it is an ordinary Parquet file. {remedy}"

@@ -22,13 +22,15 @@ _controller = cache(ThreadpoolController)
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the process's, so the first fit sets it and the last one lifts it."""
+    """OpenMP keeps a limit for each thread. Any other is the process's, so the first fit sets it
+    and the last one lifts it."""
     with _lock:
         if not _fits:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.enter_context(_blas(per_thread=False).limit(limits=1))
         _fits.append(None)
     try:
-        yield
+        with _blas(per_thread=True).limit(limits=1):
+            yield
     finally:
         with _lock:
             _fits.pop()
@@ -36,10 +38,20 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.close()
 
 
+def _blas(per_thread: bool) -> ThreadpoolController:
+    libraries = _controller().select(user_api="blas")
+    chosen = [
+        library["filepath"]
+        for library in libraries.info()
+        if (library.get("threading_layer") == "openmp") == per_thread
+    ]
+    return libraries.select(filepath=chosen)
+
+
 def in_parallel(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """The results in order. NumPy and Polars work without the interpreter's lock."""
     pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
     try:
-        yield from pool.map(job, items)
+        yield from pool.map(one_blas_thread()(job), items)
     finally:
         pool.shutdown(cancel_futures=True)

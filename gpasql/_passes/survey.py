@@ -29,6 +29,16 @@ _RESOLVED = 1 / 8
 Rebinning = Callable[[Floats, Floats], Histogram]
 
 
+def in_units(rows: Rows, options: Options) -> Options:
+    """The options in the covariates' units. With no rows, those are unknown and not at fault."""
+    try:
+        return options.bound(rows.variables.x)
+    except GpaError:
+        if rows.first_rows().is_empty():
+            fittable(rows.variables, (), np.zeros(1, np.int64), np.zeros((1, len(rows.x))) > 0, 1)
+        raise
+
+
 def guessed(rows: Rows) -> Extent | None:
     """An extent from a few rows and the footers, which saves a pass if the scan bears it out."""
     sample = rows.peek()

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from gpasql._core import units
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.errors import GpaError
+from gpasql._core.spark import refuse_spark
 from gpasql._core.variables import Variable
 from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
 
@@ -95,6 +96,21 @@ def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any
     return result
 
 
+def at_arguments(interpolant: Interpolant, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
+    """The body of an SQL function, whose arguments are the covariates and then the groups."""
+    x, by = interpolant.variables.x, interpolant.variables.by
+    if len(arguments) != len(x) + len(by):
+        labels = ", ".join(variable.label for variable in (*x, *by))
+        raise GpaError(f"This model takes {len(x) + len(by)} argument(s): {labels}.")
+    if (
+        interpolant.line
+        and (values := interpolant.line.at(units.places(arguments[0], x[0]))) is not None
+    ):
+        return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(values)])
+    values = interpolate(interpolant, arguments[: len(x)], arguments[len(x) :])
+    return pa.array(values, from_pandas=True)
+
+
 def columns(values: Any, variables: Sequence[Variable], role: str) -> list[Any]:
     """Split a scalar, a list, an array or a frame into one column for each variable."""
     labels = [variable.label for variable in variables]
@@ -102,6 +118,7 @@ def columns(values: Any, variables: Sequence[Variable], role: str) -> list[Any]:
         if not labels:
             return []
         raise GpaError(f"The model has a curve for each {', '.join(labels)}. Pass by= as well.")
+    refuse_spark(values)
     if isinstance(values, pl.LazyFrame | pl.Expr):
         raise GpaError("For lazy Polars, use pl.col('x').gpa.predict(model).")
     if (names := column_names(values)) is not None:

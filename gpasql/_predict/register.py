@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,14 +12,12 @@ from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import identifier
-from gpasql._core.units import places
 from gpasql._core.variables import numbered
 from gpasql._predict import macro
-from gpasql._predict.arrays import interpolate
+from gpasql._predict.arrays import at_arguments
 from gpasql._predict.stencil import Interpolant
 
 Connection = duckdb.DuckDBPyConnection
-_DOUBLE = pa.float64()
 _STEP_ASIDE_SECONDS = 0.002
 
 
@@ -41,7 +39,9 @@ _slots: list[_Slot] = []
 def register(con: object, estimate: Interpolant, se: Interpolant, name: str, kind: str) -> None:
     macro.check_name(name)
     if not isinstance(con, Connection):
-        raise GpaError("register needs a DuckDB connection, such as duckdb.connect().")
+        raise GpaError(
+            "register needs a DuckDB connection, such as duckdb.connect(), or Spark's session."
+        )
     if kind not in ("udf", "macro"):
         raise GpaError(f"kind must be 'udf' or 'macro'; got {kind!r}.")
     interpolants = {name: estimate, f"{name}_se": se}
@@ -138,19 +138,8 @@ def _function(slot: _Slot, column: str) -> Callable[..., pa.Array]:
         while not turn.acquire(blocking=False):
             time.sleep(_STEP_ASIDE_SECONDS)
         try:
-            return _predict(slot.interpolants[column], arguments)
+            return at_arguments(slot.interpolants[column], arguments)
         finally:
             turn.release()
 
     return predict
-
-
-def _predict(interpolant: Interpolant, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
-    x, by = interpolant.variables.x, interpolant.variables.by
-    if len(arguments) != len(x) + len(by):
-        labels = ", ".join(variable.label for variable in (*x, *by))
-        raise GpaError(f"This model takes {len(x) + len(by)} argument(s): {labels}.")
-    if interpolant.line and (values := interpolant.line.at(places(arguments[0], x[0]))) is not None:
-        return pa.Array.from_buffers(_DOUBLE, len(values), [None, pa.py_buffer(values)])
-    values = interpolate(interpolant, arguments[: len(x)], arguments[len(x) :])
-    return pa.array(values, from_pandas=True)

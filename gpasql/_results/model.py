@@ -13,6 +13,7 @@ from gpasql._core import storage, units
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, require
+from gpasql._core.spark import is_spark
 from gpasql._core.storage import PathLike
 from gpasql._predict import arrays, macro
 from gpasql._predict.register import Connection, register
@@ -22,6 +23,7 @@ from gpasql._results.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pyspark.sql import SparkSession
 
 Length = float | timedelta
 
@@ -207,17 +209,17 @@ class Model:
 
     def register(
         self,
-        con: Connection,
+        con: "Connection | SparkSession",
         name: str = "gpa_predict",
         kind: Literal["udf", "macro"] = "udf",
     ) -> None:
         """Create the SQL functions `name(x..., group...)` and `name_se(...)` on a connection.
 
         Args:
-            con: A DuckDB connection.
+            con: A DuckDB connection, or a Spark session.
             name: The function's name. Registering it again replaces its model.
-            kind: "udf", or "macro", which is several times faster and keeps its grid in a table
-                called `name_grid`.
+            kind: "udf" or, in DuckDB, "macro", which is several times faster and keeps its grid in
+                a table called `name_grid`.
 
         Example:
             >>> import duckdb
@@ -226,7 +228,12 @@ class Model:
             >>> con.sql("SELECT round(gpa_predict(12), 1)").fetchall()
             [(3.0,)]
         """
-        register(con, self._estimate, self._se, name, kind)
+        if is_spark(con):
+            from gpasql._predict import spark
+
+            spark.register(con, self._estimate, self._se, name, kind)
+        else:
+            register(con, self._estimate, self._se, name, kind)
 
     def to_sql(self, name: str = "gpa_predict") -> str:
         """A script that creates the functions of `register` as macros, with no need of Python.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import duckdb
 import pyarrow as pa
@@ -60,6 +61,15 @@ class View:
     #: Arrow's types of the first columns, if known, and the columns that are not read at all.
     schema: pa.Schema | None = None
     unread: Sequence[str] = ()
+
+    @classmethod
+    def of_stream(
+        cls, place: str, relation: Relation, schema: pa.Schema, unread: Sequence[str]
+    ) -> Self:
+        """A stream's relation may have further columns, for durations."""
+        return cls(
+            place, [*schema.names, *relation.columns[len(schema) :]], relation, schema, unread
+        )
 
 
 @dataclass(frozen=True)

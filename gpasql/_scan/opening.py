@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator, Sized
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import duckdb
@@ -12,6 +14,7 @@ import pyarrow as pa
 
 from gpasql._core import remote
 from gpasql._core.errors import GpaError, listing, suggestion
+from gpasql._core.spark import refuse_spark
 from gpasql._core.sqltext import identifier
 from gpasql._core.variables import Variables
 from gpasql._scan.binding import View
@@ -21,6 +24,7 @@ from gpasql._source import database, paths
 from gpasql._source.arrow import Stream, from_frame
 from gpasql._source.database import Connection, Relation, explained
 from gpasql._source.files import listed, parsed_keys
+from gpasql._source.spool import Spool
 
 
 @contextmanager
@@ -29,6 +33,7 @@ def opened(
 ) -> Iterator[Source]:
     """Open what a user named. `whole` keeps every column of a file, and the rows in their order."""
     database.refuse_forks()
+    refuse_spark(source)
     if connection is not None and not isinstance(connection, Connection):
         raise GpaError(f"connection must be a DuckDB connection, not {type(connection).__name__}.")
     if isinstance(source, Relation):
@@ -52,6 +57,10 @@ def opened(
         else:
             files = stack.enter_context(listed(patterns, variables, whole))
             runs = Run.split(files, parsed_keys(files, variables), variables, ordered=whole)
+            if not whole and any(run.is_remote for run in runs):
+                folder = TemporaryDirectory(prefix="gpasql", ignore_cleanup_errors=True)
+                spool = Spool(Path(stack.enter_context(folder)))
+                runs = [replace(run, spool=spool) for run in runs]
             yield Source(reader, runs, is_borrowed=is_borrowed)
 
 
@@ -98,8 +107,7 @@ def _frame(connection: Connection, frame: Any, variables: Variables) -> tuple[Vi
         if is_frame(frame):
             stream, unread = from_frame(frame, variables)
             relation = connection.from_arrow(stream)
-            names = [*stream.schema.names, *relation.columns[len(stream.schema) :]]
-            return View("The frame", names, relation, stream.schema, unread), [stream]
+            return View.of_stream("The frame", relation, stream.schema, unread), [stream]
         if isinstance(getattr(frame, "schema", None), pa.Schema):
             return View(
                 "The table", frame.schema.names, connection.from_arrow(frame), frame.schema

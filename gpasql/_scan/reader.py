@@ -3,7 +3,7 @@
 import glob
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -17,16 +17,23 @@ from gpasql._core.variables import Variables
 from gpasql._source import hive
 from gpasql._source.arrow import Stream, microseconds_name, prefetched
 from gpasql._source.parquet import File
+from gpasql._source.spool import Spool
 
 # Columns added to number the rows. Their names are ones that no table is likely to have.
 PARTITION, ROW = '"gpasql partition"', '"gpasql row"'
 _FILE = "gpasql file"
 _VIRTUAL = {"file_index", "file_row_number"}
 _KEY_TYPES = {
+    pa.bool_(): "BOOLEAN",
+    pa.int8(): "TINYINT",
+    pa.int16(): "SMALLINT",
+    pa.int32(): "INTEGER",
     pa.int64(): "BIGINT",
+    pa.float32(): "FLOAT",
     pa.float64(): "DOUBLE",
     pa.date32(): "DATE",
-    pa.string(): "VARCHAR",
+    pa.timestamp("us"): "TIMESTAMP",
+    pa.timestamp("us", "UTC"): "TIMESTAMPTZ",
 }
 
 
@@ -38,6 +45,9 @@ class Run:
     numbers: Sequence[int]
     keys: hive.Parsed
     variables: Variables
+    #: For objects: where their columns are kept once fetched, and the row groups not to fetch.
+    spool: Spool | None = None
+    skipped: frozenset[tuple[str, int]] = frozenset()
 
     @classmethod
     def split(
@@ -56,12 +66,8 @@ class Run:
     def only(self, kept: Collection[int]) -> Self:
         """Without the files whose numbers are not kept."""
         chosen = [i for i, number in enumerate(self.numbers) if number in kept]
-        return type(self)(
-            [self.files[i] for i in chosen],
-            [self.numbers[i] for i in chosen],
-            self.keys,
-            self.variables,
-        )
+        files, numbers = [self.files[i] for i in chosen], [self.numbers[i] for i in chosen]
+        return replace(self, files=files, numbers=numbers)
 
     @property
     def is_remote(self) -> bool:
@@ -122,25 +128,33 @@ class Run:
         kind, parsed = self.keys[key]
         values = (parsed[dict(own.keys)[key]] for own in self.files)
         literals = ["NULL" if value is None else string(str(value)) for value in values]
-        if kind not in _KEY_TYPES:
+        if kind == pa.null():
             return "NULL"
-        return _by_file([f"{literal}::{_KEY_TYPES[kind]}" for literal in literals], file)
+        sql_type = _KEY_TYPES.get(kind, "VARCHAR")
+        if pa.types.is_decimal(kind):
+            sql_type = f"DECIMAL({kind.precision}, {kind.scale})"
+        return _by_file([f"{literal}::{sql_type}" for literal in literals], file)
 
     def _fetches(self) -> Iterator[Callable[[], pa.Table]]:
         names = self.schema.names
 
-        def fetch(place: int, group: int) -> pa.Table:
-            with self.files[place].reader() as reader:
-                table = reader.read_row_group(group, names, use_threads=False)
-                sizes = [reader.metadata.row_group(i).num_rows for i in range(group + 1)]
-            rows = np.arange(sum(sizes[:-1]), sum(sizes))
+        def fetch(file: File, group: int) -> pa.Table:
+            with file.reader() as reader:
+                return reader.read_row_group(group, names, use_threads=False).select(names)
+
+        def numbered(place: int, group: int, first_row: int) -> pa.Table:
+            file = self.files[place]
+            own = partial(fetch, file, group)
+            table = self.spool.get((file.path, group), own) if self.spool else own()
+            rows = np.arange(first_row, first_row + table.num_rows)
             return pa.table(
-                [*table.select(names).columns, np.full(len(rows), place), rows],
-                [*names, _FILE, ROW.strip('"')],
+                [*table.columns, np.full(len(rows), place), rows], [*names, _FILE, ROW.strip('"')]
             )
 
         for place, file in enumerate(self.files):
-            yield from (partial(fetch, place, group) for group in range(file.row_groups))
+            for group, first_row in enumerate(file.first_rows):
+                if (file.path, group) not in self.skipped:
+                    yield partial(numbered, place, group, first_row)
 
 
 def reading_order(file: File) -> tuple[tuple[tuple[str, ...], ...], str]:

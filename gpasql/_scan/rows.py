@@ -1,5 +1,6 @@
 """The observations of a fit, wherever they are, behind one way to query them."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,11 +12,12 @@ import polars as pl
 from gpasql._core import sqltext
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
+from gpasql._core.spark import is_spark, is_spark_client
 from gpasql._core.variables import Variable, Variables, numbered
 from gpasql._scan.binding import Binding, group_names
 from gpasql._scan.opening import opened
 from gpasql._scan.reader import PARTITION, ROW
-from gpasql._source.parquet import File
+from gpasql._source.paths import as_patterns
 
 Combine = Callable[[pl.DataFrame], pl.DataFrame]
 _PARTS_AT_ONCE = 32
@@ -25,11 +27,21 @@ SAMPLE_ROWS = 4096
 _FOLDS = 8
 
 
+class Footer(Protocol):
+    """What is known of a partition before a pass over its rows: see `File`."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def hints(self) -> tuple[tuple[tuple[float, float], ...], ...]: ...
+
+
 class Engine(Protocol):
     """Runs a query on one machine, or on every partition of a cluster."""
 
     @property
-    def files(self) -> Sequence[File]: ...
+    def files(self) -> Sequence[Footer]: ...
 
     def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]: ...
 
@@ -163,7 +175,9 @@ class Rows:
     def digest(self) -> str:
         """Identifies the rows of a source that has no files, in whatever order they come."""
         sql = self.sql("digest", columns=", ".join([*self.measures, *self.groups]))
-        return str(self.run(sql, "Identifying the rows", pl.DataFrame.sum).item())
+        parts = self.run(sql, "Identifying the rows", lambda parts: parts)
+        text = f"{parts['n'].sum()}:{sum(map(int, parts['hashes']))}"
+        return hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()[:16]
 
     def by_partition(self) -> Self:
         """The same rows, with each file as a group."""
@@ -197,14 +211,32 @@ class Rows:
 def open_rows(
     source: object, variables: Variables, connection: object = None, client: object = None
 ) -> Iterator[Rows]:
-    if client is None:
+    if client is None and not is_spark(source):
         with opened(source, variables, connection) as local:
             yield Rows(local, local.bind(variables))
         return
     if connection is not None:
         raise GpaError("Workers use their own DuckDB. Give client or connection, not both.")
-    require("distributed", "dask")
-    from gpasql._scan.cluster import connected
+    if is_spark(source) and (client is None or is_spark(client)):
+        from gpasql._scan.spark_frame import SparkFrame
 
-    with connected(client, source, variables) as cluster:
+        frame = SparkFrame(source, variables)
+        yield Rows(frame, frame.binding)
+        return
+    patterns = as_patterns(source)
+    if patterns is None:
+        raise GpaError("A cluster reads Parquet files. Give paths, or leave out client.")
+    if is_spark_client(client):
+        require("pyspark", "spark")
+        from gpasql._scan.spark_files import SparkFiles
+        from gpasql._scan.spark_session import session_at
+
+        with session_at(client) as session:
+            files = SparkFiles.of(session, patterns, variables)
+            yield Rows(files, files.binding)
+        return
+    require("distributed", "dask")
+    from gpasql._scan.dask_files import connected
+
+    with connected(client, patterns, variables) as cluster:
         yield Rows(cluster, cluster.binding)

@@ -43,6 +43,8 @@ class Source:
     streams: list[Stream] = field(default_factory=list)
     #: How many rows a source with no files has, if that is known.
     size: float = math.inf
+    #: The number of a relation among the partitions of a larger table.
+    partition: int = 0
     _where: str | None = None
     _mixed: set[str] = field(default_factory=set)
     _views: ExitStack = field(default_factory=ExitStack)
@@ -148,7 +150,9 @@ class Source:
 
     def _relation(self, sql: str, numbered: bool) -> Relation:
         if self.table:
-            numbers = f", 0 AS {PARTITION}, row_number() OVER () - 1 AS {ROW}" * numbered
+            numbers = (
+                f", {self.partition} AS {PARTITION}, row_number() OVER () - 1 AS {ROW}" * numbered
+            )
             select = f"SELECT *{numbers} FROM {identifier(_INPUT)}"
         else:
             select = "\n    UNION ALL BY NAME\n    ".join(

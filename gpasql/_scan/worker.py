@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import polars as pl
+
 from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.variables import Variables
 from gpasql._scan.binding import Binding
@@ -13,6 +15,8 @@ from gpasql._scan.source import Source
 from gpasql._source import database, hive, paths, tables
 from gpasql._source.files import footers, parsed_keys
 from gpasql._source.parquet import File, stamp
+
+ALL_EMPTY = "The data has no usable row: every file is empty. Check the path."
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,7 @@ class Holdings:
 
 def holdings(patterns: Sequence[str], variables: Variables) -> Holdings:
     """List and check the files that the patterns name on this machine."""
-    found = {pattern: paths.matching(pattern) for pattern in patterns}
-    places = tables.live(
-        paths.distinct([place for matches in found.values() for place in matches]), patterns
-    )
+    places, matched = tables.live(patterns)
     for place in places:
         if place == paths.STDIN or not paths.is_parquet(place):
             raise GpaError(f"A cluster reads Parquet files, and {place} is not one. Convert it.")
@@ -46,9 +47,9 @@ def holdings(patterns: Sequence[str], variables: Variables) -> Holdings:
     with database.private(threads=1) as connection, warnings.catch_warnings(record=True) as caught:
         runs = Run.split(files, parsed_keys(files, variables), variables, ordered=False)
         binding = Source(connection, runs).bind(variables) if files else None
-    matched = frozenset(pattern for pattern, matches in found.items() if matches)
     said = [str(own.message) for own in caught if own.category is GpaWarning]
-    return Holdings(matched, [Partition(file, file.sample()) for file in files], binding, said)
+    partitions = [Partition(file, file.sample()) for file in files]
+    return Holdings(frozenset(matched), partitions, binding, said)
 
 
 def fingerprint(partition: Partition) -> str:
@@ -81,6 +82,10 @@ def query(
     with database.private(threads) as connection:
         source = Source(connection, [Run([partition.file], [number], keys, variables)])
         result = next(source.query(sql, "Scanning", numbered))
+    return packed(result)
+
+
+def packed(result: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
     result.write_ipc_stream(buffer)
     return buffer.getvalue()

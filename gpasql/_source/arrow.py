@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -67,6 +68,12 @@ def prefetched(jobs: Iterable[Callable[[], pa.Table]]) -> Iterator[pa.RecordBatc
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def used_columns(names: Sequence[str], variables: Variables | None) -> list[int]:
+    """Their places. If none is used, the first still carries the number of rows."""
+    used = [i for i, name in enumerate(names) if not variables or variables.uses(name)]
+    return used if used or not names else [0]
+
+
 def from_frame(frame: Any, variables: Variables | None) -> tuple[Stream, list[str]]:
     """The columns that the variables use, or else all, and the names of the others."""
     if type(frame).__module__.startswith("dask"):
@@ -75,11 +82,7 @@ def from_frame(frame: Any, variables: Variables | None) -> tuple[Stream, list[st
             ".compute()."
         )
 
-    def used(names: Sequence[str]) -> list[int]:
-        return [i for i, name in enumerate(names) if not variables or variables.uses(name)] or [0][
-            : len(names)
-        ]
-
+    used = partial(used_columns, variables=variables)
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         names = frame.collect_schema().names()
         chosen = frame.select(literal_column(names[i]) for i in used(names))

@@ -141,14 +141,16 @@ def _has_row_names(head: list[str], dialect: Dialect) -> bool:
 def _is_units(first: list[str], second: list[str], measured: list[int]) -> bool:
     if min(len(first), len(second)) <= measured[-1]:
         return False
+    labelled = [i for i in measured if first[i]]  # a count has no unit
     is_word = (
         _UNIT.fullmatch(first[i])
         and first[i].lower() not in MISSING
         and "inf" not in first[i].lower()
-        for i in measured
+        for i in labelled
     )
     return (
-        all(is_word)
+        bool(labelled)
+        and all(is_word)
         and not any(re.search(r"\d\d|^.\d", first[i]) for i in measured)
         and all(re.search(r"\d", second[i]) for i in measured)
     )

@@ -26,13 +26,10 @@ REQUESTS = 8
 
 def find(patterns: Sequence[str]) -> dict[str, Keys]:
     """Every live file named, once, in the order named. Each pattern must name at least one."""
-    found = []
+    live, matched = tables.live(patterns)
     for pattern in patterns:
-        matches = paths.matching(pattern)
-        if not matches:
+        if pattern not in matched:
             raise GpaError(paths.nothing_at(pattern))
-        found += matches
-    live = tables.live(paths.distinct(found), patterns)
     if not live:
         raise GpaError(
             f"{patterns[0]} holds no live file of its Delta table. Name the table's folder."
@@ -109,18 +106,14 @@ def _is_ready(place: str) -> bool:
         with remote.reaching(place):
             return paths.is_parquet(place)
     try:
-        return _is_nameable(place) and Path(place).is_file() and paths.is_parquet(place)
+        return paths.is_nameable(place) and Path(place).is_file() and paths.is_parquet(place)
     except OSError as error:
         raise GpaError(f"Cannot read {place}: {error.strerror}. Check its permissions.") from None
 
 
-def _is_nameable(place: str) -> bool:
-    return place != paths.STDIN and place.encode(errors="replace").decode() == place
-
-
 def _at_hand(place: str, target: Path) -> Path:
     """A local file with the content, which can be read twice and has a name that DuckDB takes."""
-    if _is_nameable(place) and Path(place).is_file():
+    if paths.is_nameable(place) and Path(place).is_file():
         return Path(place)
     suffixes = "".join(s for s in PurePath(place).suffixes[-2:] if s.isascii())
     copy = target.with_name(f"{target.stem}-copy{suffixes}")

@@ -1,6 +1,7 @@
 """Tells a file's format from its first bytes, and converts it to Parquet."""
 
 import glob
+import re
 from pathlib import Path
 
 import duckdb
@@ -10,9 +11,10 @@ import pyarrow.parquet as pq
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import string
 from gpasql._core.variables import Variables
-from gpasql._source import database, dialect, text
+from gpasql._source import database, dialect, strays, text
 from gpasql._source.splitting import Cells
 
+_JSON = re.compile(r'\s*(\{\s*"|\[\s*\{)')
 _EXCEL = "Save the sheet as CSV, or pass polars.read_excel(path) in Python."
 _DATABASE = "In Python, pass a table's name with connection=, or export the table as Parquet."
 #: Where a format's mark starts, the mark, the format's name, and the way in.
@@ -41,8 +43,9 @@ def convert(
         return path, None
     if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         _from_arrow(path, origin, target, None if whole else variables)
-    elif head.lstrip(b"\xef\xbb\xbf \t\r\n").replace(b" ", b"").startswith((b'{"', b"[{", b"[\n{")):
-        _from_json(path, origin, target)
+    elif encoding := _json_encoding(path, head):
+        _from_json(path, origin, encoding, target)
+        strays.check_controls(target, path, origin, encoding, variables)
     else:
         cells = text.convert(path, origin, target, variables, alone)
         return (target, cells) if cells else None
@@ -72,7 +75,20 @@ def _from_arrow(path: Path, origin: str, target: Path, variables: Variables | No
                 writer.write_batch(pa.record_batch(columns, schema=writer.schema))
 
 
-def _from_json(path: Path, origin: str, target: Path) -> None:
+def _json_encoding(path: Path, head: bytes) -> str | None:
+    """None if the file is not JSON."""
+    encoding = next(iter(dialect.encodings(path)), dialect.UTF8)
+    return encoding if _JSON.match(head.decode(encoding, errors="replace")) else None
+
+
+def _from_json(path: Path, origin: str, encoding: str, target: Path) -> None:
+    if encoding != dialect.UTF8:
+        copy = target.with_suffix(".json")
+        try:
+            dialect.transcribe(path, dialect.Dialect(encoding, ",", (), 0), copy)
+        except UnicodeError as error:
+            raise GpaError(f"Cannot read {origin}: {error}. Save it as UTF-8.") from None
+        path = copy
     compression = string(dialect.compression(path) or "none")
     options = f"sample_size = -1, hive_partitioning = false, compression = {compression}"
     rows = f"read_json({string(glob.escape(str(path)))}, {options})"

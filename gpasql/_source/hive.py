@@ -4,12 +4,13 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from datetime import date
 from pathlib import PurePath
+from typing import Self
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 Keys = tuple[tuple[str, str | None], ...]
-_NO_VALUE, NULL = "__HIVE_DEFAULT_PARTITION__", "NULL"
+NO_VALUE, NULL = "__HIVE_DEFAULT_PARTITION__", "NULL"
 # A zero before a longer run of digits marks a code, such as a postcode, and not a number.
 _TYPES = (
     (pa.int64(), re.compile(r"-?(0|[1-9]\d{0,17})|0\d"), int),
@@ -20,22 +21,42 @@ _TYPES = (
 Parsed = Mapping[str, tuple[pa.DataType, Mapping[str | None, object]]]
 
 
+class Declared(str):
+    """The name of a key whose type a table's log gives, so that it need not be guessed."""
+
+    kind: pa.DataType
+
+    @classmethod
+    def of(cls, column: pa.Field) -> Self:
+        key = cls(column.name)
+        key.kind = pa.string() if "binary" in str(column.type) else column.type
+        return key
+
+
 def keys_of(place: str) -> Keys:
     """Of folders with the same key, the innermost wins."""
     pairs = (part.split("=") for part in PurePath(place).parent.parts if part.count("=") == 1)
-    keys = {
-        unquote(key): None if text == _NO_VALUE else unquote(text) for key, text in pairs if key
-    }
+    keys = {unquote(key): None if text == NO_VALUE else unquote(text) for key, text in pairs if key}
     return tuple(keys.items())
 
 
 def parse(keys: Iterable[Keys], as_text: Collection[str] = ()) -> Parsed:
-    """Give each key the narrowest type that keeps all its values apart."""
+    """Give each key its declared type, or else the narrowest that keeps all its values apart."""
     seen: dict[str, set[str | None]] = {}
+    declared: dict[str, set[pa.DataType | None]] = {}
     for own in keys:
         for key, text in own:
             seen.setdefault(key, set()).add(text)
-    return {key: _typed(texts, key.casefold() in as_text) for key, texts in seen.items()}
+            declared.setdefault(key, set()).add(key.kind if isinstance(key, Declared) else None)
+    parsed = {}
+    for key, texts in seen.items():
+        kind, *others = declared[key]
+        if kind is None or others:
+            parsed[str(key)] = _typed(texts, key.casefold() in as_text)
+        else:
+            values = {text: pa.scalar(text, pa.string()).cast(kind).as_py() for text in texts}
+            parsed[str(key)] = kind, values
+    return parsed
 
 
 def _typed(texts: set[str | None], as_text: bool) -> tuple[pa.DataType, dict[str | None, object]]:

@@ -2,10 +2,11 @@
 
 import hashlib
 import io
+import itertools
 import math
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import lru_cache
@@ -14,16 +15,19 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import fs
 
 from gpasql._core import remote
 from gpasql._core.errors import GpaError
 from gpasql._core.storage import is_saved, open_input
+from gpasql._core.units import ARROW_UNITS
 from gpasql._source.hive import NULL, Keys
+from gpasql._source.paths import missing
 from gpasql._source.splitting import Cells
 
 _PROBES = 16
 _PROBE_BYTES = 16_384
-_MICROSECONDS = {"milliseconds": 1e3, "microseconds": 1.0, "nanoseconds": 1e-3}
+_UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class File:
     hints: tuple[tuple[tuple[float, float], ...], ...]
     #: The size and the time of change, which tell whether it is still the same file.
     stamp: tuple[int, int]
+    #: An object's ETag, which changes even if it is replaced within the second by one of its size.
+    etag: bytes | None = None
     #: For text, its cells as they were typed. `path` holds only the columns in use.
     cells: Cells | None = field(default=None, compare=False)
 
@@ -60,7 +66,7 @@ class File:
         """A hash of the Hive keys and of parts of the content. Files that differ may share it."""
         if remote.is_url(self._content):
             footer = io.BytesIO()
-            _remote_footer(self.path, self.stamp).write_metadata_file(footer)
+            self._fetched_footer.write_metadata_file(footer)
             return hashlib.blake2b(
                 repr(self.keys).encode() + footer.getvalue(), digest_size=8
             ).hexdigest()
@@ -92,16 +98,48 @@ class File:
             remote.reaching(self.origin) if is_remote else _readable(self.origin),
             open_input(self.path) as stream,
         ):
-            if is_remote and stream.size() != self.stamp[0]:
-                raise GpaError(
-                    f"{self.origin} changed while it was being read. Rerun once it is written."
-                )
-            footer = _remote_footer(self.path, self.stamp) if is_remote else _footer(stream)[0]
-            yield pq.ParquetFile(stream, metadata=footer, pre_buffer=is_remote)
+            if not is_remote:
+                yield _opened(stream, _footer(stream)[0])
+                return
+            self._check_unchanged(stream)
+            try:
+                yield _opened(stream, self._fetched_footer, pre_buffer=True)
+            except (OSError, pa.ArrowException):
+                with suppress(OSError), open_input(self.path) as now:  # it would explain the error
+                    self._check_unchanged(now)
+                raise
+            with open_input(self.path) as now:
+                self._check_unchanged(now)
 
     @property
     def row_groups(self) -> int:
-        return int(_remote_footer(self.path, self.stamp).num_row_groups)
+        return int(self._fetched_footer.num_row_groups)
+
+    @property
+    def first_rows(self) -> list[int]:
+        """The number of the first row in each of an object's row groups."""
+        sizes = (self._fetched_footer.row_group(i).num_rows for i in range(self.row_groups))
+        return list(itertools.accumulate(sizes, initial=0))[:-1]
+
+    def extremes(self, column: pa.Field, greatest: bool) -> pa.Array:
+        """The least or greatest value in each of an object's row groups, or null if unknown."""
+        ends = []
+        for statistics in _statistics(self._fetched_footer, column.name):
+            try:
+                ends.append(_end(statistics, greatest, column.type))
+            except (pa.ArrowException, TypeError, ValueError, OverflowError):
+                ends.append(pa.scalar(None, column.type))
+        return pa.array(ends, column.type) if ends else pa.nulls(self.row_groups, column.type)
+
+    @property
+    def _fetched_footer(self) -> pq.FileMetaData:
+        return _remote_footer(self.path, self.stamp, self.etag)
+
+    def _check_unchanged(self, stream: pa.NativeFile) -> None:
+        if (stream.size(), _etag(stream)) != (self.stamp[0], self.etag):
+            raise GpaError(
+                f"{self.origin} changed while it was being read. Rerun once it is written."
+            )
 
 
 def stamp(place: str) -> tuple[int, int]:
@@ -111,19 +149,25 @@ def stamp(place: str) -> tuple[int, int]:
     system, path = remote.locate(place)
     with remote.reaching(place):
         info = system.get_file_info(path)
+    if info.type == fs.FileType.NotFound:
+        raise missing(place)
     return info.size or 0, info.mtime_ns or 0
 
 
 def inspect(path: str, origin: str, keys: Keys, covariates: Sequence[str | None]) -> File | None:
     """Read a file's footer. A saved model or sketch gives None."""
     with _readable(origin):
-        own, is_whole = stamp(path), True
+        own, etag, is_whole = stamp(path), None, True
         if remote.is_url(path):
-            footer = _remote_footer(path, own)
+            with remote.reaching(path), open_input(path) as stream:
+                etag = _etag(stream)
+            footer = _remote_footer(path, own, etag)
         else:
             with open_input(path) as stream:
                 footer, is_whole = _footer(stream)
         schema = footer.schema.to_arrow_schema()
+        if any(footer.schema.column(i).physical_type == "INT96" for i in range(footer.num_columns)):
+            schema = _opened(pa.BufferReader(b""), footer).schema_arrow
         if not is_whole:  # Polars wrote it, and can still say which columns are times
             times = {
                 name: kind
@@ -142,7 +186,22 @@ def inspect(path: str, origin: str, keys: Keys, covariates: Sequence[str | None]
         keys,
         tuple(_ranges(footer, schema, name) for name in covariates),
         own,
+        etag,
     )
+
+
+def _opened(
+    stream: pa.NativeFile, footer: pq.FileMetaData, pre_buffer: bool = False
+) -> pq.ParquetFile:
+    """Spark's INT96 timestamps reach the year 9999, and in nanoseconds would wrap around."""
+    return pq.ParquetFile(
+        stream, metadata=footer, pre_buffer=pre_buffer, coerce_int96_timestamp_unit="us"
+    )
+
+
+def _etag(stream: pa.NativeFile) -> bytes | None:
+    metadata: dict[str, bytes] = stream.metadata()
+    return metadata.get("ETag") or metadata.get("etag")
 
 
 @contextmanager
@@ -171,7 +230,7 @@ def _footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, bool]:
 
 
 @lru_cache(maxsize=4096)
-def _remote_footer(url: str, stamp: tuple[int, int]) -> pq.FileMetaData:
+def _remote_footer(url: str, stamp: tuple[int, int], etag: bytes | None) -> pq.FileMetaData:
     with remote.reaching(url), open_input(url) as stream:
         try:
             return _footer(stream)[0]
@@ -180,26 +239,43 @@ def _remote_footer(url: str, stamp: tuple[int, int]) -> pq.FileMetaData:
                 raise
 
 
+def _statistics(footer: pq.FileMetaData, column: str) -> list[pq.Statistics | None]:
+    """A column's, for each row group. There are none if it is nested or its name is ambiguous."""
+    paths = [footer.schema.column(i).path.casefold() for i in range(footer.num_columns)]
+    if paths.count(column.casefold()) != 1:
+        return []
+    place = paths.index(column.casefold())
+    return [footer.row_group(i).column(place).statistics for i in range(footer.num_row_groups)]
+
+
+def _end(statistics: pq.Statistics | None, greatest: bool, kind: pa.DataType) -> pa.Scalar:
+    if statistics is None or not statistics.has_min_max or pa.types.is_duration(kind):
+        return pa.scalar(None, kind)
+    if statistics.logical_type.type == "TIMESTAMP":  # Python's own times hold no nanoseconds
+        unit = next(unit for name, unit in _UNITS.items() if name in str(statistics.logical_type))
+        raw = statistics.max_raw if greatest else statistics.min_raw
+        return pa.scalar(raw, pa.timestamp(unit, kind.tz)).cast(kind)
+    end = statistics.max if greatest else statistics.min
+    return pa.scalar(end if end == end else None, kind)
+
+
 def _ranges(
     footer: pq.FileMetaData, schema: pa.Schema, column: str | None
 ) -> tuple[tuple[float, float], ...]:
-    paths = [footer.schema.column(i).path.casefold() for i in range(footer.num_columns)]
-    if column is None or paths.count(column.casefold()) != 1:
+    if column is None:
         return ()
     if any(
         pa.types.is_duration(own.type) for own in schema if own.name.casefold() == column.casefold()
     ):
         return ()
     ranges = []
-    for group in range(footer.num_row_groups):
-        statistics = footer.row_group(group).column(paths.index(column.casefold())).statistics
+    for statistics in _statistics(footer, column):
         if statistics is None or not statistics.has_min_max:
             return ()
         logical = statistics.logical_type
         if logical.type in ("DATE", "TIMESTAMP"):
-            unit = next(
-                (size for name, size in _MICROSECONDS.items() if name in str(logical)), 86400e6
-            )
+            sizes = (ARROW_UNITS[unit] for name, unit in _UNITS.items() if name in str(logical))
+            unit = next(sizes, 86400e6)
             ends = round(statistics.min_raw * unit), round(statistics.max_raw * unit)
         elif logical.type in ("NONE", "INT", "DECIMAL"):
             try:

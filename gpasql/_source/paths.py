@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -16,6 +17,8 @@ from gpasql._core.errors import GpaError, warn
 from gpasql._core.storage import PathLike, is_saved_file, open_input, writable
 
 STDIN = "-"
+#: The names inside each folder that a listing of object storage went through.
+Folders = dict[str, set[str]]
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 TEXT_SUFFIXES = tuple(
     f".{kind}{zipped}" for kind in ("csv", "tsv") for zipped in ("", ".gz", ".zst", ".bz2")
@@ -23,6 +26,7 @@ TEXT_SUFFIXES = tuple(
 JSON_SUFFIXES = tuple(
     f".{kind}{zipped}" for kind in ("jsonl", "ndjson") for zipped in ("", ".gz", ".zst")
 )
+_ABSENT = fs.FileType.NotFound
 # A folder that holds several formats is read for the first of them.
 _FORMATS = {
     "CSV": TEXT_SUFFIXES,
@@ -38,7 +42,7 @@ def as_patterns(source: object) -> list[str] | None:
         raise GpaError("The list of sources is empty. Name at least one file, folder or glob.")
     if not all(isinstance(item, str | os.PathLike) for item in items):
         return None
-    patterns = [os.fspath(item) for item in items]
+    patterns = [remote.canonical(item) for item in items]
     # A shell has expanded `folder/*` if names share a folder. It takes in bookkeeping, too.
     shared = Counter(
         PurePath(pattern).parent for pattern in patterns if not _is_hidden(PurePath(pattern).name)
@@ -63,23 +67,27 @@ def nothing_at(pattern: str) -> str:
     return f"No file or folder matches {pattern!r}. Check the path, which starts at {Path.cwd()}."
 
 
-def matching(pattern: str) -> list[str]:
+def missing(place: str) -> GpaError:
+    return GpaError(
+        f"Cannot read {place}: a folder or a table's log lists it, but it is not there. Restore it."
+    )
+
+
+def matching(pattern: str, listed: Folders | None = None) -> list[str]:
     """The files that one pattern names. An existing path is never read as a glob."""
     if pattern in ("", STDIN):
         return [pattern] * bool(pattern)
     if remote.is_url(pattern):
-        return _in_store(pattern)
-    path = Path(os.path.abspath(Path(pattern).expanduser()))  # noqa: PTH100 (links must stay)
+        return _in_store(pattern, {} if listed is None else listed)
+    path = Path(absolute(pattern))
     try:
         if path.is_dir():
             return _in_folder(path)
         if path.exists():
             return [str(path)]
-        parts = path.parts
-        fixed = max(n for n in range(1, len(parts)) if Path(*parts[:n]).is_dir())
-        root, rest = Path(*parts[:fixed]), str(Path(*parts[fixed:]))
+        root, rest = map(Path, _split(str(path)))
         found: list[str] = []
-        for match in map(Path, sorted(glob.glob(rest, root_dir=root, recursive=True))):  # noqa: PTH207
+        for match in map(Path, sorted(glob.glob(str(rest), root_dir=root, recursive=True))):  # noqa: PTH207
             if any(map(_is_hidden, match.parts)):
                 continue
             if (root / match).is_dir():
@@ -89,6 +97,28 @@ def matching(pattern: str) -> list[str]:
     except OSError as error:
         raise _unreadable(error) from None
     return found
+
+
+def absolute(pattern: str) -> str:
+    if pattern == STDIN or remote.is_url(pattern):
+        return pattern
+    return os.path.abspath(Path(pattern).expanduser())  # noqa: PTH100 (links must stay)
+
+
+def namer(pattern: str) -> Callable[[str], bool]:
+    """A test of whether a pattern names a place or a folder above it. The place need not exist."""
+    split = cache(_split)
+
+    def names(place: str) -> bool:
+        root, rest = split(absolute(pattern))
+        fits = _globber(PurePath(rest).parts)
+        for own in {root, root if remote.is_url(root) else os.path.realpath(root)}:
+            if place == own or place.startswith(f"{own.rstrip('/')}/"):
+                parts = PurePath(place[len(own) :].lstrip("/")).parts
+                return any(fits(parts[:n]) for n in range(len(parts) + 1))
+        return False
+
+    return names
 
 
 def check_output(output: PathLike, *sources: object) -> None:
@@ -103,13 +133,12 @@ def check_output(output: PathLike, *sources: object) -> None:
     Raises:
         GpaError: If writing there would fail or do harm.
     """
-    target = os.fspath(output)
+    target = writable(output)
     if remote.is_url(target):
         system, path = remote.locate(target)
         with remote.reaching(target, "write"):
             exists = system.get_file_info(path).is_file
     else:
-        target = str(writable(output))
         exists = Path(target).exists()
     for pattern in (
         pattern for source in sources * exists for pattern in as_patterns(source) or []
@@ -127,12 +156,19 @@ def is_parquet(place: str) -> bool:
         return bool(stream.read(4) == b"PAR1")
 
 
+def is_nameable(place: str) -> bool:
+    """Whether DuckDB and Arrow can be given this name."""
+    return place != STDIN and place.encode(errors="replace").decode() == place
+
+
 def identity(place: str) -> object:
     """The same for every name of one file."""
     if place == STDIN or remote.is_url(place):
         return place
     try:
         status = Path(place).stat()
+    except FileNotFoundError:
+        raise missing(place) from None
     except OSError as error:
         raise _unreadable(error) from None
     return status.st_dev, status.st_ino or Path(place).resolve()
@@ -188,24 +224,43 @@ def _walk(folder: Path, seen: set[object]) -> Iterator[Path]:
             yield from _walk(path, seen)
 
 
-def _in_store(pattern: str) -> list[str]:
-    """One listing, from the last folder before any wildcard."""
-    pattern = pattern.rstrip("/")
-    system, path = remote.locate(pattern)
+def _split(pattern: str) -> tuple[str, str]:
+    """A pattern's longest start that exists or has no wildcard, and the rest."""
+    if not remote.is_url(pattern):
+        root = next(own for own in (Path(pattern), *Path(pattern).parents) if own.exists())
+        return str(root), str(Path(pattern).relative_to(root))
+    parts = pattern.rstrip("/").split("/")
+    plain = next((n for n in range(3, len(parts)) if re.search(r"[*?[]", parts[n])), len(parts))
     with remote.reaching(pattern, "list"):
-        kind = system.get_file_info(path).type
-        if kind == fs.FileType.File:
-            return [pattern]
-        wild = None if kind == fs.FileType.Directory else re.search(r"/[^/]*[*?[].*", path)
-        if kind != fs.FileType.Directory and not wild:
-            return []
-        rest = wild[0] if wild else ""
-        root, url = path.removesuffix(rest), pattern.removesuffix(rest)
-        listed = system.get_file_info(fs.FileSelector(root, recursive=True, allow_not_found=True))
-        names = sorted(info.path[len(root) + 1 :].split("/") for info in listed if info.is_file)
-        fits, found = _globber(rest.split("/")[1:]), []
+        fixed = next(
+            (n for n in range(len(parts), plain, -1) if _info("/".join(parts[:n])).type != _ABSENT),
+            plain,
+        )
+    return "/".join(parts[:fixed]), "/".join(parts[fixed:])
+
+
+def _info(url: str) -> fs.FileInfo:
+    system, path = remote.locate(url)
+    return system.get_file_info(path)
+
+
+def _in_store(pattern: str, listed: Folders) -> list[str]:
+    """One listing, from the last folder before any wildcard."""
+    url, rest = _split(pattern)
+    system, root = remote.locate(url)
+    with remote.reaching(pattern, "list"):
+        # An object may share its name with a folder, which a final slash then stands for.
+        if not (rest or pattern.endswith("/")) and (info := _info(url)).is_file and info.size:
+            return [url]
+        infos = system.get_file_info(fs.FileSelector(root, recursive=True, allow_not_found=True))
+        names = sorted(info.path[len(root) + 1 :].split("/") for info in infos if info.is_file)
+        if not (names or rest) and _info(url).is_file:
+            return [url]
+        fits, found = _globber(PurePath(rest).parts), []
         folders: dict[str, list[str]] = {}
         for parts in names:
+            for count, name in enumerate(parts):
+                listed.setdefault("/".join([url, *parts[:count]]), set()).add(name)
             place = "/".join([url, *parts])
             depth = next((n for n in range(len(parts) + 1) if fits(parts[:n])), None)
             if depth is None or any(map(_is_hidden, parts)):
@@ -219,7 +274,7 @@ def _in_store(pattern: str) -> list[str]:
         )
 
 
-def _globber(wanted: list[str]) -> Callable[[list[str]], bool]:
+def _globber(wanted: Sequence[str]) -> Callable[[Sequence[str]], bool]:
     if not wanted:
         return lambda parts: not parts
     rest = _globber(wanted[1:])

@@ -8,6 +8,8 @@ import polars as pl
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 #: The numbers with a decimal point that need no cleaning. They parse many times faster.
 PLAIN = "plain"
+#: Postcodes and long identifiers are text that merely looks like a number.
+CODE = r"^(0\d+|\d{19,})$"
 #: A column may have one of these beside its numbers.
 SIGNS = "%$€£¥₹"
 _GAPS = "[ '\u00a0\u202f\u2019]"

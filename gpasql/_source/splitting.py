@@ -2,6 +2,7 @@
 
 import csv
 import glob
+import itertools
 from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import pyarrow as pa
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import string
 from gpasql._source import database
-from gpasql._source.dialect import UTF8, Dialect, compression, transcribe
+from gpasql._source.dialect import UTF8, Dialect, compression, lines, transcribe
 
 _SPARE_CELLS = 8
 _TOO_LONG = "gpasql: more cells than the header"
@@ -139,7 +140,10 @@ def _ways(path: Path, dialect: Dialect, names: Sequence[str], copy: Path) -> Ite
     # Programs that write tabs seldom quote, so there a quotation mark is first taken as text.
     quoting = (False, True) if dialect.separator == "\t" else (True, False)
     cells = Cells(path, names, dialect, dialect.skipped, is_strict=True, is_quoted=True)
-    if dialect.encoding == UTF8 and compression(path) != "bz2":
+    with lines(path, dialect.encoding) as text:
+        # DuckDB skips rows, and a header with a line break in a name is one row of two lines.
+        is_wrapped = any(line.count('"') % 2 for line in itertools.islice(text, dialect.skipped))
+    if dialect.encoding == UTF8 and compression(path) != "bz2" and not is_wrapped:
         yield replace(cells, is_quoted=quoting[0])
     transcribe(path, dialect, copy)
     cells = replace(cells, path=copy, skipped=0)

@@ -4,118 +4,112 @@ import os
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from urllib.parse import unquote
 
-import pyarrow as pa
 from pyarrow import fs
 
 from gpasql._core import remote
-from gpasql._core.errors import GpaError, require
+from gpasql._core.errors import GpaError
+from gpasql._source import delta, paths
 from gpasql._source.hive import Keys, keys_of
+from gpasql._source.paths import Folders
 
-_HONOURED = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
-
-
-def live(places: Sequence[str], named: Sequence[str]) -> dict[str, Keys]:
-    """The files to read, each with its partition values. `named` are the paths as given."""
-    exact = {p if remote.is_url(p) else os.path.abspath(p) for p in named}  # noqa: PTH100
-    delta = cache(_delta)
-
-    @cache
-    def table_of(folder: str) -> tuple[str, str] | None:
-        parent = _parent(folder)
-        return (parent and table_of(parent)) or next(
-            ((folder, kind) for kind in _kinds(folder)), None
-        )
-
-    found = {}
-    for place in places:
-        root, kind = table_of(_parent(place) or place) or ("", "")
-        if kind == "Delta":
-            if (keys := delta(root).get(place[len(root) + 1 :].replace(os.sep, "/"))) is not None:
-                found[place] = keys
-        elif kind and place not in exact:
-            raise GpaError(
-                f"{root} is an {kind} table, whose folder may hold removed rows. Pass its rows "
-                "from a reader of that format instead, as a Polars LazyFrame, an Arrow table or a "
-                "DuckDB relation."
-            )
-        else:
-            found[place] = keys_of(place)
-    return found
+_MARKS = {"_delta_log": "Delta", ".hoodie": "Apache Hudi", "metadata": "Iceberg"}
 
 
-def _parent(place: str) -> str:
-    """Nothing above a bucket or the root."""
-    if remote.is_url(place):
-        return place.rpartition("/")[0] if place.count("/") > 2 else ""
-    return "" if Path(place).parent == Path(place) else str(Path(place).parent)
+def live(patterns: Sequence[str]) -> tuple[dict[str, Keys], set[str]]:
+    """The files to read, once each and with their partition values; the patterns that match."""
+    tables, matched = _Tables(), set()
+    found: dict[str, Keys] = {}
+    for pattern in patterns:
+        if places := paths.matching(pattern, tables.listed):
+            matched.add(pattern)
+            found |= tables.among(places, pattern)
+    return {place: found[place] for place in paths.distinct(list(found))}, matched
 
 
-def _kinds(folder: str) -> Iterator[str]:
-    if "=" in folder.rpartition("/")[2] or folder.endswith("://"):  # a partition is not a table
-        return
-    system, path = (
-        remote.locate(folder) if remote.is_url(folder) else (fs.LocalFileSystem(), folder)
-    )
-    try:
-        marks = system.get_file_info(
-            [f"{path}/{name}" for name in ("_delta_log", ".hoodie", "metadata")]
-        )
-        delta, hudi, other = (info.type == fs.FileType.Directory for info in marks)
-        inside = system.get_file_info(fs.FileSelector(f"{path}/metadata")) if other else []
-    except (OSError, ValueError):  # a folder above the source may well be closed to its user
-        return
-    iceberg = any(".metadata.json" in info.path for info in inside)
-    yield from (
-        kind
-        for kind, is_it in (("Delta", delta), ("Apache Hudi", hudi), ("Iceberg", iceberg))
-        if is_it
-    )
+class _Tables:
+    """Finds the table that a file belongs to, asking about each folder and log only once."""
+
+    def __init__(self) -> None:
+        self.listed: Folders = {}
+        self._format = cache(self._probe)
+        self._live_files = cache(delta.live_files)
+
+    def among(self, places: list[str], pattern: str) -> Iterator[tuple[str, Keys]]:
+        """What a pattern stands for, given the files that a listing found for it."""
+        is_exact = places == [paths.absolute(pattern)]
+        listed_in: dict[str, set[str]] = {}
+        for place in places:
+            root, kind, within = self._table_of(place, is_exact)
+            if kind == "Delta" and paths.is_parquet(place):
+                listed_in.setdefault(root, set()).add(within)
+            elif kind in ("", "Delta") or is_exact:
+                yield place, keys_of(place)
+            else:
+                raise GpaError(
+                    f"{root} is an {kind} table, whose folder may hold removed rows. Pass its "
+                    "rows from a reader of that format instead, as a Polars LazyFrame, an Arrow "
+                    "table or a DuckDB relation."
+                )
+        names = paths.namer(pattern)
+        for root, listed in listed_in.items():
+            for file in self._live_files(root):
+                place = f"{root}/{file.path}"
+                if file.path in listed or names(place) or names(f"{root}/{file.path_in_partition}"):
+                    yield place, file.keys
+
+    def _table_of(self, place: str, is_exact: bool) -> tuple[str, str, str]:
+        """A file's outermost table, its format, and the file's path there. Links are followed."""
+        real = place if remote.is_url(place) else os.path.realpath(place)
+        for own in dict.fromkeys((place, real)):
+            found, may_be_root = None, not is_exact
+            for folder in _above(own):
+                if kind := self._format(folder, may_be_root):
+                    found = folder, kind, own[len(folder) + 1 :].replace(os.sep, "/")
+                may_be_root &= "=" in Path(folder).name  # only partitions lie inside a table
+            if found:
+                return found
+        return "", "", ""
+
+    def _probe(self, folder: str, may_be_root: bool) -> str:
+        """The format of the table at a folder, if there is one."""
+        try:
+            for mark in self._marks(folder):
+                inside = self._names(f"{folder}/{mark}") if mark == "metadata" else None
+                if inside is None or any(".metadata.json" in name for name in inside):
+                    return _MARKS[mark]
+        except OSError as error:
+            # A folder well above the source may be closed to its user.
+            if may_be_root or not remote.is_denial(error):
+                raise GpaError(
+                    f"Cannot tell whether {folder} is a table that keeps removed rows: "
+                    f"{remote.scrubbed(error)}. Retry, get leave to list that folder, or name "
+                    "each file."
+                ) from None
+        return ""
+
+    def _marks(self, folder: str) -> list[str]:
+        if folder in self.listed:
+            return [mark for mark in _MARKS if f"{folder}/{mark}" in self.listed]
+        system, path = _located(folder)
+        infos = system.get_file_info([f"{path}/{mark}" for mark in _MARKS])
+        return [info.base_name for info in infos if info.type == fs.FileType.Directory]
+
+    def _names(self, folder: str) -> set[str]:
+        if folder in self.listed:
+            return self.listed[folder]
+        system, path = _located(folder)
+        return {info.base_name for info in system.get_file_info(fs.FileSelector(path))}
 
 
-def _delta(root: str) -> dict[str, Keys]:
-    """Each live file's path within a Delta table, and its keys."""
-    require("deltalake", "delta")
-    from deltalake import DeltaTable
+def _located(folder: str) -> tuple[fs.FileSystem, str]:
+    return remote.locate(folder) if remote.is_url(folder) else (fs.LocalFileSystem(), folder)
 
-    is_plain = os.environ.get("AWS_ENDPOINT_URL", "").startswith("http://")
-    try:
-        table = DeltaTable(
-            root,
-            storage_options={"allow_http": "true"} if is_plain and remote.is_url(root) else None,
-        )
-        settings, features = table.metadata().configuration, table.protocol().reader_features
-        actions = pa.table(table.get_add_actions(flatten=True))
-        names = [field.name for field in table.schema().fields]
-    except Exception as error:  # deltalake's errors share no base class
-        raise GpaError(
-            f"Cannot read the Delta table {root}: {remote.scrubbed(error)}. Check its log."
-        ) from None
-    refused = set(features or ()) - _HONOURED - {"columnMapping"}
-    refused |= (
-        {"columnMapping"} if settings.get("delta.columnMapping.mode", "none") != "none" else set()
-    )
-    if refused:
-        raise GpaError(
-            f"The Delta table {root} uses {', '.join(sorted(refused))}, which gpasql cannot "
-            "honour. Pass its rows from a Delta reader instead, such as polars.scan_delta."
-        )
-    # A column that was added after a file was written is null there, like a key with no value.
-    blank = pa.nulls(actions.num_rows)
-    values = [
-        (
-            actions[f"partition.{name}"].cast(pa.string())
-            if f"partition.{name}" in actions.column_names
-            else blank
-        ).to_pylist()
-        for name in names
-    ]
-    paths = [unquote(path) for path in actions["path"].to_pylist()]
-    if any(remote.is_url(path) or path.startswith("/") for path in paths):
-        raise GpaError(
-            f"The Delta table {root} is a clone, with files elsewhere. Pass polars.scan_delta(...)."
-        )
-    return {
-        path: tuple(zip(names, own, strict=True)) for path, *own in zip(paths, *values, strict=True)
-    }
+
+def _above(place: str) -> list[str]:
+    """The folders that hold a file, from its own up to the bucket or the root."""
+    if not remote.is_url(place):
+        folders = map(str, Path(place).parents if Path(place).is_absolute() else ())
+        return [folder for folder in folders if paths.is_nameable(folder)]
+    parts = place.split("/")
+    return ["/".join(parts[:count]) for count in range(len(parts) - 1, 2, -1)]

@@ -13,12 +13,11 @@ from gpasql._core.sqltext import string
 from gpasql._core.variables import Variables, literal_column, unused
 from gpasql._source import dialect as dialects
 from gpasql._source.dialect import Dialect
-from gpasql._source.readings import MISSING, NUMBERS, PLAIN, READINGS, RIVALS, SIGNS, unsigned
+from gpasql._source.readings import CODE, MISSING, NUMBERS, PLAIN, READINGS, RIVALS, SIGNS, unsigned
 from gpasql._source.splitting import Cells, split
+from gpasql._source.strays import check_controls
 
 _SAMPLE_ROWS = 1000
-# Postcodes and long identifiers are text that merely looks like a number.
-_CODE = r"^(0\d+|\d{19,})$"
 _MARKS = ".,/"
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _TOTAL = re.compile(rb'(?im)(^|[,;|\t])"?((grand |sub)?totals?|sum)"?:?[,;|\t][^\n]*[\s,;|]*\Z')
@@ -137,6 +136,7 @@ def _convert(
         target, compression="uncompressed"
     )
     raw.unlink()
+    check_controls(target, path, origin, encoding, variables)
     return replace(cells, respelt=respelt)
 
 
@@ -240,7 +240,7 @@ def _tested(
     numbered, checks = table.with_row_index(row), []
     for i, (name, candidates) in enumerate(readings.items()):
         cell = _present(name)
-        checks += [cell.max().alias(f"{i}"), cell.str.contains(_CODE).any().alias(f"{i} code")]
+        checks += [cell.max().alias(f"{i}"), cell.str.contains(CODE).any().alias(f"{i} code")]
         checks += [cell.str.contains(m, literal=True).any().alias(f"{i} {m}") for m in _MARKS]
         for reading in candidates:
             fails = cell.is_not_null() & _read(name, reading, signs[name]).is_null()

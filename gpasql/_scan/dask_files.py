@@ -1,113 +1,54 @@
 """Runs queries on Dask workers, one task for each partition. Dask schedules and retries them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import distributed
-import polars as pl
 from distributed.comm.addressing import get_address_host_port
 
 from gpasql._core import progress, remote
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.variables import Variables
 from gpasql._scan import worker
-from gpasql._scan.binding import Binding
+from gpasql._scan.dask_tasks import awaited_workers, live_workers, results, submit
+from gpasql._scan.file_tasks import FileTasks, Job
 from gpasql._scan.reader import reading_order
-from gpasql._scan.tasks import awaited_workers, live_workers, results, submit
 from gpasql._scan.worker import Holdings, Partition
-from gpasql._source import paths
-from gpasql._source.files import parsed_keys
-from gpasql._source.parquet import File
 
 CONNECT_SECONDS = 5
-#: A partition and the addresses of the workers that can read it; None if any can.
-Placed = tuple[Partition, frozenset[Any] | None]
+#: The addresses of the workers that can read a partition; None if any can.
+Holders = frozenset[Any] | None
 
 
 @dataclass
-class Cluster:
-    """An engine over the partitions that a cluster's workers can read."""
+class DaskFiles(FileTasks):
+    """The partitions that a cluster's workers can read."""
 
     client: Any
-    binding: Binding
-    partitions: list[Placed]
+    holders: list[Holders]
     threads: dict[Any, int]
     patterns: list[str]
-    sent: int = field(default=0, init=False)
-    received: int = field(default=0, init=False)
 
-    @property
-    def files(self) -> list[File]:
-        return [partition.file for partition, _ in self.partitions]
+    def _runners(self) -> str:
+        return f"{len(self.threads)} worker(s)"
 
-    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
-        return self._query(sql, step, numbered, range(len(self.partitions)))
-
-    def peek(self, sql: str) -> pl.DataFrame:
-        """The first rows of the first partition that has any."""
-        for number in range(len(self.partitions)):
-            (result,) = self._query(sql, "Looking at the first rows", False, [number])
-            if result.height:
-                break
-        return result
-
-    def fingerprints(self) -> list[str]:
-        numbers = range(len(self.partitions))
-        return sorted(
-            self._run(lambda number: (worker.fingerprint,), "Identifying the files", numbers)
-        )
-
-    def notes(self) -> list[str]:
-        return [
-            f"{len(self.threads)} worker(s) ran the scan; bytes moved: {self.sent:,} of SQL out, "
-            f"{self.received:,} of results back."
-        ]
-
-    def _query(
-        self, sql: str, step: str, numbered: bool, numbers: Sequence[int]
-    ) -> Iterator[pl.DataFrame]:
-        progress.statements.debug("-- On each partition, as `source`:\n%s;", sql)
-        variables = self.binding.variables
-        keys = parsed_keys(self.files, variables)
-        # Dask runs a task on each of a worker's threads. With few partitions, DuckDB gets the rest.
+    def _threads(self) -> int:
+        """Dask runs a task on each of a worker's threads. With few partitions, DuckDB gets more."""
         each = min(self.threads.values())
-        threads = max(1, min(each, each * len(self.threads) // len(self.partitions)))
+        return max(1, min(each, each * len(self.threads) // len(self.partitions)))
 
-        def job(number: int) -> tuple[Any, ...]:
-            own = {
-                key: (keys[key][0], {text: keys[key][1][text]})
-                for key, text in self.partitions[number][0].file.added_keys
-            }
-            return worker.query, number, own, variables, sql, numbered, threads
-
-        self.sent += len(numbers) * len(sql.encode())
-        for result in self._run(job, step, numbers):
-            self.received += len(result)
-            yield pl.read_ipc_stream(result)
-
-    def _run(
-        self, job: Callable[[int], tuple[Any, ...]], step: str, numbers: Sequence[int]
-    ) -> Iterator[Any]:
-        """Each partition's result. Those whose workers are gone go to new ones that hold them."""
+    def _run(self, job: Job, step: str, numbers: Sequence[int]) -> Iterator[Any]:
+        """Partitions whose workers are gone go to new ones that hold them."""
         done, pending = 0, list(numbers)
         while pending:
             tasks = {}
             for number in pending:
-                (partition, holders), (function, *arguments) = self.partitions[number], job(number)
-                tasks[
-                    submit(
-                        self.client,
-                        f"partition {partition.file.path}",
-                        holders,
-                        function,
-                        partition,
-                        *arguments,
-                    )
-                ] = number
+                label = f"partition {self.partitions[number].file.path}"
+                tasks[submit(self.client, label, self.holders[number], *job(number))] = number
             pending = []
             for task, result in results(self.client, list(tasks), self.threads):
                 if result is None:
@@ -126,7 +67,9 @@ class Cluster:
             self.client, alive.keys() - self.threads.keys(), self.patterns, self.binding.variables
         )
         self.threads = alive or self.threads
-        for number, (partition, holders) in enumerate(self.partitions):
+        for number, (partition, holders) in enumerate(
+            zip(self.partitions, self.holders, strict=True)
+        ):
             newcomers = {name for name, held in found.items() if partition in held.partitions}
             holders = holders and holders | newcomers
             if (
@@ -138,20 +81,17 @@ class Cluster:
                     f"Cannot read partition {partition.file.path}: no worker that holds it is "
                     "left. Restart the worker and rerun."
                 )
-            self.partitions[number] = partition, holders
+            self.holders[number] = holders
 
 
 @contextmanager
-def connected(client: object, source: object, variables: Variables) -> Iterator[Cluster]:
+def connected(client: object, patterns: list[str], variables: Variables) -> Iterator[DaskFiles]:
     """Find a source's partitions on a cluster, given a client or a scheduler's address."""
-    patterns = paths.as_patterns(source)
-    if patterns is None:
-        raise GpaError("A cluster reads Parquet files. Give paths, or leave out client.")
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(_connect(client))
         if not isinstance(client, distributed.Client):
-            raise GpaError("client must be a distributed.Client or a scheduler's address.")
+            raise GpaError("client must be a distributed.Client, a SparkSession or an address.")
         yield _discover(client, patterns, variables)
 
 
@@ -166,7 +106,7 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster:
+def _discover(client: Any, patterns: list[str], variables: Variables) -> DaskFiles:
     threads = awaited_workers(client)
     if not threads:
         raise GpaError("The cluster has no workers. Start one with `dask worker ADDRESS`.")
@@ -183,16 +123,17 @@ def _discover(client: Any, patterns: list[str], variables: Variables) -> Cluster
 
     bindings = [held.binding for held in found.values() if held.binding]
     if not bindings:
-        raise GpaError("The data has no usable row: every file is empty. Check the path.")
+        raise GpaError(worker.ALL_EMPTY)
     for binding in bindings:
         if differences := bindings[0].variables.differences(binding.variables):
             raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
     for message in dict.fromkeys(message for held in found.values() for message in held.warnings):
         warn(message)
-    return Cluster(client, bindings[0], _placed(client, found), threads, patterns)
+    partitions, holders = map(list, zip(*_placed(client, found), strict=True))
+    return DaskFiles(bindings[0], partitions, client, holders, threads, patterns)
 
 
-def _placed(client: Any, found: dict[Any, Holdings]) -> list[Placed]:
+def _placed(client: Any, found: dict[Any, Holdings]) -> list[tuple[Partition, Holders]]:
     """The same content on several workers is one partition, on a shared disk or as copies.
 
     Files that look alike, and are not one file on a shared disk, are told apart by every byte.
