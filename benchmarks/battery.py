@@ -2,7 +2,8 @@
 
 Each case crosses a design of x, a curve, a law of y and a size. Its error is the RMSE at the rows,
 in units of the local noise, over that of "cv". It fails at twice that error, or if its 95% band
-holds the truth at under 75% of the rows. No constant of "auto" was chosen on these shapes.
+holds the truth at under 75% of the rows. Of the constants of "auto", only the size of the blocks
+that choose a quantile's warp was set after seeing these shapes.
 
 Needs: the extra `bench`
 Run: python -m benchmarks.battery [SHEET.png]

@@ -4,6 +4,7 @@ Needs: the extra `bench`
 Run: python -m benchmarks.questions
 """
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,6 +21,7 @@ from benchmarks.real_data import TABLES, load
 from benchmarks.simulate import Floats, mu1
 
 TAUS = [0.5, 0.9, 0.99]
+P90 = 1.28155 * 3**0.5
 Row = tuple[str, ...]
 
 
@@ -101,30 +103,31 @@ def coverage() -> Iterator[Row]:
         "the curve with controls, within binsreg's band",
         f"{np.mean((band['cb_l'] <= ours) & (ours <= band['cb_r'])):.1%}",
     )
-    for bandwidth in (0.03, "cv", "auto"):
-        hits: dict[str | None, list[Floats]] = {"user": [], None: []}
-        for seed in range(100):
-            rng = np.random.default_rng(seed)
-            user, x = np.repeat(np.arange(200), 100), rng.random(20_000)
-            level, size, phase = rng.standard_normal((3, 200))[:, user]
-            y = mu1(x) + level + size * np.sin(6 * x + 3 * phase) + rng.standard_normal(len(x))
-            for cluster, own in hits.items():
-                own.append(
-                    holds(
-                        gpasql.fit(
-                            pl.DataFrame({"x": x, "y": y, "user": user}),
-                            "x",
-                            "y",
-                            bandwidth=bandwidth,
-                            cluster=cluster,
-                        ),
-                        mu1(AT),
-                    )
-                )
-        yield (
-            f"200 clusters with their own curves, bandwidth {bandwidth}",
-            f"{np.mean(hits['user']):.1%}; without `cluster`, {np.mean(hits[None]):.1%}",
-        )
+    for quantile, bandwidths in ((None, (0.03, "cv", "auto")), (0.9, (0.03, "auto"))):
+        for bandwidth in bandwidths:
+            hits: dict[str | None, list[Floats]] = {"user": [], None: []}
+            for seed, cluster in itertools.product(range(100), hits):
+                options = {"bandwidth": bandwidth, "cluster": cluster, "quantile": quantile}
+                model = gpasql.fit(in_clusters(seed), "x", "y", **options)
+                hits[cluster].append(holds(model, mu1(AT) + (P90 if quantile else 0)))
+            yield (
+                f"200 clusters, {'quantile 0.9' if quantile else 'mean'}, bandwidth {bandwidth}",
+                f"{np.mean(hits['user']):.1%}; without `cluster`, {np.mean(hits[None]):.1%}",
+            )
+    slope = (mu1(AT + 1e-6) - mu1(AT)) / 1e-6
+    for bandwidth in (0.05, "auto"):
+        fit = partial(gpasql.fit, x="x", y="y", bandwidth=bandwidth, controls=list("abc"))
+        covered = [holds(fit(confounded(seed, 3000), derivative=1), slope) for seed in range(100)]
+        yield f"the slope with three controls, bandwidth {bandwidth}", f"{np.mean(covered):.1%}"
+
+
+def in_clusters(seed: int) -> pl.DataFrame:
+    """Each user has a curve of their own. At any x, y is normal with the variance 3."""
+    rng = np.random.default_rng(seed)
+    user, x = np.repeat(np.arange(200), 100), rng.random(20_000)
+    level, sine, cosine = rng.standard_normal((3, 200))[:, user]
+    own = level + sine * np.sin(6 * x) + cosine * np.cos(6 * x)
+    return pl.DataFrame({"x": x, "y": mu1(x) + own + rng.standard_normal(len(x)), "user": user})
 
 
 def seconds(job: Callable[[], object]) -> str:
