@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import gpasql
 from gpasql import GpaError
@@ -31,6 +31,8 @@ def fit(
     degree: flags.Degree = None,
     derivative: flags.Derivative = None,
     quantile: flags.Quantile = None,
+    period: flags.Period = None,
+    controls_at: flags.ControlsAt = None,
     order: flags.Order = None,
     grid: flags.Grid = None,
     bounds: flags.Bounds = None,
@@ -38,7 +40,7 @@ def fit(
     pilot_size: flags.PilotSize = None,
     seed: flags.Seed = None,
     output: Annotated[str | None, flags.output("Save the model here.")] = None,
-    plot: Annotated[str | None, Option(metavar="FILE", help="Also save a plot.")] = None,
+    plot: flags.Plot = None,
     simultaneous: flags.Simultaneous = False,
     show_sql: flags.ShowSql = False,
     as_json: flags.Json = False,
@@ -47,14 +49,7 @@ def fit(
 
     Example: gpasql fit data/flights --x dep_hour --y arr_delay --bandwidth auto -o delay.parquet
     """
-    for path in filter(None, (output, plot)):
-        gpasql.check_output(path, sources)
-    if output and plot and Path(output).resolve() == Path(plot).resolve():
-        raise GpaError("--plot and -o name the same file. Give each its own.")
-    if simultaneous and not plot:
-        raise GpaError(
-            "--simultaneous sets the band of a plot. Add --plot FILE, or use it with predict."
-        )
+    flags.check_outputs(output, plot, simultaneous, sources)
     method = flags.given(
         bandwidth=flags.bandwidth(bandwidth),
         kernel=kernel,
@@ -69,7 +64,7 @@ def fit(
         outside=outside,
     )
     data = _data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler)
-    data |= flags.given(pilot_size=pilot_size, seed=seed)
+    data |= flags.given(pilot_size=pilot_size, seed=seed, period=period, controls_at=controls_at)
     with terminal.working(show_sql, as_json):
         if not _is_sketch(sources[0], expected=not data):
             model = gpasql.fit(sources, **_complete(data), **method)
@@ -105,6 +100,7 @@ def sketch(
     degree: flags.Degree = None,
     derivative: flags.Derivative = None,
     quantile: flags.Quantile = None,
+    period: flags.Period = None,
     order: flags.Order = None,
     bounds: flags.Bounds = None,
     show_sql: flags.ShowSql = False,
@@ -125,6 +121,7 @@ def sketch(
         cluster=flags.term("cluster", cluster, cluster_sql),
         order=flags.order(order),
         bounds=flags.bounds(bounds),
+        period=period,
     )
     with terminal.working(show_sql, as_json):
         made = gpasql.sketch(sources, **data, **method)

@@ -1,6 +1,7 @@
 """The flags that commands share, and how their text becomes the library's arguments."""
 
 import csv
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -71,6 +72,15 @@ Derivative = Annotated[
 Quantile = Annotated[
     list[str] | None, _method("--quantile", "Q", "A quantile to fit, such as 0.99, or Q1,Q2.")
 ]
+Period = Annotated[
+    str | None, _method("--period", "P", "x wraps around after this: 360, or for times 1d or 7d.")
+]
+ControlsAt = Annotated[
+    str | None,
+    _method(
+        "--controls-at", "WHOSE", "Show controls at the means of each group (default), or overall."
+    ),
+]
 Order = Annotated[
     str | None, _method("--order", "1..4", "Order of interpolation (default 1), or auto.")
 ]
@@ -92,7 +102,19 @@ ShowSql = Annotated[bool, Option("--show-sql", help="Print each SQL statement as
 Simultaneous = Annotated[
     bool, Option("--simultaneous", help="A band that holds along the whole curve at once.")
 ]
+Plot = Annotated[str | None, Option("--plot", metavar="FILE", help="Also save a plot.")]
 Name = Annotated[str, Option("--name", metavar="NAME", help="The SQL function's name.")]
+
+
+def check_outputs(output: str | None, plot: str | None, simultaneous: bool, inputs: object) -> None:
+    for path in filter(None, (output, plot)):
+        gpasql.check_output(path, inputs)
+    if output and plot and Path(output).resolve() == Path(plot).resolve():
+        raise GpaError("--plot and -o name the same file. Give each its own.")
+    if simultaneous and not plot:
+        raise GpaError(
+            "--simultaneous sets the band of a plot. Add --plot FILE, or use it with predict."
+        )
 
 
 def terms(columns: list[str] | None, expressions: list[str] | None) -> list[str | SQL] | None:

@@ -38,6 +38,7 @@ app = typer.Typer(
 for command in (
     fitting.fit,
     using.predict,
+    using.compare,
     using.info,
     using.evaluate,
     using.plot,

@@ -99,6 +99,32 @@ def evaluate(
         typer.echo(f"{name:<{max(13, *(len(key) + 2 for key in scores))}}{shown}")
 
 
+def compare(
+    path: flags.ModelPath,
+    first: Annotated[str, Argument(metavar="GROUP", help="A group: G, or G1,G2 for two columns.")],
+    second: Annotated[str, Argument(metavar="OTHER", help="The group to subtract.")],
+    output: Annotated[str | None, flags.output("Save the difference here, as a model.")] = None,
+    plot: flags.Plot = None,
+    simultaneous: flags.Simultaneous = False,
+    as_json: flags.Json = False,
+) -> None:
+    """One group's curve less another's, with its band.
+
+    Example: gpasql compare airports.parquet EWR JFK --plot gap.png
+    """
+    model = flags.model(path)
+    flags.check_outputs(output, plot, simultaneous, path)
+    facts = model.to_dict()
+    is_one = len(facts["by"]) - isinstance(facts["quantile"], list) == 1
+    groups = ([text] if is_one else flags.cells(text) for text in (first, second))
+    gap = model.compare(*([cell or None for cell in cells] for cells in groups))
+    if output:
+        gap.save(output)
+    terminal.show(gap, as_json)
+    if plot:
+        gap.plot(plot, simultaneous=simultaneous)
+
+
 def info(
     path: Annotated[str, Argument(metavar="FILE", help="A saved model or sketch.")],
     as_json: flags.Json = False,
@@ -112,12 +138,18 @@ def plot(
     output: Annotated[str | None, flags.output("A .png, .svg or .pdf; else MODEL.png.")] = None,
     cv: Annotated[bool, Option("--cv", help="Plot the error against the bandwidth.")] = False,
     simultaneous: flags.Simultaneous = False,
+    scale: Annotated[str, Option(help="Of x's axis: auto, linear or log.")] = "auto",
+    at: Annotated[
+        list[str] | None, Option(metavar="COL=VALUE", help="Hold a third or fourth covariate here.")
+    ] = None,
 ) -> None:
     """Draw a model: its curve and band, or a heat map for two covariates."""
     model = flags.model(path)
     output = output or path.removesuffix(Path(path).suffix) + ".png"
     gpasql.check_output(output, path)
-    model.plot(output, kind="cv" if cv else "curve", simultaneous=simultaneous)
+    held = {name: value for name, _, value in (text.rpartition("=") for text in at or [])}
+    options = flags.given(kind="cv" if cv else None, scale=scale, at=held or None)
+    model.plot(output, simultaneous=simultaneous, **options)
     typer.echo(f"Wrote {output}.", err=True)
 
 

@@ -1,16 +1,22 @@
 """`cluster=`: a second pass sums by cluster, and the curves get their errors from that."""
 
 import numpy as np
+import polars as pl
 
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
-from gpasql._estimator.clusters import clustered, clustered_quantile
+from gpasql._core.progress import counted
+from gpasql._estimator.clusters import clustered, clustered_quantile, ranks
 from gpasql._estimator.draft import Draft
+from gpasql._estimator.weights import sparse_nodes
 from gpasql._moments.lattice import Extent
 from gpasql._passes.clusters import FoldSums, keeps_clusters_apart
 from gpasql._scan.rows import Rows
 
 _FEW_CLUSTERS = 20
+# For comparisons, a model keeps at most this many numbers. The most folds leave 4% of noise in a
+# standard error, and with under the fewest it would not be worth having.
+_MOST_KEPT, _MOST_FOLDS, _FEWEST_FOLDS = 2**23, 256, 32
 
 
 class Singletons(Exception):
@@ -26,17 +32,29 @@ def with_clustered_errors(
     curves = [[draft.curve for draft in own] for own in by_group]
     sums = FoldSums(rows, extent, curves, options, levels)
     tables = sums.of_rows_below() if options.quantiles else sums.of_y()
-    if keeps_clusters_apart(extent) and all(t["fold"].n_unique() == t["n"].sum() for t in tables):
+    every = pl.concat(tables)
+    if keeps_clusters_apart(extent) and every["fold"].n_unique() == every["n"].sum():
         raise Singletons
+    # One numbering of the folds serves all groups, so that those they share can be matched.
+    tables = every.with_columns(fold=ranks(every["fold"])).partition_by("curve")
+    kept = _folds_to_keep(drafts, every["fold"].n_unique()) if by_group[1:] else 0
     drafts = [
-        clustered_quantile(draft, table, f"below{which}")
+        clustered_quantile(draft, table, f"below{which}", options, kept)
         if options.quantiles
-        else clustered(draft, table, options.derivative)
-        for own, table in zip(by_group, tables, strict=True)
+        else clustered(draft, table, options, kept)
+        for own, table in counted(
+            "Summing clusters", zip(by_group, tables, strict=True), len(tables)
+        )
         for which, draft in enumerate(own)
     ]
     _judge_counts(drafts, rows.variables.cluster.label if rows.variables.cluster else "")
     return drafts
+
+
+def _folds_to_keep(drafts: list[Draft], clusters: int) -> int:
+    places = sum(len(sparse_nodes(draft.curve)) for draft in drafts) + 1
+    folds = min(2 ** int(np.log2(max(_MOST_KEPT / places, 1))), _MOST_FOLDS)
+    return min(folds, clusters) if folds >= min(_FEWEST_FOLDS, clusters) else 0
 
 
 def _judge_counts(drafts: list[Draft], label: str) -> None:

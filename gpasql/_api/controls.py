@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Coefficient, Keys, group_labels
+from gpasql._core.curve import Coefficient, Keys, group_labels, natural
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.options import Options
+from gpasql._core.progress import counted
 from gpasql._estimator.coefficient_errors import (
     Errors,
     clustered_errors,
@@ -17,6 +18,7 @@ from gpasql._estimator.coefficient_errors import (
     with_coefficients_error,
 )
 from gpasql._estimator.draft import Draft
+from gpasql._estimator.overall import overall_means
 from gpasql._estimator.robinson import Robinson, robinson
 from gpasql._moments.lattice import Extent
 from gpasql._passes.controls import Controls
@@ -31,16 +33,27 @@ class Adjustment:
 
     rows: Rows
     extent: Extent
+    #: By column: its term, and the level alone, if it is one.
     terms: list[str]
+    levels: list[str]
     fits: list[Robinson]
     errors: list[Errors]
+    #: By group and column: the values at which its curve is shown, and the overall means.
+    shown: Floats
+    overall: Floats
 
     def applied(self, drafts: Sequence[Draft], keys: Keys, derivative: int) -> list[Draft]:
         done = []
         for draft, number in zip(drafts, self._numbers(keys), strict=True):
             fit, errors = self.fits[number], self.errors[number]
-            draft = with_coefficients_error(draft, fit, errors.covariance, derivative)
-            curve = replace(draft.curve, coefficients=self._coefficients(fit, errors.se))
+            at = self.shown[number], self.overall[number]
+            draft = with_coefficients_error(draft, fit, errors.covariance, derivative, *at)
+            first = np.flatnonzero((fit.factor >= 0) & (fit.means > 0) & ~fit.wanted)
+            curve = replace(
+                draft.curve,
+                coefficients=self._coefficients(fit, errors.se),
+                references=tuple(self.terms[j] for j in first),
+            )
             done.append(replace(draft, curve=curve))
         return done
 
@@ -54,6 +67,7 @@ class Adjustment:
     def _coefficients(self, fit: Robinson, se: Floats) -> tuple[Coefficient, ...]:
         effects = np.where(fit.estimated, fit.effects, np.nan)
         listed = np.flatnonzero(fit.wanted).tolist()
+        listed.sort(key=lambda j: (fit.factor[j], natural(self.levels[j])))
         return tuple((self.terms[j], _known(effects[j]), _known(se[j])) for j in listed)
 
 
@@ -68,9 +82,10 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
     factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
 
+    pairs = zip(bins, controls.products(), strict=True)
     fits = [
         robinson(own, products, factor, options)
-        for own, products in zip(bins, controls.products(), strict=True)
+        for own, products in counted("Fitting controls", pairs, len(bins))
     ]
     _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
@@ -81,8 +96,20 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     else:
         squared = controls.products(curves, effects)
         errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
-    at_means = np.array([fit.means @ fit.effects for fit in fits])
-    return Adjustment(controls.adjusted(effects, at_means), extent, terms, fits, errors)
+    overall = overall_means(fits)
+    shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])
+    for group, column in np.argwhere(np.isnan(shown))[:1]:
+        control = terms[column] if factor[column] < 0 else factors[factor[column]]
+        is_constant = column in fits[group].collinear
+        cause = f"is constant in {group_labels(extent.keys)[group]!r}"
+        cause = cause if is_constant else "has no level that they all share"
+        raise GpaError(
+            f"The groups cannot be held at common values: {control!r} {cause}. "
+            "Leave out that control, or some groups."
+        )
+    adjusted = controls.adjusted(effects, (shown * effects).sum(axis=1))
+    levels = [""] * sizes[0] + [level for own in controls.levels for level in own]
+    return Adjustment(adjusted, extent, terms, levels, fits, errors, shown, overall)
 
 
 def _as_text(keys: Keys) -> list[tuple[str, ...]]:

@@ -44,7 +44,7 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
     # Dependent rows and uncertain coefficients change the errors, through each curve's weights.
     if rows.is_clustered:
         drafts = with_clustered_errors(rows, extent, drafts, options)
-    drafts = [joined(draft, options.derivative, options.unit) for draft in drafts]
+    drafts = [joined(draft, options) for draft in drafts]
     if adjustment:
         drafts = adjustment.applied(drafts, extent.keys, options.derivative)
         extent = replace(extent, usable=adjustment.extent.usable, dropped=adjustment.extent.dropped)

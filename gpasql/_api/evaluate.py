@@ -42,9 +42,10 @@ def evaluate(
         46
     """
     fitted = as_model(model)._fitted
-    if fitted.derivative:
+    if fitted.derivative or fitted.comparison:
+        what = "difference" if fitted.comparison else "derivative"
         raise GpaError(
-            "The model estimates a derivative, which y cannot check. Evaluate a model of y."
+            f"The model estimates a {what}, which y cannot check. Evaluate a model of y."
         )
     saved = fitted.variables
     variables, quantiles = fanned(fitted, by)

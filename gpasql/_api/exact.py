@@ -64,7 +64,7 @@ def exact(
         covariates = rows.variables.x
         points = np.column_stack(list(map(units.places, columns(at, covariates, "at"), covariates)))
         limits.check(len(points), limits.GRID_POINTS, "points", "Fit a model and predict.")
-        options, dims = in_units(rows, options), len(covariates)
+        (rows, options), dims = in_units(rows, options), len(covariates)
         h = np.asarray(options.bandwidth)
         extent = surveyed(rows)
         fittable(rows.variables, (), extent.rows, np.zeros((1, dims), dtype=np.bool_), 1)

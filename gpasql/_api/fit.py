@@ -7,7 +7,7 @@ from typing import Any
 from gpasql._api.driver import fit_rows
 from gpasql._api.order import at_best_order
 from gpasql._core import limits
-from gpasql._core.options import Bandwidth, Bounds, Grid, Options, Order, Quantile
+from gpasql._core.options import Bandwidth, Bounds, Grid, Length, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._passes.survey import in_units
 from gpasql._results.model import Model
@@ -26,7 +26,9 @@ def fit(
     derivative: int = 0,
     quantile: Quantile = None,
     controls: Terms | None = None,
+    controls_at: str = "group",
     cluster: Term | None = None,
+    period: Length | None = None,
     order: Order = 1,
     grid: Grid = None,
     bounds: Bounds = None,
@@ -64,7 +66,11 @@ def fit(
             group, `quantile`.
         controls: Columns to hold equal: y = m(x) + their effects. Text, boolean and categorical
             ones are fixed effects. The curve is at their means.
+        controls_at: With `by`, whose means those are: each "group"'s own, or "overall", so that
+            the curves can be read against each other.
         cluster: A column whose equal values mark rows that may be dependent.
+        period: The length after which x wraps around, such as 360 for a direction. For times, a
+            timedelta or text: "1d" gives a daily profile, in UTC, and "7d" a weekly one.
         order: The order of interpolation, 1 to 4, or "auto" to choose on held-out rows.
         grid: The number of intervals along each covariate. By default the bandwidth decides.
         bounds: The grid's (low, high), or a pair for each covariate. Rows just outside still count.
@@ -104,12 +110,15 @@ def fit(
         outside=outside,
         pilot_size=pilot_size,
         seed=seed,
+        period=period,
+        controls_at=controls_at,
     )
     with open_rows(source, variables, connection, client) as rows:
         if options.selector == "oneshot":
             remedy = "Use bandwidth='cv', which takes any number."
             limits.check(rows.partitions, limits.GROUPS, "partitions for 'oneshot'", remedy)
-        options, errors = at_best_order(rows, in_units(rows, options))
+        rows, options = in_units(rows, options)
+        options, errors = at_best_order(rows, options)
         fitted = fit_rows(rows, options)
         notes = (*fitted.notes, *rows.engine.notes())
     seconds = time.perf_counter() - started

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpasql._core.options import Bounds, Options
+from gpasql._core.options import Bounds, Length, Options
 from gpasql._core.variables import Term, Terms, Variables
 from gpasql._moments.basis import Basis
 from gpasql._passes.cells import mergeable
@@ -21,6 +21,7 @@ def sketch(
     derivative: int = 0,
     order: int = 1,
     bounds: Bounds = None,
+    period: Length | None = None,
     by: Terms | None = None,
     weights: Term | None = None,
     where: Term | None = None,
@@ -33,8 +34,8 @@ def sketch(
     """Summarise rows so that they can be merged with others and fitted later.
 
     Args:
-        source: As for `gpasql.fit`, like `x`, `y`, `by`, `weights`, `where`, `connection` and
-            `client`.
+        source: As for `gpasql.fit`, like `x`, `y`, `period`, `by`, `weights`, `where`,
+            `connection` and `client`.
         kernel: With `degree`, `derivative` and `order`, decides which moments are kept. Any
             sketch serves `bandwidth="auto"`.
         bounds: Where the cells are finest. Give all parts the same if their ranges differ widely.
@@ -58,11 +59,14 @@ def sketch(
         derivative=derivative,
         order=order,
         bounds=bounds,
+        period=period,
         is_sketch=True,
     )
     with open_rows(source, variables, connection, client) as rows:
+        # Cells are a power of two wide, so for a whole number to fill a cycle its length must be 1.
+        rows = rows.wrapped([options.period], as_phase=True)
         variables = rows.variables
-        options = options.bound(variables.x)
+        options = options.bound(variables.x).in_phase()
         basis = Basis.of(variables, options.kernel, options.degree)
         store, dropped = mergeable(rows, basis, options)
         inputs = rows.engine.fingerprints() or ([rows.digest()] if len(store.centre) else [])

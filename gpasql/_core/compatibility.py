@@ -32,7 +32,14 @@ CONFLICTS = (
     ),
     Conflict(("order above 1",), (SEVERAL,), "Surfaces are interpolated linearly.", "Use order=1."),
     Conflict(
-        ("derivative", "degree above 1", "bandwidth='adaptive'", *_QUESTIONS, "simultaneous"),
+        (
+            "derivative",
+            "degree above 1",
+            "bandwidth='adaptive'",
+            *_QUESTIONS,
+            "period",
+            "simultaneous",
+        ),
         (SEVERAL,),
         "It is for one covariate.",
         "Leave it out, or give one x and hold the others fixed with by or where.",
@@ -61,6 +68,12 @@ CONFLICTS = (
         "It scores the mean of independent rows.",
         "Use 'auto', 'cv' or a number.",
         verb="cannot serve",
+    ),
+    Conflict(
+        ("period",),
+        ("bounds", "bandwidth='adaptive'", "bandwidth='pilot'", "bandwidth='oneshot'"),
+        "Its grid is one whole cycle, which has no ends.",
+        "Leave out bounds, and use 'auto', 'cv' or a number.",
     ),
     Conflict(
         ("quantile",), ("controls", "derivative"), "These are for mean curves.", "Leave one out."

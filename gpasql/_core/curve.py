@@ -1,9 +1,10 @@
 """One fitted curve or surface: the values on its grid, and what is known about the fit."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -16,11 +17,20 @@ Keys = tuple[pl.Series, ...]
 #: A control's term, estimate and standard error.
 Coefficient = tuple[str, float | None, float | None]
 Record = TypeVar("Record", bound=Any)
-#: A plot shows at most this many curves, those with the most rows.
-MOST_DRAWN = 10
+#: A plot shows at most this many groups, those with the most rows.
+MOST_DRAWN = 12
 #: The values that a model keeps at each grid point. The last is there only if it varies.
 VALUES = ("estimate", "se", "weight", "bandwidth")
 _PARTS = 40
+
+
+class ClusterScores(NamedTuple):
+    """The clusters' parts in an estimate's error at some places. All groups share their folds."""
+
+    x: Floats
+    variance: Floats
+    #: By place and fold, in single precision: the parts over the root of the variance.
+    directions: Floats
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,8 @@ class Curve:
     scores: Floats
     #: For each covariate, the scale on which the grid is even. Empty if that is x's own.
     warps: tuple[Warp, ...] = ()
-    #: The data behind a curve, for plots: a row of x, y and a count for each of a few bins.
+    #: The data behind a curve, for plots: a row of x, y and a count for each of a few bins. A
+    #: surface has its second covariate in place of y.
     means: Floats = field(default_factory=lambda: np.empty((0, 3)))
     #: How many clusters a typical standard error rests on in effect; 0 if rows are independent.
     clusters: int = 0
@@ -50,6 +61,15 @@ class Curve:
     all_clusters: int = 0
     #: The values of x with a level of their own: a row of x, estimate, se and rows for each.
     levels: Floats = field(default_factory=lambda: np.empty((0, 4)))
+    #: Where the rows lie, for plots: a row of two ends and a count for each of a few bins.
+    spans: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    #: For each fixed effect, the term from which its other levels are measured.
+    references: tuple[str, ...] = ()
+    #: What a comparison of groups needs. Under clusters: their parts, along the curve and at its
+    #: levels. Under controls: a row of x, and what the overall means add to the estimate and se².
+    cluster_scores: ClusterScores | None = None
+    level_scores: ClusterScores | None = None
+    to_overall: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,14 +96,14 @@ class Curve:
             return np.full(len(x), np.nan)
         return np.interp(warp(x), warp(self.axes()[0][known]), values[known])
 
-    def parts(self) -> Floats:
+    def parts(self, axis: int = 0) -> Floats:
         """The edges of the bins of `means`: equal parts of the grid."""
-        return self.warp(0).spaced(self.low[0], self.high[0], _PARTS + 1)
+        return self.warp(axis).spaced(self.low[axis], self.high[axis], _PARTS + 1)
 
-    def part_of(self, x: Floats) -> Ints:
+    def part_of(self, x: Floats, axis: int = 0) -> Ints:
         """-1 off the grid."""
-        on_grid = (x >= self.low[0]) & (x <= self.high[0])
-        return np.where(on_grid, np.searchsorted(self.parts()[1:-1], x), -1)
+        on_grid = (x >= self.low[axis]) & (x <= self.high[axis])
+        return np.where(on_grid, np.searchsorted(self.parts(axis)[1:-1], x), -1)
 
     def warp(self, axis: int) -> Warp:
         return self.warps[axis] if self.warps else Warp()
@@ -105,6 +125,12 @@ def take_curves(record: Record, curves: Bools) -> Record:
     if "keys" in fields:
         return replace(record, keys=take_keys(record.keys, curves), **taken)
     return replace(record, **taken)
+
+
+def natural(text: str) -> list[tuple[float, str]]:
+    """A key that sorts the numbers within text by their size: 1.5, 2, 10, a2, a10."""
+    pieces = re.findall(r"((?:^-)?\d+(?:\.\d+)?)|(\D+)", text)
+    return [(float(number) if number else math.inf, word) for number, word in pieces]
 
 
 def group_labels(keys: Keys) -> list[str]:

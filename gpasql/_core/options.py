@@ -55,11 +55,16 @@ class Options:
     quantiles: tuple[float, ...]
     is_fan: bool
     asked_auto: bool
+    period: float | timedelta | None
+    #: Where curves show the controls: at the means of each "group", or "overall".
+    controls_at: str
     #: Set by `bound`: the given bandwidths and bounds in the covariates' units, and the length
     #: of x that a derivative is per.
     bandwidth: Floats | None = None
     box: Box | None = None
     unit: float = 1.0
+    #: Whether x has a period. The box is then one cycle, whose ends are the same place.
+    wraps: bool = False
 
     @classmethod
     def of(
@@ -77,6 +82,8 @@ class Options:
         outside: str = "null",
         pilot_size: int | None = None,
         seed: int = 0,
+        period: Length | None = None,
+        controls_at: str = "group",
         is_sketch: bool = False,
     ) -> Self:
         dims = len(variables.x)
@@ -93,19 +100,21 @@ class Options:
         options = cls(
             selector,
             lengths,
-            kernel_for(highest) if kernel is None else KERNELS[_choice("kernel", kernel, KERNELS)],
+            kernel_for(highest) if kernel is None else KERNELS[choice("kernel", kernel, KERNELS)],
             degree if degree >= derivative else derivative + 1,
             highest,
             choose_order,
             _grid(grid, dims),
             _pairs(bounds, dims),
-            _choice("outside", outside, OUTSIDE),
+            choice("outside", outside, OUTSIDE),
             _whole("pilot_size", size, 10, limits.SAMPLE_ROWS),
             _whole("seed", seed, 0, 2**63 - 1),
             derivative,
             _quantiles(quantile),
             _many(quantile) is not None,
             asked_auto,
+            None if period is None else period_of(period),
+            choice("controls_at", controls_at, ("group", "overall")),
         )
         refuse_conflicts(options._in_use(variables) | {"kernel": kernel, SKETCH: is_sketch})
         options._check_values(variables)
@@ -116,6 +125,11 @@ class Options:
                 options, kernel=BIWEIGHT, degree=degree if degree >= max(derivative, 1) else usual
             )
         return options
+
+    @property
+    def cycle_length(self) -> float:
+        """The period in x's units, or 0."""
+        return float(np.ptp(self.box)) if self.wraps and self.box else 0.0
 
     def _in_use(self, variables: Variables) -> dict[str, object]:
         """The options by their names in the table of conflicts."""
@@ -131,6 +145,8 @@ class Options:
             "quantile": self.quantiles,
             f"quantile at {ONE_BANDWIDTH}": self.quantiles and self.selector != "auto",
             "by": variables.by,
+            "bounds": self.bounds,
+            "period": self.period or variables.x[0].period,
             "controls": variables.controls,
             "cluster": variables.cluster,
         }
@@ -142,6 +158,8 @@ class Options:
                 f"order={self.order} needs a kernel of order above {self.order}, and "
                 f"{self.kernel.name} has order {self.kernel.order}. Leave out kernel."
             )
+        if self.controls_at != "group" and not variables.controls:
+            raise GpaError("controls_at applies to controls. Name some, or leave it out.")
         if self.grid and min(self.grid) < self.order:
             raise GpaError(f"order={self.order} needs a grid of at least {self.order} intervals.")
         if self.is_fan and any(variable.label == "quantile" for variable in variables.by):
@@ -159,9 +177,25 @@ class Options:
         """With lengths and places in the units of covariates whose kinds are known."""
         lengths = [units.length(*pair) for pair in zip(self.lengths, x, strict=False)]
         bandwidth, unit = np.array(lengths) if lengths else None, units.per(x[0])
-        return replace(self, bandwidth=bandwidth, box=self._box(x), unit=unit)
+        if x[0].period and lengths and self.kernel.reach * lengths[0] >= x[0].period / 2:
+            raise GpaError(
+                "A window this wide would wrap around onto itself. Use a bandwidth under "
+                f"1/{2 * self.kernel.reach:g} of the period."
+            )
+        return replace(
+            self, bandwidth=bandwidth, box=self._box(x), unit=unit, wraps=bool(x[0].period)
+        )
+
+    def in_phase(self) -> Self:
+        """Under a period, with x measured in cycles from the start of one."""
+        if not self.wraps:
+            return self
+        bandwidth = None if self.bandwidth is None else self.bandwidth / self.cycle_length
+        return replace(self, bandwidth=bandwidth, box=(np.zeros(1), np.ones(1)))
 
     def _box(self, x: Sequence[Variable]) -> Box | None:
+        if x[0].period:
+            return np.array(x[0].cycle[:1]), np.array(x[0].cycle[1:])
         if self.bounds is None:
             return None
         low, high = np.array(
@@ -214,6 +248,19 @@ def _bandwidth(value: Bandwidth, dims: int) -> tuple[str, tuple[float | timedelt
     return "given", tuple(lengths)
 
 
+def period_of(value: Length) -> float | timedelta:
+    try:
+        parsed = units.parse_length(value)
+    except OverflowError:
+        parsed = None
+    size = parsed.total_seconds() if isinstance(parsed, timedelta) else parsed
+    if parsed is None or not 1e-100 < (size or 0) < 1e100:
+        raise GpaError(
+            f"period must be a number above 0, or a duration such as '1d' or '7d'; got {value!r}."
+        )
+    return parsed
+
+
 def _quantiles(value: Quantile) -> tuple[float, ...]:
     if value is None:
         return ()
@@ -253,7 +300,7 @@ def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def _choice(name: str, value: Any, choices: Any) -> str:
+def choice(name: str, value: Any, choices: Any) -> str:
     if not (isinstance(value, str) and value in choices):
         raise GpaError(
             f"There is no {name} {value!r}.{suggestion(str(value), choices)} "

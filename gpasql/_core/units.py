@@ -56,13 +56,13 @@ def parse_length(value: object) -> float | timedelta | None:
     )
 
 
-def length(value: float | timedelta, variable: Variable) -> float:
-    """A bandwidth in the units of a covariate."""
+def length(value: float | timedelta, variable: Variable, name: str = "bandwidth") -> float:
+    """A bandwidth or a period in the units of a covariate."""
     if isinstance(value, timedelta) != variable.is_time:
         raise GpaError(
-            f"{variable.label} holds times, so its bandwidth is a duration, such as '7d'."
+            f"{variable.label} holds times, so its {name} is a duration, such as '7d'."
             if variable.is_time
-            else f"{variable.label} holds numbers, so its bandwidth is a number, not a duration."
+            else f"{variable.label} holds numbers, so its {name} is a number, not a duration."
         )
     return value / MICROSECOND if isinstance(value, timedelta) else value
 

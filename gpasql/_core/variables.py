@@ -26,6 +26,7 @@ WHOLE = ("integer", "unsigned")
 DATES = ("date", "timestamp", "timestamptz")
 #: The kinds that are measured in microseconds: since 1970, in length, or since midnight.
 TIMES = (*DATES, "duration", "time")
+_FIRST_MONDAY = 4 * 86400e6
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,14 @@ class Variable:
     label: str
     is_sql: bool = False
     kind: Kind = "number"
+    #: The length after which a covariate wraps around, in its own units; 0 if it does not.
+    period: float = 0.0
+
+    @property
+    def cycle(self) -> tuple[float, float]:
+        """The one period that stands for all. That of a date starts on a Monday at midnight."""
+        start = _FIRST_MONDAY if self.is_date else 0.0
+        return start, start + self.period
 
     @property
     def is_time(self) -> bool:
@@ -87,7 +96,9 @@ class Variable:
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         if saved["kind"] not in get_args(Kind):
             raise ValueError(f"unknown kind {saved['kind']!r}")
-        return cls(str(saved["label"]), bool(saved["is_sql"]), saved["kind"])
+        return cls(
+            str(saved["label"]), bool(saved["is_sql"]), saved["kind"], float(saved.get("period", 0))
+        )
 
 
 @dataclass(frozen=True)
@@ -185,6 +196,7 @@ class Variables:
 
         return {
             "x": words(*self.x),
+            "period": ", ".join(f"{v.period:.15g}" for v in self.x if v.period) or "not set",
             "y": words(self.y),
             "by": words(*self.by),
             "weights": words(self.weights),

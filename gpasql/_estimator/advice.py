@@ -1,4 +1,4 @@
-"""Says when one cross-validated bandwidth has served the data badly."""
+"""Says when other options would serve the data better."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,31 @@ from gpasql._estimator.pooling import pool
 # A curve is jagged if averaging it over a few bandwidths removes half of its ups and downs.
 _BANDWIDTHS, _JAGGED = 4, 2.0
 _MOST_CHECKED = 100
+# A shift changes a picture if it is this share of its height.
+_VISIBLE = 0.05
 
 
 def advice(curves: Sequence[Curve], options: Options) -> list[str]:
+    return [*_on_bandwidth(curves, options), *_on_controls(curves)]
+
+
+def _on_controls(curves: Sequence[Curve]) -> list[str]:
+    shifts = [curve.to_overall[0, 1] for curve in curves if len(curve.to_overall)]
+    if len(shifts) < 2:
+        return []
+    estimate, se = (np.concatenate([c.values[n] for c in curves]) for n in ("estimate", "se"))
+    if np.isnan(se).all():
+        return []
+    height = np.ptp(np.nanquantile(estimate, [0.05, 0.95]))
+    if np.ptp(shifts) <= max(_VISIBLE * height, np.nanmedian(se)):
+        return []
+    return [
+        f"The groups' own means of the controls move the curves up to {np.ptp(shifts):.3g} apart. "
+        'To read them against each other, use controls_at="overall".'
+    ]
+
+
+def _on_bandwidth(curves: Sequence[Curve], options: Options) -> list[str]:
     if options.selector != "cv" or len(curves[0].low) > 2:
         return []
     faults = {

@@ -26,9 +26,6 @@ from gpasql._estimator.support import Support
 from gpasql._moments.lattice import Extent
 from gpasql._moments.patches import Patches, batches, cells_for
 
-# A warp magnifies the noise of a slope where it is steep, so a slope's is no finer than this many
-# interquartile ranges.
-_FINEST_SCALE_FOR_SLOPES = 1 / 8
 #: Fits the curves with some numbers from their bins, and gives each one's drafts.
 BatchFit = Callable[[Ints, pl.DataFrame, int], list[list[Draft]]]
 
@@ -44,8 +41,7 @@ def fit_means(
     dims = extent.low.shape[1]
 
     def fit_batch(numbers: Ints, table: pl.DataFrame, cells: int) -> list[list[Draft]]:
-        finest_scale = _FINEST_SCALE_FOR_SLOPES * bool(options.derivative)
-        patches, points, _ = Points.in_patches(table, dims, cells, finest_scale)
+        patches, points, _ = Points.in_patches(table, dims, cells, options)
         centre = extent.centre[numbers]
         fit = fit_points(patches, points, options.degree, centre, support)
         return [[draft] for draft in on_grids(fit, centre, options, with_weights)]

@@ -63,7 +63,7 @@ class Smooth:
         #: By candidate and covariate, in cells.
         self.ladder: Floats = np.array([c.bandwidth for c in self.candidates], dtype=np.float64)
         self.scores = held_out.scores(rungs)
-        self.weights = _weights(self.scores, self.ladder)
+        self.weights = _weights(self.scores, self.ladder, points.wraps)
         self._estimates: dict[int, Estimate] = {}
 
     @lazy
@@ -142,7 +142,7 @@ class Smooth:
 
     def pooled(self, cells: Floats) -> Floats:
         """At each node, the sum of some values in cells under a tent of one bandwidth."""
-        return _at_nodes(cells, list(self.bandwidths))
+        return _at_nodes(cells, list(self.bandwidths), self.points.wraps)
 
     @lazy
     def _offered(self) -> Floats:
@@ -194,7 +194,7 @@ class Smooth:
         return np.asarray((deviations * np.tensordot(alike, deviations, 1)).sum(axis=0))
 
 
-def _weights(scores: Scores, ladder: Floats) -> Floats:
+def _weights(scores: Scores, ladder: Floats, wraps: bool) -> Floats:
     """Wₖ at every node."""
     dims, cells = ladder.shape[1], scores.occupied.shape[1]
     usual, best = _best_constant(scores.table())
@@ -206,17 +206,17 @@ def _weights(scores: Scores, ladder: Floats) -> Floats:
 
     # The noise is judged by cell and not by row, since rows that share a cell may be alike.
     best_losses = scores.losses[best, np.arange(len(best))]
-    noise = (pooled(best_losses, reach) + _PRIOR * usual) / (
-        pooled(scores.occupied, reach) + _PRIOR
+    noise = (pooled(best_losses, reach, wraps) + _PRIOR * usual) / (
+        pooled(scores.occupied, reach, wraps) + _PRIOR
     )
     penalties = (scores.losses / noise + scores.leverages) / _TEMPERATURE
-    weights = _softmin(_at_nodes(penalties, reach))
+    weights = _softmin(_at_nodes(penalties, reach, wraps))
     if dims > 1:
         return weights
 
     # Where a curve turns sharply, a wide pool would spread narrow windows far around the turn.
     local = np.exp(np.tensordot(np.log(ladder[:, 0]), weights, 1))
-    return _softmin(_at_nodes(penalties, [np.minimum(reach[0], 2 * _POOL * local)]))
+    return _softmin(_at_nodes(penalties, [np.minimum(reach[0], 2 * _POOL * local)], wraps))
 
 
 def _best_constant(table: pl.DataFrame) -> tuple[Floats, Ints]:
@@ -246,7 +246,9 @@ def _softmin(penalties: Floats) -> Floats:
     return np.asarray(weights.to_numpy().T).reshape(penalties.shape)
 
 
-def _at_nodes(cells: Floats, reach: Sequence[Floats]) -> Floats:
+def _at_nodes(cells: Floats, reach: Sequence[Floats], wraps: bool) -> Floats:
     """Values in cells, pooled around every node. A cell counts at its lower corner."""
     padding = [(0, 0)] * (cells.ndim - len(reach)) + [(0, 1)] * len(reach)
+    if wraps:  # the last node is the first
+        return np.pad(pooled(cells, [reach[0][..., : cells.shape[-1]]], wraps), padding, "wrap")
     return pooled(np.pad(cells, padding), reach)

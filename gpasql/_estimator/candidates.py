@@ -19,7 +19,6 @@ from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.lazy import lazy
 from gpasql._estimator.local_polynomial import LocalFit, dot, fit_at
 from gpasql._estimator.points import Points
-from gpasql._estimator.windows import window_sums
 from gpasql._moments import runs
 from gpasql._moments.dense import Dense
 
@@ -116,15 +115,17 @@ class Ladder:
         self._enough = np.clip(points.by_patch(rows) / _SMALL_PATCH, 1, _ENOUGH)
         # About √2 apart, up to a window that holds the whole patch from anywhere.
         widths = (step << shift for shift in range(30) for step in (2, 3))
-        self._bandwidths = [h for h in widths if _NARROWEST[points.dims] <= h <= points.shape[1]]
+        most = points.shape[1] // 2 if points.wraps else points.shape[1]
+        self._bandwidths = [h for h in widths if _NARROWEST[points.dims] <= h <= most]
+        # The line's window is wider still, so that no row is on its edge. A circle has no room.
+        self._widest = most if points.wraps else 3 * self._bandwidths[-1] // 2
         self.top = len(self._bandwidths) - 1
         self.line = Rung((self.top + 1,) * points.dims, 1)
         self._made: dict[Rung, Candidate] = {}
 
     def candidate(self, rung: Rung) -> Candidate:
         if rung not in self._made:
-            # The line's window is wider still, so that no row is on its edge.
-            widths = [*self._bandwidths, 3 * self._bandwidths[-1] // 2]
+            widths = [*self._bandwidths, self._widest]
             bandwidth = tuple(widths[step] for step in rung.steps)
             nodes = 2 * _NARROWEST[len(bandwidth)]
             factor = [1 << max((h // nodes).bit_length() - 1, 0) for h in bandwidth]
@@ -142,7 +143,7 @@ class Ladder:
         for axis, factor in enumerate(dense.factor):
             counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], factor), axis)
         tensor = counts.reshape(*(n for count in counts.shape[:-1] for n in (count, 1, 1)), -1)
-        rows = window_sums(tensor, BIWEIGHT, fit.bandwidth, dense.cuts, [constant])[constant]
+        rows = fit.sums(tensor, 0)[constant]
         for_each_term = rows / len(fit.terms) / BIWEIGHT(np.zeros(1)) ** dense.dims
         # At an end or beside a gap the rows lie to one side, and are worth far fewer.
         effective = runs.ratio(np.ones(1), fit.variance())

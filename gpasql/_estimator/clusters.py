@@ -17,7 +17,10 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
-from gpasql._estimator.draft import Draft
+from gpasql._core.curve import ClusterScores
+from gpasql._core.options import Options
+from gpasql._estimator.draft import Draft, along, lines
+from gpasql._estimator.levels import differences
 from gpasql._estimator.weights import Bins, Weights, sparse_nodes
 from gpasql._moments import runs
 from gpasql._moments.bins import marginal
@@ -28,29 +31,38 @@ MOST_FOLDS = 2048
 _MOST_LEVERAGE = 0.9
 
 
-def numbered_folds(fold: pl.Series) -> tuple[Ints, int]:
-    """Each fold's number from 0, and how many folds there were before any were merged."""
-    number = fold.rank("dense").to_numpy().astype(np.int64) - 1
-    return number % MOST_FOLDS, int(number.max()) + 1
+def numbered_folds(fold: Ints) -> tuple[Ints, Ints]:
+    """Each fold's number from 0 and the fold of each number, after merging any beyond the most."""
+    is_many = len(np.unique(fold)) > MOST_FOLDS
+    distinct, number = np.unique(fold % MOST_FOLDS if is_many else fold, return_inverse=True)
+    return number, distinct
 
 
-def clustered_variance(scores: Floats, leverage: Floats) -> Floats:
-    """From Σ l r and Σ l, with folds along the last axis."""
-    free = np.where(leverage < _MOST_LEVERAGE, 1 - leverage, np.nan)
-    return np.asarray((scores**2 / free).sum(axis=-1))
+def ranks(fold: pl.Series) -> Ints:
+    return np.asarray(fold.rank("dense").to_numpy().astype(np.int64) - 1)
 
 
-def clustered(draft: Draft, sums: pl.DataFrame, derivative: int) -> Draft:
-    """A mean curve's errors, from `n`, `w` and `wy` by bin and fold."""
+def clustered(draft: Draft, sums: pl.DataFrame, options: Options, kept: int) -> Draft:
+    """A mean curve's errors, from `n`, `w` and `wy` by bin and fold.
+
+    The clusters' parts are `kept` in so many folds, for comparisons of groups.
+    """
     folds = _Folds.of(draft, sums, "wy")
     at = sparse_nodes(draft.curve)
-    variance, effective = folds.on_curve(at, derivative)
-    draft = draft.holding(se=np.sqrt(_on_grid(draft, at, variance)))
-    levels = draft.levels._replace(variance=folds.at_levels(draft.levels.x))
-    return _with_counts(replace(draft, levels=levels), folds.clusters, effective)
+    (scores, effective), own = (
+        folds.on_curve(at, options.derivative),
+        folds.at_levels(draft.levels.x),
+    )
+    draft = draft.holding(se=np.sqrt(_on_grid(draft, at, _squares(scores))))
+    draft = replace(draft, levels=draft.levels._replace(variance=_squares(own)))
+    if kept:
+        draft = _keeping(draft, at, scores, own, options, folds.fold % kept, kept)
+    return _with_counts(draft, folds.clusters, effective)
 
 
-def clustered_quantile(draft: Draft, sums: pl.DataFrame, below: str) -> Draft:
+def clustered_quantile(
+    draft: Draft, sums: pl.DataFrame, below: str, options: Options, kept: int
+) -> Draft:
     """A quantile's errors, from `n`, `w`, `ww` and the weight below it by bin and fold."""
     folds, at, levels = _Folds.of(draft, sums, below), sparse_nodes(draft.curve), draft.levels
     share = np.clip(folds.fitted, 0, 1)
@@ -58,14 +70,55 @@ def clustered_quantile(draft: Draft, sums: pl.DataFrame, below: str) -> Draft:
     independent = np.full(len(at), np.nan)
     for nodes, near, weights in folds.weights.blocks(at, folds.bins):
         independent[nodes] = weights**2 @ noise[near]
-    variance, effective = folds.on_curve(at, 0)
+    (scores, effective), own = folds.on_curve(at, 0), folds.at_levels(levels.x)
     # Where all rows lie on one side there is no variance of either kind.
-    design_effect = _on_grid(draft, at, runs.ratio(variance, independent - 1e-20, 1.0))
+    design_effect = _on_grid(draft, at, runs.ratio(_squares(scores), independent - 1e-20, 1.0))
     draft = draft.holding(se=draft.curve.values["se"] * np.sqrt(design_effect))
     at_levels = (noise / folds.bins.weight**2)[folds.bin_of(levels.x)]
-    design_effect = runs.ratio(folds.at_levels(levels.x), at_levels - 1e-20, 1.0)
-    levels = levels._replace(variance=levels.variance * design_effect)
-    return _with_counts(replace(draft, levels=levels), folds.clusters, effective)
+    design_effect = runs.ratio(_squares(own), at_levels - 1e-20, 1.0)
+    draft = replace(draft, levels=levels._replace(variance=levels.variance * design_effect))
+    if kept:  # the parts of the share, scaled to make up the quantile's own error
+        errors = draft.curve.near(at, draft.curve.values["se"]), np.sqrt(draft.levels.variance)
+        scores, own = (
+            parts * runs.ratio(se, np.sqrt(_squares(parts)))[:, None]
+            for parts, se in zip((scores, own), errors, strict=True)
+        )
+        draft = _keeping(draft, at, scores, own, options, folds.fold % kept, kept)
+    return _with_counts(draft, folds.clusters, effective)
+
+
+def _keeping(
+    draft: Draft, at: Floats, smooth: Floats, own: Floats, options: Options, fold: Ints, kept: int
+) -> Draft:
+    """With the clusters' parts in its curve, blended as `joined` blends the estimates."""
+    curve, levels, scores = draft.curve, draft.levels, smooth.copy()
+    for places, chosen in lines(levels, options):
+        parts = own[chosen]
+        if options.derivative:
+            parts = differences(places / options.unit, options.derivative, 3) @ parts
+        near, between = along(curve, at, places, np.vstack([levels.share[chosen], parts.T]))
+        scores[near] += between[0, :, None] * (between[1:].T - scores[near])
+    if len(levels.x) and len(at):
+        beside = smooth[np.abs(at - levels.x[:, None]).argmin(axis=1)]
+        own = beside + levels.share[:, None] * (own - beside)
+
+    def packed(x: Floats, parts: Floats) -> ClusterScores:
+        x, parts = (values[~np.isnan(_squares(parts))] for values in (x, parts))
+        directions = runs.ratio(parts, np.sqrt(_squares(parts))[:, None] + 0 * parts)
+        merged = directions @ (fold[:, None] == np.arange(kept))
+        return ClusterScores(x, _squares(parts), merged.astype(np.float32))
+
+    curve = replace(curve, cluster_scores=packed(at, scores), level_scores=packed(levels.x, own))
+    return replace(draft, curve=curve)
+
+
+def _squares(scores: Floats) -> Floats:
+    return np.asarray((scores**2).sum(axis=-1))
+
+
+def _corrected(scores: Floats, leverage: Floats) -> Floats:
+    """From Σ l r and Σ l, each fold's part in the error."""
+    return np.asarray(scores / np.sqrt(np.where(leverage < _MOST_LEVERAGE, 1 - leverage, np.nan)))
 
 
 class _Folds(NamedTuple):
@@ -79,12 +132,14 @@ class _Folds(NamedTuple):
     #: Σ w r and Σ w, by bin and fold.
     residuals: Floats
     weight: Floats
+    #: The fold of each column, among those of all groups; and how many there were before merging.
+    fold: Ints
     clusters: int
 
     @classmethod
     def of(cls, draft: Draft, sums: pl.DataFrame, response: str) -> Self:
         assert draft.weights is not None
-        found, (fold, clusters) = marginal(sums), numbered_folds(sums["fold"])
+        found, (fold, distinct) = marginal(sums), numbered_folds(sums["fold"].to_numpy())
         w, wy, x = (sums[name].to_numpy() * 1.0 for name in ("w", response, "x0"))
         bins, total = (
             Bins(found.x, runs.total(found.which, w), found.rows),
@@ -103,27 +158,28 @@ class _Folds(NamedTuple):
             runs.total(cell, values, shape[0] * shape[1]).reshape(shape)
             for values in (wy - w * by_row, w)
         )
-        return cls(draft.weights, bins, found.which, fitted, residuals, weight, clusters)
+        count = sums["fold"].n_unique()
+        return cls(draft.weights, bins, found.which, fitted, residuals, weight, distinct, count)
 
     def on_curve(self, at: Floats, derivative: int) -> tuple[Floats, Floats]:
-        """The variance and the effective number of clusters at some places."""
-        variance, effective = np.full((2, len(at)), np.nan)
+        """Each fold's part in the error, and the effective number of clusters, at some places."""
+        scores, effective = np.full((len(at), len(self.fold)), np.nan), np.full(len(at), np.nan)
         of_level = list(self.weights.blocks(at, self.bins))
         of_estimate = self.weights.blocks(at, self.bins, derivative) if derivative else of_level
         for (nodes, near, own), (_, _, weights) in zip(of_level, of_estimate, strict=True):
             leverage = own @ self.weight[near]
-            variance[nodes] = clustered_variance(weights @ self.residuals[near], leverage)
+            scores[nodes] = _corrected(weights @ self.residuals[near], leverage)
             effective[nodes] = runs.ratio(np.ones(1), (leverage**2).sum(axis=1), np.nan)
-        return variance, effective
+        return scores, effective
 
     def bin_of(self, x: Floats) -> Ints:
         return np.minimum(np.searchsorted(self.bins.x, x), len(self.bins.x) - 1)
 
     def at_levels(self, x: Floats) -> Floats:
-        """The variance of the mean at each of some values."""
+        """Each fold's part in the error of the mean at each of some values."""
         own = self.bin_of(x)
         total = self.bins.weight[own, None]
-        return clustered_variance(self.residuals[own] / total, self.weight[own] / total)
+        return _corrected(self.residuals[own] / total, self.weight[own] / total)
 
 
 def _on_grid(draft: Draft, at: Floats, values: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
-from gpasql._estimator.clusters import numbered_folds
+from gpasql._estimator.clusters import numbered_folds, ranks
 from gpasql._estimator.draft import Draft
 from gpasql._estimator.robinson import Robinson
 from gpasql._estimator.weights import Bins, sparse_nodes
@@ -45,7 +45,7 @@ def robust_errors(fit: Robinson, squared: Products) -> Errors:
 
 def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats) -> Errors:
     """From Σ w e by fold and place, where places number the columns and then the bins."""
-    number, _ = numbered_folds(fold)
+    number, _ = numbered_folds(ranks(fold))
     folds, columns = number.max() + 1, len(fit.effects)
     sums = np.zeros((folds, columns + len(fit.fitted)))
     np.add.at(sums, (number, place), total)
@@ -59,25 +59,32 @@ def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats)
 
 
 def with_coefficients_error(
-    draft: Draft, fit: Robinson, covariance: Floats, derivative: int
+    draft: Draft, fit: Robinson, covariance: Floats, derivative: int, shown: Floats, overall: Floats
 ) -> Draft:
+    """For a curve that is `shown` at some values of the controls. It also learns what would change
+    at the `overall` ones, unless those have NaN."""
     assert draft.weights is not None
     order = np.argsort(fit.bins.x, kind="stable")
     bins, curve, levels = Bins(*(values[order] for values in fit.bins)), draft.curve, draft.levels
-    sums = (fit.products.sums - np.outer(fit.bins.weight, fit.means))[order][:, fit.estimated]
+    sums = (fit.products.sums - np.outer(fit.bins.weight, shown))[order][:, fit.estimated]
 
     def added(away: Floats) -> Floats:
         return np.asarray(((away @ covariance) * away).sum(axis=1))
 
     at = sparse_nodes(curve)
     away = draft.weights.applied(at, bins, sums, derivative)
-    is_known, warp = ~np.isnan(away.sum(axis=1)), curve.warp(0)
-    on_grid = np.full(curve.points, np.nan)
-    if is_known.any():
-        on_grid = np.interp(warp(curve.axes()[0]), warp(at[is_known]), added(away[is_known]))
+    at, away = (values[~np.isnan(away.sum(axis=1))] for values in (at, away))
+    on_grid, warp = np.full(curve.points, np.nan), curve.warp(0)
+    if len(at):
+        on_grid = np.interp(warp(curve.axes()[0]), warp(at), added(away))
+    step = np.zeros_like(shown) if derivative else overall - shown
+    moved = step @ fit.effects + 0 * at, added(away - step[fit.estimated]) - added(away)
+    to_overall = np.column_stack([at, *moved])
+    curve = replace(curve, to_overall=to_overall[np.isfinite(to_overall).all(axis=1)])
     own = np.abs(bins.x - levels.x[:, None]).argmin(axis=1)
     levels = levels._replace(variance=levels.variance + added(sums[own] / bins.weight[own, None]))
-    return replace(draft.holding(se=np.sqrt(curve.values["se"] ** 2 + on_grid)), levels=levels)
+    se = np.sqrt(curve.values["se"] ** 2 + on_grid)
+    return replace(draft, curve=curve, levels=levels).holding(se=se)
 
 
 def _sandwich(fit: Robinson, meat: Floats) -> Errors:

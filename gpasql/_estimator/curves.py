@@ -70,7 +70,7 @@ def fit_bins(
 
 def fit_cells(cells: Cells, options: Options) -> Estimates:
     """Each curve at the bandwidth that its cells were cut for, or else at the best."""
-    cells, curves = _with_rows(cells), list[Curve]()
+    cells, curves = _with_rows(cells.in_one_cycle()), list[Curve]()
     # A surface's dense moments are large, so those go one at a time.
     each = in_parallel if cells.curves > 1 and cells.basis.dims == 1 else map
     for fitted in each(partial(_fit_batch, options=options), batches(cells)):
@@ -83,10 +83,7 @@ def fit_cells(cells: Cells, options: Options) -> Estimates:
     bins = from_cells(cells)
     # Only a rate changes the exact estimator's band.
     is_rate = not options.derivative and Support.of(bins, cells.extent.centre).is_rate
-    drafts = [
-        Draft(c, Weights.at_bandwidth(options.kernel, options.degree, c.bandwidth[0], options.unit))
-        for c in curves
-    ]
+    drafts = [Draft(c, Weights.of_options(options, options.degree, c.bandwidth[0])) for c in curves]
     return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), notes)
 
 

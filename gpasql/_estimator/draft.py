@@ -6,6 +6,7 @@ s is the smooth, a its allowance for bias, and ȳ the mean at a value with a lev
 lines join the levels, ȳ and λ are interpolated, and a derivative of ȳ is a finite difference.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
+from gpasql._core.options import Options
 from gpasql._estimator.levels import differences
 from gpasql._estimator.weights import Weights
 
@@ -60,28 +62,22 @@ class _Parts(NamedTuple):
     unit_variance: Floats
 
 
-def joined(draft: Draft, derivative: int = 0, unit: float = 1.0) -> Draft:
+def joined(draft: Draft, options: Options) -> Draft:
     """With the levels blended into the curve where lines join them, and each with λ = 1."""
-    curve, levels = draft.curve, draft.levels
+    curve, levels, derivative = draft.curve, draft.levels, options.derivative
     if not len(levels.x):
         return draft
-    x, warp = curve.axes()[0], curve.warp(0)
+    x = curve.axes()[0]
     smooth = _Parts(*(curve.values[name] for name in _Parts._fields))
     own = _Parts(levels.mean, np.sqrt(levels.variance), 0 * levels.x, levels.unit_variance)
     values = np.array(smooth)
-    for line in np.unique(levels.line[levels.line >= 0]).tolist():
-        chosen = levels.line == line
-        places, parts = levels.x[chosen], _Parts(*np.array(own)[:, chosen])
-        if len(places) <= derivative:
-            continue
+    for places, chosen in lines(levels, options):
+        parts = _Parts(*np.array(own)[:, chosen])
         if derivative:
-            parts = _differentiated(parts, places / unit, derivative)
-        first, stop = np.searchsorted(x, places[0], "right") - 1, np.searchsorted(x, places[-1]) + 1
-        near = slice(max(first, 0), stop)
-        share, *between = (
-            np.interp(warp(x[near]), warp(places), part) for part in (levels.share[chosen], *parts)
-        )
-        values[:, near] = _blended(_Parts(*values[:, near]), _Parts(*between), share)
+            parts = _differentiated(parts, places / options.unit, derivative)
+        near, (share, *between) = along(curve, x, places, np.array([levels.share[chosen], *parts]))
+        blend = _blended(_Parts(*values[:, near]), _Parts(*between), share)
+        values[:, near] = np.where(np.isnan(values[0, near]) & options.wraps, np.nan, blend)
     draft = draft.holding(**_Parts(*values)._asdict())
     if derivative:
         return replace(draft, levels=OwnLevels.none())
@@ -96,6 +92,25 @@ def joined(draft: Draft, derivative: int = 0, unit: float = 1.0) -> Draft:
     )
     on_grid = (x[0] <= levels.x) & (levels.x <= x[-1])
     return replace(draft, levels=OwnLevels(*(part[on_grid] for part in levels)))
+
+
+def lines(levels: OwnLevels, options: Options) -> Iterator[tuple[Floats, Ints]]:
+    """The places and the numbers of the levels along each line. A cycle's line runs on around."""
+    for line in np.unique(levels.line[levels.line >= 0]).tolist():
+        chosen = np.flatnonzero(levels.line == line)
+        places = levels.x[chosen]
+        if options.wraps:
+            turns = np.repeat([-1, 0, 1], len(chosen))
+            places, chosen = np.tile(places, 3) + turns * options.cycle_length, np.tile(chosen, 3)
+        if len(places) > options.derivative:
+            yield places, chosen
+
+
+def along(curve: Curve, x: Floats, places: Floats, values: Floats) -> tuple[slice, Floats]:
+    """The nodes among x that a line reaches, and there each row of the values at its places."""
+    first, stop = np.searchsorted(x, places[0], "right") - 1, np.searchsorted(x, places[-1]) + 1
+    near, warp = slice(max(first, 0), stop), curve.warp(0)
+    return near, np.array([np.interp(warp(x[near]), warp(places), own) for own in values])
 
 
 def _blended(smooth: _Parts, own: _Parts, share: Floats) -> _Parts:

@@ -7,32 +7,20 @@ import numpy as np
 from gpasql._core.curve import VALUES, Curve, drawn
 from gpasql._core.options import Options
 from gpasql._estimator.bands import rate_error
+from gpasql._estimator.binned_data import with_data
 from gpasql._estimator.curves import Estimates
 from gpasql._estimator.draft import Draft
 from gpasql._estimator.support import Support
-from gpasql._moments import runs
-from gpasql._moments.distribution import Distribution
 
 
 def finished(found: Estimates, options: Options) -> list[Curve]:
     """The curves as a model keeps them. Those that a plot would draw get the data behind them."""
     curves = [_curve(draft, options, found.support) for draft in found.drafts]
-    for number in drawn(curves) if len(curves[0].low) == 1 else ():
-        curve, (group, which) = curves[number], divmod(number, len(options.quantiles) or 1)
-        bins = found.bins.filter(curve=group)
-        # A value with a level of its own is shown apart.
-        x = bins["x0"].to_numpy()
-        part = np.where(np.isin(x, curve.levels[:, 0]), -1, curve.part_of(x))
-        if (part >= 0).any():
-            bins, part = bins.filter(part >= 0), np.unique(part[part >= 0], return_inverse=True)[1]
-            n, w, x = (bins[name].to_numpy() for name in ("n", "w", "x0"))
-            weight = runs.total(part, w)
-            if options.quantiles:
-                y = Distribution.of(bins).in_blocks(part, np.array([options.quantiles[which]]))[0]
-            else:
-                y = found.extent.centre[group] + runs.total(part, bins["wy"].to_numpy()) / weight
-            means = np.column_stack([runs.total(part, w * x) / weight, y, runs.total(part, n)])
-            curves[number] = replace(curve, means=means)
+    each = len(options.quantiles) or 1
+    for group in drawn(curves[::each]):
+        bins, centre = found.bins.filter(curve=group), found.extent.centre[group]
+        for number, tau in enumerate(options.quantiles or [None], group * each):
+            curves[number] = with_data(curves[number], bins, centre, tau)
     return curves
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Floats, Ints
+from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.gaps import filled
 from gpasql._core.kernels import BIWEIGHT
@@ -32,8 +32,8 @@ from gpasql._moments.patches import Patches
 _DENSITY = {1: 48, 2: 6}
 _MOST_INTERVALS = {1: 2**15, 2: 2**9}
 # A surface has a gap where no row lies within two usual bandwidths, or within this share of the
-# range.
-_EMPTY = 1 / 6
+# range. So has a cycle, if the empty arc is also this many times the usual one between values.
+_EMPTY, _USUAL_ARCS = 1 / 6, 6
 
 
 class Fit(NamedTuple):
@@ -171,7 +171,7 @@ def _assembled(
     columns = dict(
         zip(at_nodes, interpolated(np.array(list(at_nodes.values())), member, t), strict=True)
     )
-    if np.isinf(points.variance).any():
+    if np.isinf(points.variance).any() and not points.wraps:
         # Out to a value that stands apart, the curve stays level, and its band takes in the rest.
         inside = _within_the_rows(points, member, t)
         for r in orders:
@@ -183,7 +183,7 @@ def _assembled(
     frame = pl.LazyFrame(
         {
             **columns,
-            "is_covered": patch >= 0,
+            "is_covered": (patch >= 0) & ~_in_empty_arc(points, member, t[0]),
             "values": np.bincount(points.patch)[member],
             "centre": centre[fit.patches.curve[member]],
             "length": axis.length(x[0], member),
@@ -208,6 +208,24 @@ def _assembled(
         allowance=defined.then(combined("allowance", 2)),
         unit_variance=defined.then("unit_variance"),
     ).collect()
+
+
+def _in_empty_arc(points: Points, patch: Ints, t: Floats) -> Bools:
+    """Whether each place lies in a long stretch of a cycle that has no rows, such as the night."""
+    if not points.wraps:
+        return np.zeros(len(t), dtype=np.bool_)
+    cells, first, last = points.shape[1], runs.starts(points.patch), runs.lasts(points.patch)
+    arcs = np.diff(points.t[0], append=0)
+    arcs[last] = points.t[0, first] + cells - points.t[0, last]
+    is_long = (
+        arcs > np.maximum(_EMPTY, _USUAL_ARCS / np.bincount(points.patch))[points.patch] * cells
+    )
+    before = np.searchsorted(points.patch * 2 * cells + points.t[0], patch * 2 * cells + t) - 1
+    before = np.where(before < first[patch], last[patch], before)
+    along = (t - points.t[0, before]) % cells
+    # The nodes on either side of a row keep their estimates.
+    room = cells / FEWEST_INTERVALS[1] / 2
+    return np.asarray(is_long[before] & (room < along) & (along < arcs[before] - room))
 
 
 def _within_the_rows(points: Points, patch: Ints, t: Floats) -> Floats:
@@ -269,6 +287,7 @@ def _weights(fit: Fit, own: Ints, x: Floats, shares: Floats, options: Options) -
         variances=(points.x[0, mine], fit.relative[mine]),
         apart=points.x[0, mine][np.isinf(points.variance[mine])],
         unit=options.unit,
+        period=options.cycle_length,
     )
 
 

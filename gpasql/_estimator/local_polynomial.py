@@ -56,7 +56,13 @@ class LocalFit:
         """Window sums of K ** times and the powers of v up to a degree."""
         wanted = powers_up_to(self.dense.dims, degree)
         return window_sums(
-            tensor, kernel or self.kernel, self.bandwidth, self.dense.cuts, wanted, times
+            tensor,
+            kernel or self.kernel,
+            self.bandwidth,
+            self.dense.cuts,
+            wanted,
+            times,
+            self.dense.wraps,
         )
 
     @lazy

@@ -114,7 +114,7 @@ def _fit_batch(
     table: pl.DataFrame, curves: int, cells: int, options: Options, with_weights: bool
 ) -> list[list[Draft]]:
     taus = np.array(options.quantiles)
-    patches, points, point = Points.in_patches(table, 1, cells)
+    patches, points, point = Points.in_patches(table, 1, cells, options)
     bins = Distribution.of(table)
     t = patches.axes[0].measure(bins.x, points.patch[point])
     fold = table["fold"].to_numpy() if points.folds is not None else None
@@ -149,7 +149,9 @@ def _fit_batch(
             for nodes, offset in zip(levels_at_nodes, offsets, strict=True)
         ]
 
-    drafts = list(map(joined, on_grids(fit, centres, options, with_weights, alike=len(taus))))
+    drafts = [
+        joined(d, options) for d in on_grids(fit, centres, options, with_weights, alike=len(taus))
+    ]
     return [
         _mapped_back(drafts[number::curves], taus, scale, own)
         for number, (scale, own) in enumerate(zip(scales, of_curve, strict=True))
@@ -195,7 +197,8 @@ def _trend(rows: _Rows, patch_rows: Floats, degree: int) -> Floats:
         variance,
         counts < 0,
     )
-    smooth = interpolated(Smooth(blocks, degree).level, points.patch[rows.point], rows.t[None])
+    level = Smooth(replace(blocks, wraps=points.wraps), degree).level
+    smooth = interpolated(level, points.patch[rows.point], rows.t[None])
     return np.where(is_alone[rows.point], medians[of_bin], smooth)
 
 

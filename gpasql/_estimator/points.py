@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.lazy import lazy
+from gpasql._core.options import Options
 from gpasql._moments import runs
 from gpasql._moments.basis import powers_up_to
 from gpasql._moments.bins import along_x
@@ -43,14 +44,16 @@ class Points:
     known_noise: Floats | None = None
     #: With clusters, Σ w and Σ w y by point and fold.
     folds: tuple[Floats, Floats] | None = None
+    #: Whether each patch is one cycle of a periodic x.
+    wraps: bool = False
 
     @classmethod
     def in_patches(
-        cls, bins: pl.DataFrame, dims: int, cells: int, finest_scale: float = 0.0
+        cls, bins: pl.DataFrame, dims: int, cells: int, options: Options
     ) -> tuple[Patches, Self, Ints]:
         """Also gives the point of each row of the table. A curve's points are in order of x."""
         table, point = along_x(bins) if dims == 1 else (bins, np.arange(bins.height))
-        patches, patch = Patches.of(table, dims, cells, finest_scale)
+        patches, patch = Patches.of(table, dims, cells, options)
         x = np.array([table[f"x{axis}"].to_numpy() for axis in range(dims)])
         rows, w, ww, wy, wwy, wwyy = (
             table[name].to_numpy() * 1.0 if name in table else np.zeros(table.height)
@@ -78,6 +81,7 @@ class Points:
             variance=np.ones(table.height),
             is_one_value=(table["low0"] == table["high0"]).to_numpy() & (dims == 1),
             folds=folds,
+            wraps=options.wraps,
         )
         return patches, points, point
 
@@ -85,7 +89,7 @@ class Points:
     def stacked(cls, batches: Sequence[Self]) -> Self:
         """Batches of one shape, as one."""
         first, patches = batches[0], batches[0].shape[0]
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.concatenate([getattr(batch, name) for batch in batches], axis=-1)
             for name in (field.name for field in fields(first))
             if isinstance(getattr(first, name), np.ndarray)
@@ -153,7 +157,7 @@ class Points:
     def holding(self, moments: Floats) -> Dense:
         """Cells that hold only some `moments`, as their weights."""
         totals, dims = moments[(slice(None), slice(None), slice(1)) * self.dims], self.dims
-        return Dense(moments, totals, totals, (0,) * dims, (1,) * dims, (None,) * dims)
+        return Dense(moments, totals, totals, (0,) * dims, (1,) * dims, (None,) * dims, self.wraps)
 
     def by_fold(self) -> tuple["Points", "Points"]:
         """With a patch for each patch and fold: the rows of that fold, and all the others."""

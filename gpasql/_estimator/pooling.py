@@ -29,8 +29,15 @@ def pool(values: Floats, reach: Floats | float) -> Floats:
     return np.asarray(np.maximum(tent, 0, out=tent) / half)
 
 
-def pooled(values: Floats, reach: Sequence[Floats | float]) -> Floats:
-    """Along each of the last axes, with a reach for each."""
+def pooled(values: Floats, reach: Sequence[Floats | float], wraps: bool = False) -> Floats:
+    """Along each of the last axes, with a reach for each; or around the last, if that `wraps`."""
+    if wraps:
+        count = values.shape[-1]
+        half = np.minimum(reach[0], count / 2)
+        unrolled = pool(
+            np.tile(values, 3), np.tile(half, 3) if half.shape[-1:] == (count,) else half
+        )
+        return unrolled[..., count : 2 * count]
     for axis, own in enumerate(reach, -len(reach)):
         turned = own.swapaxes(axis, -1) if isinstance(own, np.ndarray) else own
         values = pool(values.swapaxes(axis, -1), turned).swapaxes(axis, -1)

@@ -49,6 +49,10 @@ def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
     h = None if options.bandwidth is None else float(options.bandwidth[0])
     if not options.box and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
         low, high = (float(end[0]) for end in histogram.levelled().bulk(1))
+    count, beyond = int(rows.rows.sum()), int(rows.rows @ ((rows.x < low) | (rows.x > high)))
+    if options.wraps:
+        rows, source = _with_neighbouring_cycles(rows, low, high)
+        fold = None if fold is None else fold[source]
     scores = np.empty((0, 2))
     if h is None:
         scores = _scores(rows, fold, low, high, options)
@@ -74,15 +78,25 @@ def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
     sparsity = (upper - lower) / np.where(is_known, upper_level - lower_level, np.nan)
     errors = sparsity * np.sqrt(taus * (1 - taus) * variance)
 
-    beyond = int(rows.rows @ ((rows.x < low) | (rows.x > high)))
-    curve = Curve(
-        (low,), (high,), (intervals,), (h,), int(rows.rows.sum()), beyond, None, {}, scores
-    )
-    draft = Draft(curve, Weights.at_bandwidth(kernel, 0, h))
+    if options.wraps:
+        estimates[:, -1], errors[:, -1] = estimates[:, 0], errors[:, 0]
+
+    curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
+    draft = Draft(curve, Weights.of_options(options, 0, h))
     return [
         draft.holding(estimate=estimate, se=se, weight=weight)
         for estimate, se in zip(estimates, errors, strict=True)
     ]
+
+
+def _with_neighbouring_cycles(
+    rows: Distribution, low: float, high: float
+) -> tuple[Distribution, Ints]:
+    """The bins again, half a period beyond either end, and the bin that each is a copy of."""
+    source, turn = np.tile(np.arange(len(rows.x)), 3), np.repeat([-1, 0, 1], len(rows.x))
+    x = rows.x[source] + turn * (high - low)
+    near = np.abs(x - (low + high) / 2) <= high - low
+    return rows.take(source[near])._replace(x=x[near]), source[near]
 
 
 def window_quantiles(
@@ -146,7 +160,7 @@ def _scores(
     rows: Distribution, fold: Ints | None, low: float, high: float, options: Options
 ) -> Floats:
     """Bandwidths with their mean loss, tried from wide to narrow while that still falls."""
-    is_scored = (rows.x >= low) & (rows.x <= high)
+    is_scored = (rows.x >= low) & (rows.x < high if options.wraps else rows.x <= high)
     steps = np.diff(np.unique(rows.x[is_scored]))
     # A window must bridge the usual step between values.
     bridging = 0.6 * np.median(steps) if len(steps) else 0
@@ -162,7 +176,7 @@ def _scores(
         ]
 
     tried: list[tuple[float, float]] = []
-    h = (high - low) * 0.9 / options.kernel.radius
+    h = 0.9 * (high - low) / (2 * options.kernel.reach if options.wraps else options.kernel.radius)
     while not tried or h >= narrowest:
         at = np.linspace(low, high, int(max(8, _SCORING_DENSITY * (high - low) / h)) + 1)
         totals = [_held_out(*split, at, h, options, len(splits) == 1) for split in splits]

@@ -8,14 +8,15 @@ are 1. Window sums serve one response; these weights serve any number, such as f
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
+from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._estimator.local_polynomial import Sums, invert, is_defined
 
@@ -39,7 +40,7 @@ class Block(NamedTuple):
     """The weights (node, bin) of some nodes on the bins in their reach. NaN where undefined."""
 
     nodes: slice
-    bins: slice
+    bins: Ints
     weights: Floats
 
 
@@ -61,14 +62,25 @@ class Weights:
     apart: Floats = field(default_factory=lambda: np.empty(0))
     #: The length of x that a derivative is per.
     unit: float = 1.0
+    period: float = 0.0
 
     @classmethod
-    def at_bandwidth(cls, kernel: Kernel, degree: int, h: float, unit: float = 1.0) -> Self:
-        return cls(kernel, [degree], np.array([[h]]), unit=unit)
+    def at_bandwidth(cls, kernel: Kernel, degree: int, h: float) -> Self:
+        return cls(kernel, [degree], np.array([[h]]))
+
+    @classmethod
+    def of_options(cls, options: Options, degree: int, h: float) -> Self:
+        plain = cls.at_bandwidth(options.kernel, degree, h)
+        return replace(plain, unit=options.unit, period=options.cycle_length)
 
     def blocks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Block]:
         """For sorted places, a few at a time."""
         precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
+        number = np.arange(len(bins.x))
+        if self.period:  # a window near one end sees the bins of the next cycle
+            number, turn = np.tile(number, 3), np.repeat([-1, 0, 1], len(number))
+            x = bins.x[number] + turn * self.period
+            bins, precision = Bins(x, bins.weight[number], bins.rows[number]), precision[number]
         shares = np.array([np.interp(at, self.shares[0], own) for own in self.shares[1]])
         node_ends, bin_ends = ([0, *np.searchsorted(x, self.borders), len(x)] for x in (at, bins.x))
         for segment, warp in enumerate(self.warps):
@@ -92,7 +104,7 @@ class Weights:
                     total += share[:, None] * np.nan_to_num(fit)
                     known += share
                 scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
-                yield Block(nodes, near, total * scale)
+                yield Block(nodes, number[near], total * scale)
 
     def applied(self, at: Floats, bins: Bins, sums: Floats, derivative: int = 0) -> Floats:
         """The estimate at sorted places, for each column of Σ w y by bin."""
@@ -156,7 +168,7 @@ def smoothed(
         for side in (0, 1):
             node = left[near] + side
             mine = np.flatnonzero((node >= nodes.start) & (node < nodes.stop))
-            own[near][mine, side] = weights[node[mine] - nodes.start, mine]
+            own[near[mine], side] = weights[node[mine] - nodes.start, mine]
     u = (places - at[left]) / step
     leverage = bins.weight * ((1 - u) * own[:, 0] + u * own[:, 1])
     return fitted[left] + u[:, None] * (fitted[left + 1] - fitted[left]), leverage

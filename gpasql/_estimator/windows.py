@@ -28,11 +28,19 @@ def window_sums(
     cuts: Sequence[float | None],
     wanted: Sequence[Powers],
     times: int = 1,
+    wraps: bool = False,
 ) -> dict[Powers, Floats]:
     """Sums of K(v) ** times * v ** powers as arrays (batch, *nodes). `bandwidth` is in cells.
 
-    If the tensor holds only totals, each cell's rows count as spread evenly over it.
+    If the tensor holds only totals, each cell's rows count as spread evenly over it. If its cells
+    form a circle, it `wraps`.
     """
+    if wraps:
+        extra = math.ceil(kernel.reach * bandwidth[0]) + 1
+        unrolled = tensor.take(np.arange(-extra, len(tensor) + extra), axis=0, mode="wrap")
+        around = window_sums(unrolled, kernel, bandwidth, cuts, wanted, times)
+        nodes = extra + np.arange(len(tensor) + 1) % len(tensor)
+        return {powers: own[..., nodes] for powers, own in around.items()}
     sums: dict[Powers, Floats] = {(): tensor}
     for axis, (h, cut) in enumerate(zip(bandwidth, cuts, strict=True)):
         cells, _, size = tensor.shape[3 * axis : 3 * axis + 3]

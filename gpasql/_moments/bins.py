@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
+from gpasql._core.variables import Variable
 from gpasql._moments import runs
 from gpasql._moments.basis import Basis, Moment, cell
 from gpasql._moments.cells import Cells
@@ -37,10 +38,11 @@ def from_cells(cells: Cells) -> pl.DataFrame:
     )
 
 
-def from_sketch(store: Dyadic) -> pl.DataFrame:
-    return _from_moments(
-        store.table, store.basis, np.zeros(store.levels.shape), np.exp2(store.levels)
-    )
+def from_sketch(store: Dyadic, x: Variable) -> pl.DataFrame:
+    """Under a period, a sketch measures x in cycles."""
+    origin, unit = (x.cycle[0], x.period) if x.period else (0.0, 1.0)
+    origins = np.full(store.levels.shape, origin)
+    return _from_moments(store.table, store.basis, origins, unit * np.exp2(store.levels))
 
 
 class Marginal(NamedTuple):

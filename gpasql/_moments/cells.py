@@ -33,6 +33,14 @@ class Cells:
     def curves(self) -> int:
         return len(self.beyond)
 
+    def in_one_cycle(self) -> Self:
+        """Rounding can put a row of a periodic x just off either end. It belongs at the other."""
+        if not self.lattice.wraps:
+            return self
+        table = self.table.with_columns(pl.col(cell(0)) % int(self.lattice.span[0, 0]))
+        table = merged(table, address(table)).sort(address(table))
+        return replace(self, table=table, beyond=0 * self.beyond)
+
     def take(self, curves: Bools) -> Self:
         """The chosen curves, numbered afresh."""
         if curves.all():

@@ -33,6 +33,8 @@ class Dense:
     start: tuple[int, ...]
     factor: tuple[int, ...]
     cuts: tuple[float | None, ...]
+    #: Whether the cells of the one covariate form a circle.
+    wraps: bool = False
     _halves: dict[int, Self] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
@@ -121,7 +123,7 @@ class Dense:
         """The same rows in cells that are a power of two wider along each axis."""
         dense = self
         for axis, wanted in enumerate(factor):
-            while dense.factor[axis] < wanted:
+            while dense.factor[axis] < wanted and not (dense.wraps and len(dense.weight) % 2):
                 if axis not in dense._halves:
                     dense._halves[axis] = dense._halved(axis)
                 dense = dense._halves[axis]
@@ -171,7 +173,8 @@ def densify(cells: Cells, table: pl.DataFrame | None = None) -> Dense:
     lattice, span = cells.lattice, cells.lattice.span.max(axis=0)
     # A grid that is free to end anywhere may pass the span by up to one interval.
     stop = span if lattice.high is not None else span + span // FEWEST_INTERVALS[cells.basis.dims]
-    return Dense.of(cells.table if table is None else table, cells.basis, lattice.cuts, stop)
+    dense = Dense.of(cells.table if table is None else table, cells.basis, lattice.cuts, stop)
+    return replace(dense, wraps=lattice.wraps)
 
 
 @cache

@@ -91,6 +91,12 @@ class Lattice:
     #: For each covariate, the place in a cell where windows end, or None if cells stay whole.
     cuts: tuple[float | None, ...] = (None,) * limits.COVARIATES
     is_closed: bool = False
+    #: Whether the span is one cycle of a periodic x, so that its last cell lies beside its first.
+    wraps: bool = False
+
+    def wrapped(self) -> Self:
+        """No window may reach around to meet itself."""
+        return replace(self, wraps=True, room=self.span / 2)
 
     def axis(self, covariate: int) -> Axis:
         return Axis(self.low[:, covariate], self.width[:, covariate])
@@ -110,7 +116,7 @@ def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:
     else:
         level = level_for(extent.low, extent.high, resolution(extent, basis, kernel))
         lattice = anchored(extent, level, margin(kernel, 1))
-    lattice = _closed(lattice, kernel)
+    lattice = _closed(lattice.wrapped() if options.wraps else lattice, kernel)
     check_size(lattice, basis, extent.rows)
     return lattice
 

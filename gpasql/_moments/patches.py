@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
+from gpasql._core.options import Options
 from gpasql._moments import runs
 from gpasql._moments.axis import Axis
 from gpasql._moments.bins import marginal
@@ -18,6 +19,9 @@ from gpasql._moments.cells import total_by_curve
 from gpasql._moments.lattice import FEWEST_CELLS, FINE_CELLS
 from gpasql._moments.segments import Segments
 
+# A warp magnifies the noise of a slope where it is steep, so a slope's is no finer than this many
+# interquartile ranges.
+_FINEST_FOR_SLOPES = 1 / 8
 # A curve gets this many cells for each square root of its rows.
 _CELLS_PER_ROOT = 16
 # Many curves share this many cells, as long as each can still have a few hundred.
@@ -41,14 +45,17 @@ class Patches:
     cells: int
 
     @classmethod
-    def of(
-        cls, bins: pl.DataFrame, dims: int, cells: int, finest_scale: float = 0.0
-    ) -> tuple[Self, Ints]:
+    def of(cls, bins: pl.DataFrame, dims: int, cells: int, options: Options) -> tuple[Self, Ints]:
         """Also gives the patch of each row of the table."""
         along, index = [], []
         for axis in range(dims):
             found = marginal(bins, axis)
-            segments, segment = Segments.of(found, finest_scale)
+            if options.wraps and options.box:
+                segments, segment = Segments.whole(found, *np.ravel(options.box)), found.curve
+            else:
+                segments, segment = Segments.of(
+                    found, _FINEST_FOR_SLOPES * bool(options.derivative)
+                )
             along.append(segments)
             index.append(segment[found.which])
         shape = [len(segments.low) for segments in along]

@@ -52,6 +52,13 @@ class Segments:
         warp = _most_normal(segment, x, rows, _SCALES[finest_scale <= _SCALES])
         return cls(curve[first], low, high, runs.total(segment, rows), warp), segment
 
+    @classmethod
+    def whole(cls, bins: Marginal, low: float, high: float) -> Self:
+        """One for each curve, with given ends and on x's own scale."""
+        rows = runs.total(bins.curve, bins.rows)
+        none = np.zeros(len(rows))
+        return cls(np.arange(len(rows)), none + low, none + high, rows, Warp(none, none))
+
     def axis(self, cells: int) -> Axis:
         """Equal cells that span each segment exactly. A single value gets cells of any width."""
         first, last = self.warp(self.low), self.warp(self.high)

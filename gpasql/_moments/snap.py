@@ -21,6 +21,17 @@ _NOTICEABLE = 3
 
 def laid_out(store: Dyadic, basis: Basis, options: Options) -> Cells:
     """The store's rows on the finest lattice that all cells near the grid allow."""
+    cells = _laid_out(store, basis, options.in_phase())
+    if not (options.wraps and options.box):
+        return cells
+    own, (low, high) = cells.lattice, options.box
+    if np.any(own.high != 1):
+        raise GpaError("A sketch with a period needs a power of two as its grid, such as 256.")
+    own = replace(own, low=own.low + low, high=own.low + high, width=own.width * (high - low))
+    return replace(cells, lattice=own.wrapped())
+
+
+def _laid_out(store: Dyadic, basis: Basis, options: Options) -> Cells:
     kernel, box, grid, bandwidth = options.kernel, options.box, options.grid, options.bandwidth
     extent = store.extent(None).bounded(options)
     count = plan.resolution(extent, basis, kernel)

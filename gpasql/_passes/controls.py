@@ -96,8 +96,8 @@ class Controls:
         by_level = self._by_sets([[name] for name in factors], scaled, self._sums(weight, 1))
         sets = [list(pair) for pair in itertools.combinations(["bin0", *factors], 2)]
         pairs = self._by_sets(sets, scaled, self._sums(weight, 0))
-        for curve, bins in enumerate(self.bins):
-            own, levels, both = (table.filter(curve=curve) for table in (by_bin, by_level, pairs))
+        each = map(self._by_curve, (by_bin, by_level, pairs))
+        for bins, own, levels, both in zip(self.bins, *each, strict=True):
             sums, cross = np.zeros((len(bins), self._width)), np.zeros((self._width, self._width))
             sums[:, : len(numeric)] = own.select(f"sum_{name}" for name in numeric).to_numpy()
             for (j, a), (k, b) in itertools.combinations_with_replacement(enumerate(numeric), 2):
@@ -132,14 +132,15 @@ class Controls:
         by_fold = self._by_sets([["fold"]], scaled, self._sums("e", 1))
         others = ["bin0", *self.rows.factors]
         crossed = self._by_sets([["fold", name] for name in others], scaled, self._sums("e", 0))
-        for curve, bins in enumerate(self.bins):
-            own = by_fold.filter(curve=curve)
+        for bins, own, mine in zip(
+            self.bins, *map(self._by_curve, (by_fold, crossed)), strict=True
+        ):
             parts = [
                 own.select("fold", place=pl.lit(j, pl.Int64), total=f"sum_{name}")
                 for j, name in enumerate(numeric)
             ]
             for name in others:
-                found = crossed.filter(curve=curve).drop_nulls(name)
+                found = mine.drop_nulls(name)
                 place = (
                     self._width + np.searchsorted(bins, found[name])
                     if name == "bin0"
@@ -175,6 +176,10 @@ class Controls:
     @property
     def _width(self) -> int:
         return len(self._numeric) + sum(map(len, self.levels))
+
+    def _by_curve(self, table: pl.DataFrame) -> list[pl.DataFrame]:
+        found = table.partition_by("curve", as_dict=True)
+        return [found.get((curve,), table[:0]) for curve in range(len(self.bins))]
 
     def _lookup(self) -> Lookup:
         return Lookup(self.binned.extent.keys, self.rows.variables.by)

@@ -29,10 +29,14 @@ _RESOLVED = 1 / 8
 Rebinning = Callable[[Floats, Floats], Histogram]
 
 
-def in_units(rows: Rows, options: Options) -> Options:
-    """The options in the covariates' units. With no rows, those are unknown and not at fault."""
+def in_units(rows: Rows, options: Options) -> tuple[Rows, Options]:
+    """The rows under any period, and the options in the covariates' units.
+
+    With no rows, those units are unknown and not at fault.
+    """
     try:
-        return options.bound(rows.variables.x)
+        rows = rows.wrapped([options.period])
+        return rows, options.bound(rows.variables.x)
     except GpaError:
         if rows.first_rows().is_empty():
             fittable(rows.variables, (), np.zeros(1, np.int64), np.zeros((1, len(rows.x))) > 0, 1)

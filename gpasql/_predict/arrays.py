@@ -96,6 +96,11 @@ def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any
     return result
 
 
+def curve_number(interpolant: Interpolant, group: Sequence[Any]) -> int:
+    """That of a group, given a value for each group column. It is negative if there is none."""
+    return int(interpolant.curve_of(_NumPy(), [[value] for value in group])[0])
+
+
 def at_arguments(interpolant: Interpolant, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
     """The body of an SQL function, whose arguments are the covariates and then the groups."""
     x, by = interpolant.variables.x, interpolant.variables.by

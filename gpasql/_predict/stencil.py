@@ -6,7 +6,7 @@ The formula is written against `Algebra`, so NumPy, Polars and SQL do the very s
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add, and_, mul
 from typing import Any, Protocol, Self
 
@@ -26,6 +26,8 @@ OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'err
 # Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
 _JUST_UNDER = 1 - 2.0**-51
 _NO_WEIGHT = 1e-9
+# A number of turns this close to a whole one is that, but for rounding.
+_WHOLE_TURN = 1e-9
 # An x this close to a level, in intervals of the grid, is at it: one of them may have been rounded.
 _SAME_VALUE = 1e-4
 CODE = Variable("group code", kind="integer")
@@ -143,7 +145,7 @@ class Interpolant:
     outside: str
 
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
-        curve = ops.name("curve", self._curve(ops, groups)) if self.keys else None
+        curve = ops.name("curve", self.curve_of(ops, groups)) if self.keys else None
 
         def of_curve(name: str) -> Value:
             values = self._layout[name]
@@ -160,7 +162,7 @@ class Interpolant:
         if self.outside != "null":
             present = ops.name("present", reduce(and_, [*map(ops.is_finite, x), *known]))
         places = []
-        for axis, value in enumerate(x, 1):
+        for axis, value in enumerate(map(partial(_wrapped, ops), x, self.variables.x), 1):
             low, high = of_curve(f"low{axis}"), of_curve(f"high{axis}")
             if self.outside == "nearest":
                 value, inside = ops.clip(value, low, high), present
@@ -197,7 +199,7 @@ class Interpolant:
         """The same interpolation in its plainest form, if it has one."""
         if self.keys or self.order > 1 or len(self.variables.x) > 1 or self.curves[0].warps:
             return None
-        if self._levels:
+        if self._levels or self.variables.x[0].period:
             return None
         low, high, scale = (float(self._layout[name]) for name in ("low1", "high1", "scale1"))
         return Line(low, high, scale, self._values, self._has_gaps)
@@ -210,7 +212,7 @@ class Interpolant:
         negligible = abs(weight) < _NO_WEIGHT
         return ops.otherwise(weight * value, ops.when(negligible, 0.0))
 
-    def _curve(self, ops: Algebra, groups: Sequence[Value]) -> Value:
+    def curve_of(self, ops: Algebra, groups: Sequence[Value]) -> Value:
         """Number the groups one column at a time, so that codes stay small."""
         code = None
         for value, variable, (distinct, pairs) in zip(
@@ -285,6 +287,16 @@ class Interpolant:
     @cached_property
     def _has_gaps(self) -> bool:
         return bool(np.isnan(self._values).any())
+
+
+def _wrapped(ops: Algebra, x: Value, variable: Variable) -> Value:
+    """A periodic x, brought into the one cycle that the grid covers."""
+    if not variable.period:
+        return x
+    low, high = variable.cycle
+    turns = ops.name("turns", (x - low) * (1 / variable.period) + _WHOLE_TURN)
+    within = x - (turns - ops.fraction(turns)) * variable.period
+    return ops.name("wrapped", ops.when(ops.is_finite(x), ops.clip(within, low, high)))
 
 
 def _lagrange(ops: Algebra, t: Value, order: int, intervals: Value) -> Stencil:

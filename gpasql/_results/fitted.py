@@ -15,27 +15,13 @@ from gpasql._core.errors import listing, warn
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
 from gpasql._core.variables import Variable, Variables, numbered, unused
-from gpasql._core.warp import Warp
 from gpasql._estimator.advice import advice
 from gpasql._estimator.bands import band, critical_value, path_length
 from gpasql._estimator.curves import Estimates
 from gpasql._estimator.finish import finished
 from gpasql._estimator.support import Support
 from gpasql._predict.stencil import Interpolant
-
-_CURVE_FIELDS = (
-    "low",
-    "high",
-    "intervals",
-    "bandwidth",
-    "rows",
-    "beyond",
-    "error",
-    "warps",
-    "clusters",
-    "coefficients",
-    "all_clusters",
-)
+from gpasql._results import saved_curves
 
 
 @dataclass(frozen=True)
@@ -65,6 +51,10 @@ class Fitted:
     is_nonnegative: bool = False
     #: For quantiles, the least and the greatest y. Bands stay between them.
     y_range: tuple[float, float] | None = None
+    controls_at: str = "group"
+    #: For a difference, its two groups, and whether they only meet, at a cutoff.
+    comparison: tuple[str, ...] = ()
+    is_jump: bool = False
 
     @classmethod
     def of(
@@ -107,18 +97,25 @@ class Fitted:
             is_rate=found.support.is_rate,
             is_nonnegative=found.support.is_nonnegative,
             y_range=y_range,
+            controls_at=options.controls_at,
         )
 
     @property
     def estimand(self) -> str:
         """What the grid's values are, in words."""
+        return self._estimand + (": {} less {}".format(*self.comparison) if self.comparison else "")
+
+    @property
+    def _estimand(self) -> str:
         x, y = self.variables.x[0], self.variables.response
         y += " (seconds)" * bool(self.variables.y and self.variables.y.kind == "duration")
         if self.quantiles:
             listed = ", ".join(map(str, self.quantiles))
             return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {listed}"
         if not self.derivative:
-            return f"{y}, at the means of the controls" if self.variables.controls else y
+            whose = "the overall" if self.controls_at == "overall" else "each group's own"
+            whose = whose if self.keys or self.comparison else "the"
+            return f"{y}, at {whose} means of the controls" if self.variables.controls else y
         per = "day" if x.is_date else "second" if x.is_time else f"unit of {x.label}"
         return (
             f"slope of {y}, per {per}"
@@ -213,15 +210,7 @@ class Fitted:
         footer = {field.name: getattr(self, field.name) for field in fields(self)}
         del footer["keys"]
         footer["variables"] = asdict(self.variables)
-        footer["curves"] = [
-            {
-                **{name: getattr(curve, name) for name in _CURVE_FIELDS},
-                "scores": curve.scores.tolist(),
-                "means": curve.means.tolist(),
-                "levels": [[None if v != v else v for v in row] for row in curve.levels.tolist()],
-            }
-            for curve in self.curves
-        ]
+        footer["curves"] = list(map(saved_curves.as_json, self.curves))
         return footer
 
     @classmethod
@@ -237,42 +226,11 @@ class Fitted:
         }
         curves, starts, start = [], [], 0
         for saved in footer["curves"]:
-            low, high, bandwidth = (
-                tuple(map(float, saved[n])) for n in ("low", "high", "bandwidth")
-            )
-            intervals = tuple(map(int, saved["intervals"]))
-            sound = {len(low), len(high), len(bandwidth), len(intervals)} == {dims}
-            if not (sound and np.isfinite([low, high]).all() and np.less(low, high).all()):
-                raise ValueError("a grid's bounds make no sense")
-            if min(intervals) < footer["order"]:
+            curve = saved_curves.from_json(saved, dims)
+            if min(curve.intervals) < footer["order"]:
                 raise ValueError("a grid is too small for its order")
-            stop = start + int(np.prod(np.add(intervals, 1)))
-            curves.append(
-                Curve(
-                    low,
-                    high,
-                    intervals,
-                    bandwidth,
-                    int(saved["rows"]),
-                    int(saved["beyond"]),
-                    None if saved["error"] is None else float(saved["error"]),
-                    {name: array[start:stop] for name, array in values.items()},
-                    np.array(saved["scores"], dtype=np.float64).reshape(-1, dims + 1),
-                    # Version 1 has none of the rest.
-                    tuple(
-                        Warp(float(centre), float(scale))
-                        for centre, scale in saved.get("warps", ())
-                    ),
-                    np.array(saved.get("means", ()), dtype=np.float64).reshape(-1, 3),
-                    int(saved.get("clusters", 0)),
-                    tuple(
-                        (str(term), value, se) for term, value, se in saved.get("coefficients", ())
-                    ),
-                    # Version 2 has neither of these.
-                    int(saved.get("all_clusters", 0)),
-                    np.array(saved.get("levels", ()), dtype=np.float64).reshape(-1, 4),
-                )
-            )
+            stop = start + curve.points
+            curves.append(replace(curve, values={n: own[start:stop] for n, own in values.items()}))
             starts.append(start)
             start = stop
         if start != table.height or not curves or (len(curves) > 1 and not groups):
@@ -301,6 +259,9 @@ class Fitted:
             is_nonnegative=bool(footer.get("is_nonnegative", footer.get("is_rate"))),
             y_range=footer.get("y_range")
             and (float(footer["y_range"][0]), float(footer["y_range"][1])),
+            controls_at=str(footer.get("controls_at", "group")),
+            comparison=tuple(map(str, footer.get("comparison", ()))),
+            is_jump=bool(footer.get("is_jump")),
         )
 
 

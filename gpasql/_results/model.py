@@ -1,6 +1,7 @@
 """The fitted model that users hold."""
 
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
@@ -19,9 +20,11 @@ from gpasql._predict import arrays, macro
 from gpasql._predict.register import Connection, register
 from gpasql._predict.stencil import Interpolant
 from gpasql._results import summary
+from gpasql._results.comparison import compared
 from gpasql._results.fitted import Fitted
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pyspark.sql import SparkSession
 
@@ -102,7 +105,7 @@ class Model:
         """Group columns, and each control's `term`, `estimate` and `se`. Empty with no controls.
 
         A numeric control's term is its name. A fixed effect has a term `name=level` for each level
-        but the first, from which the others are measured.
+        but the first in the order of text, from which the others are measured.
         """
         return self._fitted.coefficients()
 
@@ -167,6 +170,26 @@ class Model:
             {"estimate": estimate, "se": se, "lower": lower, "upper": upper}, nan_to_null=True
         )
 
+    def compare(self, a: Any, b: Any) -> "Model":
+        """The first group's curve less the second's, where both are defined.
+
+        Its bands allow for clusters that the groups share, and it holds any controls at their
+        overall means. Two groups that meet at a cutoff give the jump there.
+
+        Args:
+            a: A group; with several group columns, a tuple. A fan is compared at each quantile.
+            b: Another group.
+
+        Returns:
+            A model with no groups, whose summary says where its band excludes zero.
+
+        Example:
+            >>> both = gpasql.fit("data/flights", "dep_hour", "arr_delay", by="origin", bandwidth=1)
+            >>> both.compare("EWR", "JFK").predict(18).round()
+            array([10.])
+        """
+        return Model(compared(self._fitted, a, b))
+
     def summary(self) -> str:
         """The fit in a few lines of text, with any notes, coefficients and a small chart."""
         return summary.text(self._fitted)
@@ -181,15 +204,23 @@ class Model:
         *,
         kind: Literal["curve", "cv"] = "curve",
         simultaneous: bool = False,
+        scale: Literal["auto", "linear", "log"] = "auto",
+        at: Mapping[str, Any] | None = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the fit with its 95% band and the binned data behind it. Needs the extra `plot`.
 
-        Two or more covariates give a heat map. At most ten curves are drawn, the largest.
+        Two or more covariates give a heat map. Over six groups, or groups of several quantiles,
+        get a panel each. At most twelve groups are drawn, the largest.
 
         Args:
             path: Also save it here, as .png, .svg or .pdf.
             kind: "curve", or "cv" for the error against the bandwidth.
             simultaneous: Draw the band that holds along the whole curve at once.
+            scale: That of the covariates' axes. "auto" is log-like for a skewed one, and says so.
+            at: Where to hold a third and fourth covariate, by name. By default, where rows are
+                densest.
+            ax: Draw on these matplotlib axes, with no title and no strip of rows.
 
         Returns:
             A matplotlib figure. Import `matplotlib.pyplot` first if you want to show it.
@@ -197,7 +228,7 @@ class Model:
         require("matplotlib", "plot")
         from gpasql._results import plot
 
-        return plot.draw(self._fitted, kind, path, simultaneous)
+        return plot.draw(self._fitted, kind, path, simultaneous, scale, at, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the model as one Parquet file, whose table is `grid`.

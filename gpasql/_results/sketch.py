@@ -151,14 +151,14 @@ class Sketch:
         basis = self._store.basis if is_auto else self._basis_for(options)
         store = self._fittable(needs_range=wanted is None or options.box is None)
         if is_auto:
-            found = fit_bins(from_sketch(store), store.extent(None), options)
+            found = fit_bins(from_sketch(store, variables.x[0]), store.extent(None), options)
         else:
             found = fit_cells(snap.laid_out(store, basis, options), options)
         if wanted is not None and any((wanted != d.curve.bandwidth).any() for d in found.drafts):
             asked = ", ".join(map(words.length, wanted, variables.x))
             found.notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
         found = found._replace(
-            drafts=[joined(draft, options.derivative, options.unit) for draft in found.drafts],
+            drafts=[joined(draft, options) for draft in found.drafts],
             extent=replace(found.extent, usable=self.rows, dropped=self._dropped),
         )
         fitted = Fitted.of(variables, found, options, len(self._inputs))

@@ -1,6 +1,6 @@
 """A fit in a few lines of text, or as plain data for JSON."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -9,8 +9,10 @@ import polars as pl
 
 from gpasql._core import limits, units
 from gpasql._core.curve import Curve, group_labels
+from gpasql._core.errors import listing
 from gpasql._core.variables import Variable
 from gpasql._results import chart, words
+from gpasql._results.comparison import away_from_zero
 from gpasql._results.fitted import Fitted
 
 _MOST_GROUPS, _MOST_LEVELS = 12, 5
@@ -77,9 +79,10 @@ def text(fitted: Fitted) -> str:
         items["orders"] = f"{each} (held-out RMSE)"
     items["time"] = f"{fitted.seconds:.2f} s"
     lines = words.facts(words.formula(fitted.variables), items)
+    lines += [f"  {name:<12}{text}" for name, text in _findings(fitted)]
     lines += [f"  {'note':<12}{words.printable(note)}" for note in fitted.notes]
     picture = _picture(fitted)
-    if fitted.variables.controls:
+    if fitted.variables.controls and not fitted.comparison:
         lines += ["", *_coefficients(fitted)]
     return "\n".join([*lines, "", *picture] if picture else lines)
 
@@ -95,6 +98,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             for *pair, v in zip(curve.low, curve.high, x, strict=True)
         ]
         levels = [_plain(at) for at in units.shown_places(curve.levels[:, 0], x[0])]
+        further = {"levels": levels, "references": list(curve.references)}
         return {
             "bandwidth": lengths if x[1:] else lengths[0],
             "bounds": bounds if x[1:] else bounds[0],
@@ -102,7 +106,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             "rows": curve.rows,
             "beyond": curve.beyond,
             "error": curve.error,
-        } | ({"levels": levels} if levels else {})
+        } | {name: own for name, own in further.items() if own}
 
     curves = [of_curve(curve) for curve in fitted.curves]
     keys = zip(*(column.cast(str) for column in fitted.keys), strict=True)
@@ -116,12 +120,15 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "selector": fitted.selector,
         **{name: None if fitted.keys else curves[0][name] for name in ("bandwidth", "bounds")},
         "levels": None if fitted.keys else curves[0].get("levels", []),
+        "references": None if fitted.keys else curves[0].get("references", []),
         **{name: getattr(fitted, name) for name in ("kernel", "degree", "order", "outside")},
         "derivative": fitted.derivative,
         "quantile": list(fitted.quantiles) if fitted.is_fan else next(iter(fitted.quantiles), None),
         "coefficients": fitted.coefficients()
         .with_columns(pl.exclude("estimate", "se").cast(pl.String))
         .to_dicts(),
+        "controls_at": fitted.controls_at,
+        "comparison": list(fitted.comparison) or None,
         "grid_points": sum(curve["grid_points"] for curve in curves),
         "error": _error(fitted),
         "order_errors": {str(order): e for order, e in enumerate(fitted.order_errors, 1)},
@@ -129,6 +136,28 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "seconds": fitted.seconds,
         "notes": list(fitted.notes),
     }
+
+
+def _findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    """What a difference shows."""
+    x = fitted.variables.x[0]
+    if not fitted.comparison or fitted.variables.x[1:]:
+        return
+    names = [f"quantile {tau}: " for tau in fitted.quantiles] if fitted.is_fan else [""]
+    for name, curve, stretches in zip(names, fitted.curves, away_from_zero(fitted), strict=True):
+        ends = curve.low[0], curve.high[0]
+        if fitted.is_jump:
+            jump, se = (
+                words.number(curve.values[n][curve.points // 2]) for n in ("estimate", "se")
+            )
+            yield "jump", f"{name}{jump} (se {se}) at {words.place(sum(ends) / 2, *ends, x)}"
+        band = f"the {'' if fitted.is_jump else 'simultaneous '}95% band"
+        for sign, side in ((1, "above zero"), (-1, "below zero")):
+            found = [(own.low, own.high) for own in stretches if own.sign == sign]
+            if shown := [" to ".join(words.place(at, *ends, x) for at in own) for own in found]:
+                yield side, f"{name}{listing(shown, _MOST_LEVELS)} (by {band})"
+        if not stretches:
+            yield "difference", f"{name}{band} holds zero throughout"
 
 
 def _clusters(fitted: Fitted) -> str:
@@ -149,8 +178,7 @@ def _levels(fitted: Fitted) -> str:
     levels = np.concatenate([curve.levels for curve in fitted.curves])
     places = np.unique(levels[np.argsort(-levels[:, 3], kind="stable"), 0], return_index=True)
     commonest = np.sort(places[0][np.argsort(places[1])][:_MOST_LEVELS])
-    span = curve.high[0] - curve.low[0]
-    shown = [words.ends(at, at + span, x)[0] if x.is_time else words.number(at) for at in commonest]
+    shown = [words.place(at, curve.low[0], curve.high[0], x) for at in commonest]
     more = f" and {len(places[0]) - len(shown):,} more" * (len(places[0]) > len(shown))
     return f"at {words.printable(x.label)} = {', '.join(shown)}{more}" if shown else ""
 
@@ -187,10 +215,12 @@ def _coefficients(fitted: Fitted) -> list[str]:
         )
         for *names, estimate, se in frame.head(2 * _MOST_GROUPS).rows()
     ]
-    return _aligned([(*row, "") for row in table], frame.height)
+    references = list(dict.fromkeys(term for curve in fitted.curves for term in curve.references))
+    measured = f"  Levels are measured from {words.printable(listing(references, _MOST_LEVELS))}."
+    return aligned([(*row, "") for row in table], frame.height) + [measured] * bool(references)
 
 
-def _aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:
+def aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:
     a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
     more = count - len(table) + 1
@@ -217,4 +247,4 @@ def _picture(fitted: Fitted) -> list[str]:
         (label, f"{curve.rows:,}", _bandwidth(curve, x), "" if x[1:] else chart.spark(curve))
         for label, curve in zip(labels, curves, strict=False)
     ]
-    return _aligned(table, len(curves))
+    return aligned(table, len(curves))

@@ -39,10 +39,28 @@ def ends(low: float, high: float, variable: Variable) -> tuple[str, str]:
     if variable.kind == "duration":
         return length(low, variable), length(high, variable)
     seconds = (high - low) / 1e6
+    if variable.is_date and variable.period:
+        return within_cycle(low, variable), within_cycle(high, variable)
     form = "%F" if seconds > 30 * 86400 else "%F %R" if seconds > 3600 else "%F %T%.f"
     form = "%T" if variable.kind == "time" else form
     first, last = units.shown_places(np.array([low, high]), variable).dt.to_string(form)
     return first, last
+
+
+def place(value: float, low: float, high: float, variable: Variable) -> str:
+    """A value within a range, as precisely as that calls for."""
+    return ends(value, value + high - low, variable)[0] if variable.is_time else number(value)
+
+
+def within_cycle(place: float, variable: Variable) -> str:
+    """A time under a period: on the clock, in the week, or else since the cycle began."""
+    since, day = place - variable.cycle[0], units.DURATIONS["d"]
+    if variable.period == day == since:
+        return "24:00"
+    if variable.period not in (day, 7 * day):
+        return length(since, variable) if since else "0"
+    form = "%R" if variable.period == day else "%a %R" if since % day else "%a"
+    return str(units.shown_places(np.array([place]), variable).dt.to_string(form).item())
 
 
 def ticks(warp: Warp, low: float, high: float, count: int) -> list[float]:
@@ -63,6 +81,8 @@ def ticks(warp: Warp, low: float, high: float, count: int) -> list[float]:
 def formula(variables: Variables) -> str:
     text = f"{variables.response} ~ {' + '.join(v.label for v in variables.x)}"
     text += "".join(f" + {v.label}" for v in variables.controls)
+    for variable in variables.x:
+        text += f", with period {length(variable.period, variable)}" * bool(variable.period)
     if variables.by:
         text += f", by {', '.join(v.label for v in variables.by)}"
     if variables.weights:
@@ -84,6 +104,7 @@ def roles(variables: Variables) -> dict[str, object]:
     """The variables' labels, for JSON."""
     return {
         "x": [variable.label for variable in variables.x],
+        "period": variables.x[0].period / (1e6 if variables.x[0].is_time else 1) or None,
         "y": variables.response,
         "by": [variable.label for variable in variables.by],
         "weights": variables.weights and variables.weights.label,

@@ -4,12 +4,13 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Protocol, Self
 
 import numpy as np
 import polars as pl
 
-from gpasql._core import sqltext
+from gpasql._core import sqltext, units
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
 from gpasql._core.spark import is_spark, is_spark_client
@@ -163,13 +164,28 @@ class Rows:
             else None
         )
 
+    def wrapped(self, periods: Sequence[float | timedelta | None], as_phase: bool = False) -> Self:
+        """With each x that has a period brought into one cycle or, `as_phase`, into [0, 1)."""
+        columns, x = dict(self.binding.columns), list(self.variables.x)
+        for axis, (name, period) in enumerate(zip(self.x, periods, strict=False)):
+            if period:
+                x[axis] = replace(x[axis], period=units.length(period, x[axis], "period"))
+                start, length = map(sqltext.double, (x[axis].cycle[0], x[axis].period))
+                within = f"fmod({columns[name]} - {start}, {length})"
+                columns[name] = f"{within} / {length}" if as_phase else f"({start} + {within})"
+        variables = replace(self.variables, x=tuple(x))
+        return replace(self, binding=Binding(variables, columns, self.binding.where))
+
     def with_response(self, y: str, join: str) -> Self:
         """The same rows with another y, which may use what a join brings."""
         return replace(self, response=(y, join))
 
     def ranges(self, column: str) -> Floats | None:
         """The least and greatest x or y of each row group, if the footers say. Never relied on."""
-        hints = [file.hints[self.measures.index(column)] for file in self.engine.files]
+        place = self.measures.index(column)
+        if self.variables.measures[place].period:
+            return np.array([self.variables.measures[place].cycle]) if self.engine.files else None
+        hints = [file.hints[place] for file in self.engine.files]
         return np.concatenate(hints) if hints and all(hints) else None
 
     def digest(self) -> str:
