@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import split
+from samples import split, surface
 
 import gpasql
 
@@ -68,3 +68,9 @@ def test_a_frame_a_file_a_sorted_file_and_partitions(
     for band in bands[1:]:
         assert ((band["estimate"] - bands[0]["estimate"]).abs() <= 0.1 * bands[0]["se"]).all()
     assert len(set(counts)) == 1
+
+
+def test_surfaces_by_group_count_the_rows_beyond_their_own_grids():
+    frame = surface().with_columns(a=pl.col("a") + (pl.int_range(pl.len()) < 3) * 1e6)
+    model = gpasql.fit(frame, ["a", "b"], "y", by="g")
+    assert model.to_dict()["beyond"] == 3

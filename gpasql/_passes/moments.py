@@ -57,10 +57,12 @@ def on_lattice(
             low = lookup.number(f"low_{x}", lattice.low[:, axis])
             high = lookup.number(f"high_{x}", lattice.high[:, axis])
             on_grid.append(f"{x} BETWEEN {low} AND {high}")
+    if on_grid:
+        values["on_grid"] = " AND ".join(on_grid)
     request = _moments(extent, lookup, basis, lattice.cuts, lattice.is_closed, values, keys)
     totals = {**request.totals, **(extremes("x") if ends else {})}
     if on_grid:
-        totals["beyond"] = f"count(nullif({' AND '.join(on_grid)}, true))"
+        totals["beyond"] = "count(nullif(on_grid, true))"
     if with_unusable:
         request = replace(request, keys=if_usable(request.keys), with_unusable=True)
 

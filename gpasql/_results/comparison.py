@@ -81,9 +81,9 @@ def _number(fitted: Fitted, group: Any, by: tuple[Variable, ...], labels: list[s
     values += fitted.quantiles[: fitted.is_fan]
     number = arrays.curve_number(fitted.interpolant("estimate"), values)
     if number < 0:
-        known = list(dict.fromkeys(labels))
+        known, label = list(dict.fromkeys(labels)), "/".join(map(str, values[: len(by)]))
         raise GpaError(
-            f"The model has no group {group!r}.{suggestion(str(group), known)} "
+            f"The model has no group {label!r}.{suggestion(label, known)} "
             f"Its groups are: {listing(known)}."
         )
     return number
