@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import polars as pl
 
 from benchmarks.simulate import Floats
 
@@ -40,3 +41,30 @@ def lprobust(x: Floats, y: Floats, derivative: int = 0) -> tuple[Floats, Floats,
     h = float(nprobust.lpbwselect(y, x, deriv=derivative, bwselect="imse-dpi").bws[0, 1])
     found = nprobust.lprobust(y, x, deriv=derivative, h=h).Estimate
     return found[:, 0], found[:, 4], found[:, 7]
+
+
+def additive_bam(
+    jobs: Sequence[tuple[pl.DataFrame, pl.DataFrame]], link: str
+) -> list[pl.DataFrame]:
+    """For each pair of rows and points: the prediction `y`, each term `s(name)`, and `seconds`.
+
+    Every number but y gets up to 20 cubic regression splines, and all text is a factor.
+    """
+    family = {"identity": "gaussian", "logit": "binomial", "log": "quasipoisson"}[link]
+    with TemporaryDirectory() as folder:
+        formulas = []
+        for number, (rows, at) in enumerate(jobs, 1):
+            rows.write_csv(f"{folder}/{number}-rows.csv")
+            at.write_csv(f"{folder}/{number}-at.csv")
+            terms = (
+                f's({own.name}, bs="cr", k={max(3, min(20, own.n_unique() // 2))})'
+                if own.dtype.is_numeric()
+                else own.name
+                for own in rows.drop("y")
+            )
+            formulas.append("y ~ " + " + ".join(terms))
+        pl.DataFrame({"formula": formulas, "family": family}).write_csv(f"{folder}/jobs.csv")
+        script = Path(__file__).with_name("additive.R")
+        subprocess.run(["Rscript", script, folder], check=True, stderr=subprocess.DEVNULL)
+        found = (f"{folder}/{number}-found.csv" for number in range(1, len(jobs) + 1))
+        return [pl.read_csv(path, infer_schema_length=None) for path in found]

@@ -80,6 +80,52 @@ def fit(
         model.plot(plot, simultaneous=simultaneous)
 
 
+def additive(
+    sources: flags.Sources,
+    x: flags.Terms = None,
+    y: flags.Y = None,
+    x_sql: flags.XSql = None,
+    y_sql: flags.YSql = None,
+    linear: flags.Linear = None,
+    linear_sql: flags.LinearSql = None,
+    exposure: flags.Exposure = None,
+    weights: flags.Weights = None,
+    where: flags.Where = None,
+    cluster: flags.Cluster = None,
+    cluster_sql: flags.ClusterSql = None,
+    scheduler: flags.Scheduler = None,
+    link: flags.Link = None,
+    period: flags.Periods = None,
+    outside: flags.Outside = None,
+    output: Annotated[str | None, flags.output("Save the model here.")] = None,
+    plot: flags.Plot = None,
+    simultaneous: flags.Simultaneous = False,
+    show_sql: flags.ShowSql = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Fit a sum of curves, factors and lines to data files.
+
+    Example: gpasql additive data/flights --x dep_hour --x time_hour --x carrier --y arr_delay
+    """
+    flags.check_outputs(output, plot, simultaneous, sources)
+    data = _complete(_data(x, x_sql, y, y_sql, None, None, weights, where, scheduler))
+    method = flags.given(
+        linear=flags.terms(linear, linear_sql),
+        exposure=exposure,
+        cluster=flags.term("cluster", cluster, cluster_sql),
+        link=link,
+        period=flags.named("--period", period),
+        outside=outside,
+    )
+    with terminal.working(show_sql, as_json):
+        model = gpasql.additive(sources, **data, **method)
+    if output:
+        model.save(output)
+    terminal.show(model, as_json)
+    if plot:
+        model.plot(plot, simultaneous=simultaneous)
+
+
 def sketch(
     sources: flags.Sources,
     output: Annotated[str, flags.output("Save the sketch here.")],

@@ -43,6 +43,14 @@ Cluster = Annotated[
     str | None, _data("--cluster", "COL", "Rows that share its value may be dependent.")
 ]
 ClusterSql = Annotated[str | None, _data("--cluster-sql", "SQL", "The cluster as SQL.")]
+Terms = Annotated[
+    list[str] | None, _data("--x", "COL", "A curve if it holds numbers or times, else a factor.")
+]
+Linear = Annotated[list[str] | None, _data("--linear", "COL", "A column held to a straight line.")]
+LinearSql = Annotated[list[str] | None, _data("--linear-sql", "SQL", "A linear term as SQL.")]
+Exposure = Annotated[
+    str | None, _data("--exposure", "COL", "With --link log, what each y was counted over.")
+]
 Scheduler = Annotated[
     str | None,
     _data("--scheduler", "ADDRESS", "A Dask or Spark cluster whose workers read the files."),
@@ -75,6 +83,10 @@ Quantile = Annotated[
 Period = Annotated[
     str | None, _method("--period", "P", "x wraps around after this: 360, or for times 1d or 7d.")
 ]
+Periods = Annotated[
+    list[str] | None, _method("--period", "COL=P", "A curve that wraps around, such as hour=24.")
+]
+Link = Annotated[str | None, _method("--link", "NAME", "identity (default), logit or log.")]
 ControlsAt = Annotated[
     str | None,
     _method(
@@ -153,6 +165,14 @@ def bounds(texts: list[str] | None) -> list[str] | list[list[str]] | None:
     return pairs[0] if len(pairs) == 1 else pairs or None
 
 
+def named(flag: str, texts: list[str] | None) -> dict[str, str] | None:
+    if any("=" not in text for text in texts or []):
+        raise GpaError(f"{flag} needs a column's name and a value, as in {flag} hour=24.")
+    return {
+        name: value for name, _, value in (text.rpartition("=") for text in texts or [])
+    } or None
+
+
 def cells(text: str) -> list[str]:
     """Comma-separated values, which may be quoted as in CSV."""
     return next(csv.reader([text]), None) or [""]
@@ -163,8 +183,8 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def model(path: str) -> gpasql.Model:
+def model(path: str) -> gpasql.Model | gpasql.AdditiveModel:
     loaded = gpasql.load(path)
-    if not isinstance(loaded, gpasql.Model):
+    if isinstance(loaded, gpasql.Sketch):
         raise GpaError(f"{path} is a sketch, not a model. Run: gpasql fit {path} -o model.parquet")
     return loaded

@@ -37,6 +37,7 @@ app = typer.Typer(
 )
 for command in (
     fitting.fit,
+    fitting.additive,
     using.predict,
     using.compare,
     using.info,

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -124,13 +125,14 @@ def working(show_sql: bool, as_json: bool) -> Iterator[None]:
         yield
 
 
-def show(result: gpasql.Model | gpasql.Sketch, as_json: bool) -> None:
+def show(result: gpasql.Model | gpasql.AdditiveModel | gpasql.Sketch, as_json: bool) -> None:
     if as_json:
         show_json(result.to_dict())
     else:
         text, encoding = result.summary(), sys.stdout.encoding or "utf-8"
         if not "⣿".encode(encoding, "ignore"):  # keep the facts, and leave out the chart
-            text = text.split("\n\n")[0]
+            is_table = isinstance(result, gpasql.AdditiveModel)
+            text = re.sub("[▁-█]", "", text) if is_table else text.split("\n\n")[0]
         typer.echo(text.encode(encoding, "replace").decode(encoding))
 
 

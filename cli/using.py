@@ -1,8 +1,6 @@
 """The commands that inspect a saved model or predict with it."""
 
-import re
 import sys
-from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +11,7 @@ from typer import Argument, Option
 import gpasql
 from gpasql import GpaError
 
-from . import flags, terminal
+from . import flags, points, terminal
 
 
 def predict(
@@ -45,8 +43,11 @@ def predict(
         gpasql.check_output(output, path)
     source: list[str] | pl.DataFrame = sources or []
     columns = flags.given(x=flags.terms(x, x_sql), by=flags.terms(by, by_sql))
-    if at:
-        source = _points(model, at)
+    if at and isinstance(model, gpasql.AdditiveModel):
+        source = points.of_terms(model, at)
+        columns = {"x": source.columns}
+    elif at and isinstance(model, gpasql.Model):
+        source = points.of_curves(model, at)
         dims = len(model.to_dict()["x"])
         columns = {"x": source.columns[:dims], "by": source.columns[dims:]}
     if (interval or simultaneous) and level is None:
@@ -113,6 +114,8 @@ def compare(
     Example: gpasql compare airports.parquet EWR JFK --plot gap.png
     """
     model = flags.model(path)
+    if not isinstance(model, gpasql.Model):
+        raise GpaError(f"{path} is an additive model, which has no groups. See its coefficients.")
     flags.check_outputs(output, plot, simultaneous, path)
     facts = model.to_dict()
     is_one = len(facts["by"]) - isinstance(facts["quantile"], list) == 1
@@ -147,79 +150,8 @@ def plot(
     model = flags.model(path)
     output = output or path.removesuffix(Path(path).suffix) + ".png"
     gpasql.check_output(output, path)
-    held = {name: value for name, _, value in (text.rpartition("=") for text in at or [])}
-    options = flags.given(kind="cv" if cv else None, scale=scale, at=held or None)
+    options = flags.given(kind="cv" if cv else None, scale=scale, at=flags.named("--at", at))
+    if isinstance(model, gpasql.AdditiveModel) and (cv or at):
+        raise GpaError("An additive model has one plot, of its terms. Leave out --cv and --at.")
     model.plot(output, simultaneous=simultaneous, **options)
     typer.echo(f"Wrote {output}.", err=True)
-
-
-def _points(model: gpasql.Model, texts: list[str]) -> pl.DataFrame:
-    """The values of --at as a frame: the covariates, and then the groups."""
-    facts = model.to_dict()
-    dims, groups = len(facts["x"]), len(facts["by"])
-    labels = [*facts["x"], *facts["by"]]
-    rows = [flags.cells(text) for text in texts]
-    if isinstance(facts["quantile"], list) and any(len(row) != len(labels) for row in rows):
-        labels.pop()  # with no quantile named, each gets a column
-    if len(labels) == 1:
-        rows = [[cell] for row in rows for cell in row]
-    if any(len(row) != len(labels) for row in rows):
-        raise GpaError(
-            f"Each --at needs {len(labels)} values with commas between: {', '.join(labels)}."
-        )
-    types = model.grid.dtypes[groups : groups + dims]
-    columns = []
-    for i, (label, cells) in enumerate(zip(labels, zip(*rows, strict=True), strict=True)):
-        name = f"{label}_group" if label in labels[:i] else label
-        if i < dims:
-            values = [_value(cell.strip(), types[i], label) for cell in cells]
-            columns.append(pl.Series(name, values, types[i]))
-        elif isinstance(facts["quantile"], list) and i == dims + groups - 1:
-            columns.append(
-                pl.Series(name, [_value(cell, pl.Float64(), label) for cell in cells], pl.Float64)
-            )
-        else:
-            columns.append(pl.Series(name, [cell or None for cell in cells], pl.String))
-    return pl.DataFrame(columns)
-
-
-def _value(text: str, kind: pl.DataType, label: str) -> float | datetime | time | timedelta | None:
-    if text.lower() in ("", "null"):
-        return None
-    try:
-        if not kind.is_temporal():
-            return float(text)
-        if kind == pl.Time:
-            return time.fromisoformat(text)
-        if kind == pl.Duration:
-            return _duration(text)
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        wanted = "a date or time, such as 2013-06-01T12:00" if kind.is_temporal() else "a number"
-        wanted = (
-            "a time, such as 09:30"
-            if kind == pl.Time
-            else "a duration, such as 90s"
-            if kind == pl.Duration
-            else wanted
-        )
-        raise GpaError(f"Cannot read --at {text!r}. Give {wanted} for {label}.") from None
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-
-
-def _duration(text: str) -> timedelta:
-    units = {
-        "w": "weeks",
-        "d": "days",
-        "h": "hours",
-        "m": "minutes",
-        "s": "seconds",
-        "ms": "milliseconds",
-        "us": "microseconds",
-    }
-    form = r"([\d.]+)\s*(ms|us|[wdhms])\s*"
-    if re.sub(form, "", text):
-        raise ValueError(text)
-    return sum(
-        (timedelta(**{units[unit]: float(n)}) for n, unit in re.findall(form, text)), timedelta()
-    )

@@ -3,6 +3,7 @@
 from pathlib import Path as _Path
 
 from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
+from gpasql._api.additive import additive
 from gpasql._api.evaluate import evaluate
 from gpasql._api.exact import exact
 from gpasql._api.fit import fit
@@ -11,6 +12,7 @@ from gpasql._api.sketch import sketch
 from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.sqltext import sql_script
 from gpasql._core.variables import SQL
+from gpasql._results.additive_model import AdditiveModel
 from gpasql._results.load import load
 from gpasql._results.model import Model
 from gpasql._results.sketch import Sketch
@@ -19,10 +21,12 @@ from gpasql._source.paths import check_output
 __version__ = "0.1.0"
 __all__ = [
     "SQL",
+    "AdditiveModel",
     "GpaError",
     "GpaWarning",
     "Model",
     "Sketch",
+    "additive",
     "check_output",
     "evaluate",
     "exact",

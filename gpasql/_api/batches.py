@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple, cast
 
-import numpy as np
 import polars as pl
 import pyarrow as pa
 
@@ -15,7 +15,10 @@ from gpasql._core.progress import report
 from gpasql._core.sqltext import identifier, render
 from gpasql._core.units import described, shown_places
 from gpasql._core.variables import Terms, Variable, Variables, numbered, several
-from gpasql._results.fitted import Fitted
+from gpasql._predict.arrays import by_role
+from gpasql._results.additive_model import AdditiveModel
+from gpasql._results.model import Model
+from gpasql._results.predicting import as_model
 from gpasql._scan import passthrough
 from gpasql._scan.binding import group_names
 from gpasql._scan.opening import is_frame, opened
@@ -28,33 +31,48 @@ class Batch:
     """`own` holds the source's columns if there is no y to compare with, and else none."""
 
     own: pa.Table
-    points: pa.RecordBatch
-    groups: pa.RecordBatch | None
+    points: list[pa.Array]
+    groups: list[pa.Array]
     y: pa.Array | None
 
-    def by(self, quantile: float | None) -> pa.RecordBatch | None:
-        """The groups, with one of a fan's quantiles as the last."""
-        if quantile is None:
-            return self.groups
-        groups = self.points.select([]) if self.groups is None else self.groups
-        return groups.append_column("gpasql quantile", pa.array(np.full(len(groups), quantile)))
+    def at(self, quantile: float | None) -> tuple[list[pa.Array], list[pa.Array]]:
+        """The covariates and the groups, with one of a fan's quantiles as the last."""
+        return self.points, [*self.groups, *([] if quantile is None else [pa.array([quantile])])]
 
 
-def fanned(fitted: Fitted, by: Terms | None) -> tuple[Variables, dict[str, float | None]]:
-    """The variables to read, and the suffix and quantile of each column to predict.
+class Inputs(NamedTuple):
+    """The variables that a model was fitted on, and those to read in their place."""
 
-    A fan predicts all its quantiles, unless `by` ends with a column that says which.
-    """
-    variables = fitted.variables
-    if not fitted.is_fan or (by is not None and len(several(by, "by")) == len(variables.by)):
-        return variables, {"": None}
-    return replace(variables, by=variables.by[:-1]), {f"_{q}": q for q in fitted.quantiles}
+    saved: Variables
+    x: tuple[Variable, ...]
+    by: tuple[Variable, ...]
+    #: The suffix and the quantile of each column to predict.
+    quantiles: dict[str, float | None]
+
+    @classmethod
+    def of(cls, model: object, x: Terms | None, by: Terms | None) -> "Inputs":
+        """A fan predicts all its quantiles, unless `by` ends with a column that says which."""
+        if isinstance(model, AdditiveModel):
+            if by is not None:
+                raise GpaError("An additive model takes all its columns in x. Leave out by.")
+            saved, every = model._estimate.variables, model._fit.variables
+            numbers, factors = by_role(model._estimate, stand_ins(every.x, x, "x"))
+            return cls(replace(saved, y=every.y), tuple(numbers), tuple(factors), {"": None})
+        fitted = cast(Model, as_model(model))._fitted
+        saved, quantiles = fitted.variables, dict[str, float | None]({"": None})
+        if fitted.is_fan and (by is None or len(several(by, "by")) != len(saved.by)):
+            saved = replace(saved, by=saved.by[:-1])
+            quantiles = {f"_{q}": q for q in fitted.quantiles}
+        return cls(saved, stand_ins(saved.x, x, "x"), stand_ins(saved.by, by, "by"), quantiles)
 
 
 def stand_ins(saved: tuple[Variable, ...], given: Terms | None, role: str) -> tuple[Variable, ...]:
     """The variables to read for one role. An expression stored in a model is never run."""
     if given is not None:
         variables = several(given, role)
+        # Giving a model's own expressions again is enough.
+        if variables and set(variables) == {Variable(v.label, True) for v in saved if v.is_sql}:
+            return saved if len(variables) < len(saved) else variables
         if len(variables) != len(saved):
             raise GpaError(
                 f"The model takes {len(saved)} column(s) for {role}; got {len(variables)}."
@@ -72,23 +90,19 @@ def stand_ins(saved: tuple[Variable, ...], given: Terms | None, role: str) -> tu
 
 def batches(
     source: object,
-    saved: Variables,
-    x: Terms | None,
-    by: Terms | None,
+    inputs: Inputs,
     y: Variable | None = None,
     typed: bool = False,
 ) -> Generator[Batch]:
-    """At least one batch. `x` and `by` default to the variables that the model was fitted on.
+    """At least one batch.
 
     With no y, batches carry the source's own columns. `typed` parses those of a text file that the
     model uses; all others stay text.
     """
-    groups = tuple(
-        replace(own, kind=known.kind)
-        for own, known in zip(stand_ins(saved.by, by, "by"), saved.by, strict=True)
-    )
+    saved = inputs.saved
+    groups = tuple(replace(own, kind=v.kind) for own, v in zip(inputs.by, saved.by, strict=True))
     also = (saved.y.label,) if saved.y and not y else ()
-    variables = Variables(stand_ins(saved.x, x, "x"), y, groups, also=also)
+    variables = Variables(inputs.x, y, groups, also=also)
     with ExitStack() as stack:
         if isinstance(source, pl.LazyFrame) and not y:  # two runs might give its rows in two orders
             source = _stored(source, Path(stack.enter_context(TemporaryDirectory(prefix="gpasql"))))
@@ -119,10 +133,8 @@ def batches(
             ]
             yield Batch(
                 own.take(batch.num_rows) if own else carried,
-                pa.record_batch(points, [added[name] for name in covariates]),
-                batch.select([added[name] for name in group_names(len(saved.by))])
-                if saved.by
-                else None,
+                points,
+                [batch[added[name]] for name in group_names(len(saved.by))],
                 batch[added["y"]] if y else None,
             )
             done += batch.num_rows

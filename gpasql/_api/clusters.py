@@ -47,7 +47,8 @@ def with_clustered_errors(
         )
         for which, draft in enumerate(own)
     ]
-    _judge_counts(drafts, rows.variables.cluster.label if rows.variables.cluster else "")
+    counts = [(draft.curve.all_clusters, draft.curve.clusters) for draft in drafts]
+    judge_counts(counts, rows.variables.cluster.label if rows.variables.cluster else "")
     return drafts
 
 
@@ -57,19 +58,20 @@ def _folds_to_keep(drafts: list[Draft], clusters: int) -> int:
     return min(folds, clusters) if folds >= min(_FEWEST_FOLDS, clusters) else 0
 
 
-def _judge_counts(drafts: list[Draft], label: str) -> None:
-    if max(draft.curve.all_clusters for draft in drafts) < 2:
+def judge_counts(counts: list[tuple[int, int]], label: str) -> None:
+    """Each curve has a count of its clusters, and the number that they amount to in effect."""
+    if max(counts)[0] < 2:
         raise GpaError(
             f"Each curve has only one value of {label}. Choose a cluster that varies within it."
         )
-    worst = min((draft.curve for draft in drafts), key=lambda curve: curve.clusters)
-    if worst.clusters >= _FEW_CLUSTERS:
+    every, effective = min(counts, key=lambda pair: pair[1])
+    if effective >= _FEW_CLUSTERS:
         return
-    count = f"only {worst.all_clusters:,} clusters by {label}"
-    if worst.all_clusters >= _FEW_CLUSTERS:
+    count = f"only {every:,} clusters by {label}"
+    if every >= _FEW_CLUSTERS:
         count = (
-            f"{worst.all_clusters:,} clusters by {label}, but a typical estimate rests on only "
-            f"{worst.clusters} in effect"
+            f"{every:,} clusters by {label}, but a typical estimate rests on only {effective} in "
+            "effect"
         )
     warn(
         f"A curve has {count}. With under {_FEW_CLUSTERS}, its standard errors are rough and its "

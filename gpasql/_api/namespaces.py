@@ -8,9 +8,13 @@ import polars as pl
 from gpasql._api.fit import fit
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Term, Terms, literal_column
-from gpasql._predict.expression import expression
-from gpasql._predict.stencil import Interpolant
-from gpasql._results.model import Model, as_model
+from gpasql._predict.additive import Additive
+from gpasql._predict.arrays import by_role
+from gpasql._predict.expression import expression, fields
+from gpasql._predict.stencil import Predictor
+from gpasql._results.additive_model import AdditiveModel
+from gpasql._results.model import Model
+from gpasql._results.predicting import as_model
 
 Groups = str | float | pl.Expr | Sequence[str | float | pl.Expr] | None
 
@@ -44,7 +48,7 @@ class ExprNamespace:
     def __init__(self, x: pl.Expr) -> None:
         self._x = x
 
-    def predict(self, model: Model, by: Groups = None) -> pl.Expr:
+    def predict(self, model: Model | AdditiveModel, by: Groups = None) -> pl.Expr:
         """The estimate, as a native expression named `prediction`.
 
         Args:
@@ -60,11 +64,16 @@ class ExprNamespace:
         """
         return self._evaluate(as_model(model)._estimate, by).alias("prediction")
 
-    def se(self, model: Model, by: Groups = None) -> pl.Expr:
+    def se(self, model: Model | AdditiveModel, by: Groups = None) -> pl.Expr:
         """The estimate's standard error, named `se`. The arguments are those of `predict`."""
         return self._evaluate(as_model(model)._se, by).alias("se")
 
-    def _evaluate(self, interpolant: Interpolant, by: Groups) -> pl.Expr:
+    def _evaluate(self, interpolant: Predictor, by: Groups) -> pl.Expr:
+        if isinstance(interpolant, Additive):
+            if by is not None:
+                raise GpaError("An additive model takes a struct of all its columns. Leave out by.")
+            given = fields(self._x, len(interpolant.parts))
+            return expression(interpolant, *by_role(interpolant, given))
         labels = [variable.label for variable in interpolant.variables.by]
         groups = (
             labels if by is None else [by] if isinstance(by, str | int | float | pl.Expr) else by
@@ -77,4 +86,4 @@ class ExprNamespace:
             literal_column(g) if isinstance(g, str) else g if isinstance(g, pl.Expr) else pl.lit(g)
             for g in groups
         ]
-        return expression(interpolant, self._x, columns)
+        return expression(interpolant, fields(self._x, len(interpolant.variables.x)), columns)

@@ -6,17 +6,19 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from gpasql._api.batches import batches, fanned
+from gpasql._api.batches import Inputs, batches
 from gpasql._api.output import is_parquet, writer
 from gpasql._core.errors import warn
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Terms, unused
-from gpasql._results.model import Model, as_model
+from gpasql._predict.arrays import interpolate
+from gpasql._results.additive_model import AdditiveModel
+from gpasql._results.model import Model
 from gpasql._source.paths import check_output
 
 
 def predict(
-    model: Model,
+    model: Model | AdditiveModel,
     source: Any,
     output: PathLike | IO[bytes],
     *,
@@ -49,25 +51,23 @@ def predict(
         >>> gpasql.predict(model, "data/flights/month=12", "december.parquet")
         28135
     """
-    variables, quantiles = fanned(as_model(model)._fitted, by)
+    inputs = Inputs.of(model, x, by)
     if isinstance(output, str | os.PathLike):
         check_output(output, source)
     level = 0.95 if simultaneous and level is None else level
     count = 0
     with (
         writer(output) as write,
-        closing(batches(source, variables, x, by, typed=is_parquet(output))) as stream,
+        closing(batches(source, inputs, typed=is_parquet(output))) as stream,
     ):
         for batch in stream:
             rows = batch.own
-            for suffix, quantile in quantiles.items():
-                at = batch.points, batch.by(quantile)
+            for suffix, quantile in inputs.quantiles.items():
+                at = batch.at(quantile)
                 if level is None:
-                    added = [pa.array(model.predict(*at), from_pandas=True)]
+                    added = [pa.array(interpolate(model._estimate, *at), from_pandas=True)]
                 else:
-                    added = [
-                        c.to_arrow() for c in model.interval(*at, level, simultaneous=simultaneous)
-                    ]
+                    added = [c.to_arrow() for c in model._band(*at, level, simultaneous)]
                 for stem, column in zip(
                     ("prediction", "se", "lower", "upper"), added, strict=False
                 ):

@@ -64,7 +64,7 @@ def sketch(
     )
     with open_rows(source, variables, connection, client) as rows:
         # Cells are a power of two wide, so for a whole number to fill a cycle its length must be 1.
-        rows = rows.wrapped([options.period], as_phase=True)
+        rows = rows.wrapped({"x": options.period}, as_phase=True)
         variables = rows.variables
         options = options.bound(variables.x).in_phase()
         basis = Basis.of(variables, options.kernel, options.degree)

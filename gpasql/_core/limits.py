@@ -7,6 +7,8 @@ GROUPS = 25_000
 CONTROLS = 20
 LEVELS = 1000
 QUANTILES = 99
+#: Of an additive model, whose covariance grows as the square of these.
+CURVES, TERMS, ADDITIVE_LEVELS = 20, 60, 500
 GRID_POINTS = 4_000_000
 MOMENTS = 64_000_000
 WINDOW_TERMS = 20_000_000_000

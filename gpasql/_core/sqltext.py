@@ -70,6 +70,11 @@ def entry(values: Floats, place: str) -> str:
     return f"({doubles(values.ravel().tolist())})[{place}]"
 
 
+def level_number(column: str, levels: Iterable[str]) -> str:
+    """The place of a text column's value among some levels, from 0."""
+    return f"enum_code(TRY_CAST({column} AS ENUM({', '.join(map(string, levels))})))"
+
+
 def key_list(keys: pl.Series, kind: Kind) -> str:
     """Group values as a typed list."""
     items = ", ".join("NULL" if key is None else string(key) for key in keys.cast(pl.String))

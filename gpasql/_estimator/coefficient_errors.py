@@ -19,8 +19,8 @@ from gpasql._estimator.robinson import Robinson
 from gpasql._estimator.weights import Bins, sparse_nodes
 from gpasql._moments.products import Products
 
-# A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
-_FEWEST = 10
+#: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
+FEWEST = 10
 
 
 class Errors(NamedTuple):
@@ -39,7 +39,7 @@ def robust_errors(fit: Robinson, squared: Products) -> Errors:
     # A thin level's error is at least what the noise of all rows would give it.
     usual = np.zeros(len(errors.se))
     usual[fit.estimated] = np.diag(fit.inverse_bread) * squared.weight.sum() / weight * correction
-    is_thin = _is_thin(fit, np.diag(fit.products.cross) * rows / weight, _FEWEST)
+    is_thin = _is_thin(fit, np.diag(fit.products.cross) * rows / weight, FEWEST)
     return errors._replace(se=np.maximum(errors.se, np.sqrt(usual * is_thin)))
 
 
@@ -54,7 +54,7 @@ def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats)
     if folds > 1 and fit.residual_df > 1:
         correction = folds / (folds - 1) * (fit.bins.rows.sum() - 1) / fit.residual_df
     errors = _sandwich(fit, scores.T @ scores * correction)
-    is_thin = _is_thin(fit, np.bincount(place, minlength=columns)[:columns], min(_FEWEST, folds))
+    is_thin = _is_thin(fit, np.bincount(place, minlength=columns)[:columns], min(FEWEST, folds))
     return errors._replace(se=np.where(is_thin, np.nan, errors.se))
 
 

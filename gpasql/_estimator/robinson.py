@@ -74,7 +74,7 @@ def robinson(table: pl.DataFrame, products: Products, factor: Ints, options: Opt
 
     # Fixed effects come first, so that a number which they absorb is the one that is named.
     order = np.argsort(factor < 0, kind="stable")
-    collinear = _dependent(bread, order[(wanted & varies)[order]], _LEFT_BY_OTHERS)
+    collinear = dependent(bread, order[(wanted & varies)[order]], _LEFT_BY_OTHERS)
     collinear |= {j: [] for j in np.flatnonzero(wanted & ~varies).tolist()}
     estimated = wanted & ~np.isin(np.arange(len(wanted)), list(collinear))
     scale = np.outer(*[np.sqrt(np.diag(bread)[estimated])] * 2)
@@ -137,10 +137,10 @@ def _absorb_x(products: Products, x: Floats, levels: Ints) -> bool:
     with_x = np.append(x @ products.sums[:, levels], products.weight @ x**2)
     matrix = np.pad(products.about_means()[np.ix_(levels, levels)], (0, 1))
     matrix[-1] = matrix[:, -1] = with_x
-    return len(levels) in _dependent(matrix, np.flatnonzero(np.diag(matrix) > 0), _LEFT_BY_X)
+    return len(levels) in dependent(matrix, np.flatnonzero(np.diag(matrix) > 0), _LEFT_BY_X)
 
 
-def _dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, list[int]]:
+def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, list[int]]:
     """Cholesky's factorisation of some columns in order, passing over each that adds nothing."""
     scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
     correlations, factor = matrix / np.outer(scale, scale), np.zeros_like(matrix)

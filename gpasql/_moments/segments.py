@@ -26,6 +26,8 @@ _SCALES = np.exp2(np.arange(-8.0, 3))
 _LEAST_GAIN = 0.02
 # A scale spans at least this many steps between values, or it would pull small counts far apart.
 _LEAST_STEPS = 3.7
+# On one grid over all rows, the central 99.5% of them should take up this share.
+_LEAST_BULK = 1 / 3
 # A gap is at least this wide in interquartile ranges. A narrower one is easily bridged.
 _GAP_WIDTH = 0.25
 # It is also this many times the spacing beside it, which chance seldom gives even in a thin tail.
@@ -63,6 +65,19 @@ class Segments:
         """Equal cells that span each segment exactly. A single value gets cells of any width."""
         first, last = self.warp(self.low), self.warp(self.high)
         return Axis(first, np.where(last > first, last - first, 1) / cells, self.warp)
+
+
+def warp_for_whole(sample: Floats, low: float, high: float) -> Warp:
+    """The scale for one grid from `low` to `high`, on which outliers do not crush the rest."""
+    x, counts = np.unique(sample, return_counts=True)
+    run, rows = np.zeros(len(x), np.int64), counts.astype(np.float64)
+    bulk = quantiles(run, x, rows, _SHARES[[0, -1]])[0]
+    warps = [
+        Warp(float(centre[0]), float(scale[0]))
+        for centre, scale in (_most_normal(run, x, rows, _SCALES), median_and_spread(run, x, rows))
+    ]
+    normal, robust = (np.ptp(warp(bulk)) / np.ptp(warp(np.array([low, high]))) for warp in warps)
+    return warps[bool(normal < _LEAST_BULK and normal < robust)]
 
 
 def quantiles(run: Ints, x: Floats, rows: Floats, shares: Floats) -> Floats:

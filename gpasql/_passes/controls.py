@@ -10,21 +10,19 @@ import polars as pl
 
 from gpasql._core import limits, sqltext
 from gpasql._core.arrays import Floats, Ints
-from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._moments.basis import Moment
 from gpasql._moments.lattice import FEWEST_CELLS, Extent
 from gpasql._moments.products import Products
 from gpasql._passes.bins import Binned, Job, entry_of, for_bandwidth, key_of, scan_bins
 from gpasql._passes.clusters import fold_count
+from gpasql._passes.levels import listed_levels
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.request import Columns, Request, summed
 from gpasql._scan.rows import Rows
 
 # Bins of x for one curve, and for many curves together.
 _BINS, _SHARED_BINS = 2048, 2**18
-# Up to this many levels are counted exactly, even if they are then refused.
-_MOST_COUNTED = 200_000
 
 
 @dataclass(frozen=True)
@@ -55,25 +53,9 @@ class Controls:
     @cached_property
     def levels(self) -> list[pl.Series]:
         """The sorted values of each fixed effect."""
-        factors = self.rows.factors
-        if not factors:
-            return []
         remedy = "Merge rare levels, or leave the control out. A number would be a straight line."
-        counts = {f"max_{name}": f"approx_count_distinct({name})" for name in factors}
-        estimates = summed(self.rows, Request(counts, step="Counting levels")).select(list(counts))
-        # The estimate is rough, so it only guards against a column of identifiers.
-        if estimates.sum_horizontal().item() > _MOST_COUNTED:
-            raise GpaError(
-                f"This would take over {_MOST_COUNTED // 2:,} levels of fixed effects; the limit "
-                f"is {limits.LEVELS:,}. {remedy}"
-            )
-        sets, keys = [[name] for name in factors], {name: name for name in factors}
-        table = summed(
-            self.rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels")
-        )
-        levels = [table[name].drop_nulls().unique().sort() for name in factors]
+        levels = listed_levels(self.rows, limits.LEVELS, remedy)
         count = sum(map(len, levels))
-        limits.check(count, limits.LEVELS, "levels of fixed effects", remedy)
         limits.check(
             count * len(self.binned.extent.rows),
             limits.GRID_POINTS,
@@ -212,8 +194,7 @@ class Controls:
             effect = lookup.number(f"effect_{name}", effects[:, j])
             terms.append(f"{effect} * {lookup.less(name, '', self._centres[name])}")
         for name, levels in zip(self.rows.factors, self.levels, strict=True):
-            members = ", ".join(map(sqltext.string, levels))
-            entry = f"enum_code(TRY_CAST({name} AS ENUM({members})))::BIGINT + 1"
+            entry = f"{sqltext.level_number(name, levels)}::BIGINT + 1"
             entry += f" + curve * {len(levels)}" * bool(lookup.groups)
             terms.append(sqltext.entry(effects[:, self._column(levels)], entry))
         return " + ".join(terms)

@@ -35,7 +35,7 @@ def in_units(rows: Rows, options: Options) -> tuple[Rows, Options]:
     With no rows, those units are unknown and not at fault.
     """
     try:
-        rows = rows.wrapped([options.period])
+        rows = rows.wrapped({"x": options.period})
         return rows, options.bound(rows.variables.x)
     except GpaError:
         if rows.first_rows().is_empty():

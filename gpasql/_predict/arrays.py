@@ -14,7 +14,7 @@ from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.errors import GpaError
 from gpasql._core.spark import refuse_spark
 from gpasql._core.variables import Variable
-from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Predictor, Value
 
 # Blocks this size keep every temporary in the processor's cache.
 _BLOCK = 16_384
@@ -47,10 +47,19 @@ class _NumPy:
     def asinh(self, value: Floats) -> Floats:
         return np.arcsinh(value)
 
+    def exp(self, value: Floats) -> Floats:
+        return np.exp(value)
+
+    def sqrt(self, value: Floats) -> Floats:
+        return np.sqrt(value)
+
+    def reciprocal(self, value: Floats) -> Floats:
+        return 1 / value
+
     def when(self, condition: Bools, value: Value) -> Value:
         return (
             value
-            if np.count_nonzero(condition) == len(condition)
+            if np.ndim(value) and np.count_nonzero(condition) == len(condition)
             else np.where(condition, value, np.nan)
         )
 
@@ -74,12 +83,12 @@ class _NumPy:
         return found.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
 
 
-def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any]) -> Floats:
+def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any]) -> Floats:
     """Predict from one column for each covariate and group, of any type that Arrow knows."""
     variables = interpolant.variables
     places = [units.places(*pair) for pair in zip(x, variables.x, strict=True)]
     keys = [units.keys(*pair) for pair in zip(groups, variables.by, strict=True)]
-    count = len(places[0])
+    count = len((places or keys)[0])
     keys = [pa.repeat(column[0], count) if len(column) == 1 else column for column in keys]
     if any(len(column) != count for column in (*places, *keys)):
         raise GpaError("x and by differ in length. Give one group, or one for each x.")
@@ -96,23 +105,32 @@ def interpolate(interpolant: Interpolant, x: Sequence[Any], groups: Sequence[Any
     return result
 
 
+def by_role(predictor: Predictor, arguments: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The covariates and the groups, from one column for each argument."""
+    ordered, count = (
+        [arguments[i] for i in np.argsort(predictor.arguments)],
+        len(predictor.variables.x),
+    )
+    return ordered[:count], ordered[count:]
+
+
 def curve_number(interpolant: Interpolant, group: Sequence[Any]) -> int:
     """That of a group, given a value for each group column. It is negative if there is none."""
     return int(interpolant.curve_of(_NumPy(), [[value] for value in group])[0])
 
 
-def at_arguments(interpolant: Interpolant, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
-    """The body of an SQL function, whose arguments are the covariates and then the groups."""
+def at_arguments(interpolant: Predictor, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
+    """The body of an SQL function."""
     x, by = interpolant.variables.x, interpolant.variables.by
     if len(arguments) != len(x) + len(by):
-        labels = ", ".join(variable.label for variable in (*x, *by))
+        labels = ", ".join((*x, *by)[place].label for place in interpolant.arguments)
         raise GpaError(f"This model takes {len(x) + len(by)} argument(s): {labels}.")
     if (
         interpolant.line
         and (values := interpolant.line.at(units.places(arguments[0], x[0]))) is not None
     ):
         return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(values)])
-    values = interpolate(interpolant, arguments[: len(x)], arguments[len(x) :])
+    values = interpolate(interpolant, *by_role(interpolant, arguments))
     return pa.array(values, from_pandas=True)
 
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable
-from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._predict.stencil import OUTSIDE_MESSAGE, Predictor, Value
 
 
 class _Polars:
@@ -33,6 +33,15 @@ class _Polars:
 
     def asinh(self, value: pl.Expr) -> pl.Expr:
         return value.arcsinh()
+
+    def exp(self, value: pl.Expr) -> pl.Expr:
+        return value.exp()
+
+    def sqrt(self, value: pl.Expr) -> pl.Expr:
+        return value.sqrt()
+
+    def reciprocal(self, value: pl.Expr) -> pl.Expr:
+        return 1.0 / value
 
     def when(self, condition: pl.Expr, value: Value) -> pl.Expr:
         return pl.when(condition).then(value)
@@ -63,13 +72,16 @@ class _Polars:
         return found
 
 
-def expression(interpolant: Interpolant, x: pl.Expr, groups: Sequence[pl.Expr]) -> pl.Expr:
-    """`x` is the covariate or, if there are several, a struct of them in the model's order."""
+def fields(x: pl.Expr, count: int) -> list[pl.Expr]:
+    """One column is given as itself, and several as a struct."""
+    return [x] if count == 1 else [x.struct[i] for i in range(count)]
+
+
+def expression(interpolant: Predictor, x: Sequence[pl.Expr], groups: Sequence[pl.Expr]) -> pl.Expr:
     covariates = interpolant.variables.x
-    fields = [x] if len(covariates) == 1 else [x.struct[i] for i in range(len(covariates))]
     places = [
         _place(field, variable).cast(pl.Float64)
-        for field, variable in zip(fields, covariates, strict=True)
+        for field, variable in zip(x, covariates, strict=True)
     ]
     result: pl.Expr = interpolant.evaluate(_Polars(), places, groups)
     return result

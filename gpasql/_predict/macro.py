@@ -11,7 +11,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.sqltext import TYPES, identifier, string
 from gpasql._core.variables import Variable, numbered, unused
-from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Interpolant, Value
+from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Predictor, Value
 
 _AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
 # Searching a list is quick for a few groups. For more, a cast to ENUM is a hash lookup.
@@ -40,6 +40,9 @@ class _Term:
     def __add__(self, other: Value) -> "_Term":
         total = self._join("+", other, _SUM)
         return replace(total, offset=(self, other)) if isinstance(other, int) else total
+
+    def __radd__(self, other: Value) -> "_Term":
+        return _term(other) + self
 
     def __sub__(self, other: Value) -> "_Term":
         return self._join("-", other, _SUM)
@@ -119,6 +122,15 @@ class _Sql:
     def asinh(self, value: _Term) -> _Term:
         return _Term(f"asinh({value})")
 
+    def exp(self, value: _Term) -> _Term:
+        return _Term(f"exp({value})")
+
+    def sqrt(self, value: _Term) -> _Term:
+        return _Term(f"sqrt({value})")
+
+    def reciprocal(self, value: _Term) -> _Term:
+        return _term(1.0)._join("/", value, _PRODUCT)
+
     def when(self, condition: _Term, value: Value) -> _Term:
         return _Term(f"CASE WHEN {condition} THEN {_term(value)} END")
 
@@ -168,7 +180,7 @@ def check_name(name: object) -> None:
         )
 
 
-def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = False) -> str:
+def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = False) -> str:
     """SQL that creates the macros `name` and `name_se`, and the table `name_grid` behind them."""
     check_name(name)
     variables = estimate.variables
@@ -176,7 +188,7 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
     table = identifier(f"{name}_grid")
     arrays: dict[str, Floats] = {}
 
-    def body(interpolant: Interpolant) -> str:
+    def body(interpolant: Predictor) -> str:
         ops = _Sql()
         inputs = {f"at_{name}": name for name in (*x, *groups)}
         places = []
@@ -204,7 +216,7 @@ def script(estimate: Interpolant, se: Interpolant, name: str, temporary: bool = 
             table=table,
             name=identifier(name),
             se_name=identifier(f"{name}_se"),
-            parameters=", ".join([*x, *groups]),
+            parameters=", ".join([*x, *groups][place] for place in estimate.arguments),
             estimate=body(estimate),
             se=body(se),
             arrays=[f"{sqltext.doubles(array.tolist())} AS {n}s" for n, array in arrays.items()],

@@ -15,7 +15,7 @@ from gpasql._core.sqltext import identifier
 from gpasql._core.variables import numbered
 from gpasql._predict import macro
 from gpasql._predict.arrays import at_arguments
-from gpasql._predict.stencil import Interpolant
+from gpasql._predict.stencil import Predictor
 
 Connection = duckdb.DuckDBPyConnection
 _STEP_ASIDE_SECONDS = 0.002
@@ -29,14 +29,14 @@ class _Slot:
     Python function alive. So the functions live here for good, and registering swaps the model.
     """
 
-    interpolants: dict[str, Interpolant] = field(default_factory=dict)
+    interpolants: dict[str, Predictor] = field(default_factory=dict)
     functions: list[Callable[..., Any]] = field(default_factory=list)
 
 
 _slots: list[_Slot] = []
 
 
-def register(con: object, estimate: Interpolant, se: Interpolant, name: str, kind: str) -> None:
+def register(con: object, estimate: Predictor, se: Predictor, name: str, kind: str) -> None:
     macro.check_name(name)
     if not isinstance(con, Connection):
         raise GpaError(
@@ -85,9 +85,7 @@ class _Catalog:
         return cls(marker, udfs, macros, ("temp", name) in found or not in_memory)
 
 
-def _register_udfs(
-    con: Connection, interpolants: dict[str, Interpolant], catalog: _Catalog
-) -> None:
+def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog: _Catalog) -> None:
     if catalog.marker in catalog.udfs:
         slot = _slots[con.execute(f"SELECT {identifier(catalog.marker)}()").fetchall()[0][0]]
     else:

@@ -10,10 +10,10 @@ from pyspark.sql.functions import arrow_udf
 
 from gpasql._core.errors import GpaError
 from gpasql._predict import arrays, macro
-from gpasql._predict.stencil import Interpolant
+from gpasql._predict.stencil import Predictor
 
 
-def register(session: Any, estimate: Interpolant, se: Interpolant, name: str, kind: str) -> None:
+def register(session: Any, estimate: Predictor, se: Predictor, name: str, kind: str) -> None:
     macro.check_name(name)
     if not hasattr(session, "udf"):
         raise GpaError(f"register needs a SparkSession, not a {type(session).__name__}.")

@@ -53,6 +53,12 @@ class Algebra(Protocol):
 
     def asinh(self, value: Value) -> Value: ...
 
+    def exp(self, value: Value) -> Value: ...
+
+    def sqrt(self, value: Value) -> Value: ...
+
+    def reciprocal(self, value: Value) -> Value: ...
+
     def when(self, condition: Value, value: Value) -> Value:
         """The value where the condition holds, and missing elsewhere."""
 
@@ -95,6 +101,25 @@ class Line:
         t *= self.values.take(j, mode="clip")
         t += right
         return None if self.has_gaps and np.isnan(np.add.reduce(t)) else t
+
+
+class Predictor(Protocol):
+    """One column of a model's predictions, from its covariates and its groups."""
+
+    @property
+    def variables(self) -> Variables: ...
+
+    @property
+    def column(self) -> str: ...
+
+    @property
+    def arguments(self) -> list[int]:
+        """For each argument of its SQL function, the place among the covariates and then groups."""
+
+    @property
+    def line(self) -> Line | None: ...
+
+    def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value: ...
 
 
 @dataclass(frozen=True)
@@ -144,19 +169,39 @@ class Interpolant:
     order: int
     outside: str
 
+    @property
+    def arguments(self) -> list[int]:
+        return list(range(len(self.variables.x) + len(self.variables.by)))
+
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
         curve = ops.name("curve", self.curve_of(ops, groups)) if self.keys else None
-
-        def of_curve(name: str) -> Value:
-            values = self._layout[name]
-            if isinstance(values, np.ndarray):
-                return ops.name(name, ops.take(f"curve_{name}", values, curve))
-            return values
+        of_curve = partial(self._of_curve, ops, curve)
 
         def whole(name: str) -> Value:
             value = of_curve(name)
             return int(value) if isinstance(value, float) else ops.floor(value)
 
+        places, present = self.located(ops, x, curve)
+        if len(x) > 1:
+            stencil = _simplex(ops, places, [whole(f"step{axis + 1}") for axis in range(len(x))])
+        else:
+            stencil = _lagrange(
+                ops, places[0], self.order, whole("intervals") if self.order > 1 else 0
+            )
+        if self.keys:
+            start = whole("start")
+            stencil = [(index + start, weight) for index, weight in stencil]
+        result = reduce(add, (self._term(ops, *point) for point in stencil))
+        if self._levels:
+            place = places[0] + of_curve("start") if self.keys else places[0]
+            result = self._levels.applied(ops, self.column, place, stencil[0][0], result)
+        if self.outside == "zero":
+            return ops.otherwise(result, ops.when(present, 0.0))
+        return ops.required(result, present) if self.outside == "error" else result
+
+    def located(self, ops: Algebra, x: Sequence[Value], curve: Value) -> tuple[list[Value], Value]:
+        """Each x in intervals of its grid and, where `outside` needs it, whether all are given."""
+        of_curve = partial(self._of_curve, ops, curve)
         known = [] if curve is None else [curve >= 0]
         present = None
         if self.outside != "null":
@@ -177,22 +222,13 @@ class Interpolant:
                 )
             places.append(ops.name(f"t{axis}", ops.when(inside, offset * of_curve(f"scale{axis}"))))
 
-        if len(x) > 1:
-            stencil = _simplex(ops, places, [whole(f"step{axis + 1}") for axis in range(len(x))])
-        else:
-            stencil = _lagrange(
-                ops, places[0], self.order, whole("intervals") if self.order > 1 else 0
-            )
-        if self.keys:
-            start = whole("start")
-            stencil = [(index + start, weight) for index, weight in stencil]
-        result = reduce(add, (self._term(ops, *point) for point in stencil))
-        if self._levels:
-            place = places[0] + of_curve("start") if self.keys else places[0]
-            result = self._levels.applied(ops, self.column, place, stencil[0][0], result)
-        if self.outside == "zero":
-            return ops.otherwise(result, ops.when(present, 0.0))
-        return ops.required(result, present) if self.outside == "error" else result
+        return places, present
+
+    def _of_curve(self, ops: Algebra, curve: Value, name: str) -> Value:
+        values = self._layout[name]
+        if isinstance(values, np.ndarray):
+            return ops.name(name, ops.take(f"curve_{name}", values, curve))
+        return values
 
     @cached_property
     def line(self) -> Line | None:

@@ -3,19 +3,21 @@
 from gpasql._core import storage
 from gpasql._core.storage import PathLike
 from gpasql._results import sketch
+from gpasql._results.additive_fit import AdditiveFit
+from gpasql._results.additive_model import AdditiveModel
 from gpasql._results.fitted import Fitted
 from gpasql._results.model import Model
 from gpasql._results.sketch import Sketch
 
 
-def load(path: PathLike) -> Model | Sketch:
+def load(path: PathLike) -> Model | AdditiveModel | Sketch:
     """Open a saved model or sketch. Nothing in the file is run: stored SQL is only a label.
 
     Args:
         path: A file on disk or in object storage, written by this or any earlier release.
 
     Returns:
-        A `Model` or a `Sketch`, whichever was saved.
+        A `Model`, an `AdditiveModel` or a `Sketch`, whichever was saved.
 
     Raises:
         GpaError: If the file is missing, damaged or of a newer format.
@@ -28,6 +30,8 @@ def load(path: PathLike) -> Model | Sketch:
     with storage.opened(path) as (table, footer):
         if footer["kind"] == "model":
             return Model(Fitted.restore(table, footer))
+        if footer["kind"] == "additive":
+            return AdditiveModel(AdditiveFit.restore(table, footer))
         if footer["kind"] == "sketch":
             return sketch.restore(table, footer)
         raise ValueError(f"unknown kind {footer['kind']!r}")

@@ -1,38 +1,34 @@
 """The fitted model that users hold."""
 
-import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import polars as pl
 
 from gpasql._core import storage, units
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
-from gpasql._core.errors import GpaError, require
-from gpasql._core.spark import is_spark
+from gpasql._core.errors import require
 from gpasql._core.storage import PathLike
-from gpasql._predict import arrays, macro
-from gpasql._predict.register import Connection, register
+from gpasql._predict import arrays
 from gpasql._predict.stencil import Interpolant
 from gpasql._results import summary
 from gpasql._results.comparison import compared
 from gpasql._results.fitted import Fitted
+from gpasql._results.predicting import Predicting, checked_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from pyspark.sql import SparkSession
 
 Length = float | timedelta
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Predicting):
     """A kernel regression, kept as values on a grid. Get one from `gpasql.fit` or `gpasql.load`.
 
     A prediction interpolates on that grid, with the same result from `predict`, from SQL (see
@@ -46,12 +42,6 @@ class Model:
     """
 
     _fitted: Fitted
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
     @property
     def bandwidth(self) -> Any:
@@ -152,12 +142,15 @@ class Model:
             >>> model.interval([8, 17.5], simultaneous=True).columns
             ['estimate', 'se', 'lower', 'upper']
         """
-        if not (isinstance(level, float | np.floating) and 0 < level < 1):
-            raise GpaError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        points, fitted = self._columns(x, by), self._fitted
+        return self._band(*self._columns(x, by), level, simultaneous)
+
+    def _band(
+        self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool
+    ) -> pl.DataFrame:
+        points, fitted, level = (x, groups), self._fitted, checked_level(level)
         estimate, se = (arrays.interpolate(part, *points) for part in (self._estimate, self._se))
         if (level, simultaneous) not in self._critical:
-            values = fitted.critical_values(float(level), simultaneous)
+            values = fitted.critical_values(level, simultaneous)
             self._critical[level, simultaneous] = (
                 values[0] if len(set(values)) == 1 else fitted.constant(values)
             )
@@ -238,45 +231,6 @@ class Model:
         """
         storage.save(path, "model", self.grid, self._fitted.footer())
 
-    def register(
-        self,
-        con: "Connection | SparkSession",
-        name: str = "gpa_predict",
-        kind: Literal["udf", "macro"] = "udf",
-    ) -> None:
-        """Create the SQL functions `name(x..., group...)` and `name_se(...)` on a connection.
-
-        Args:
-            con: A DuckDB connection, or a Spark session.
-            name: The function's name. Registering it again replaces its model.
-            kind: "udf" or, in DuckDB, "macro", which is several times faster and keeps its grid in
-                a table called `name_grid`.
-
-        Example:
-            >>> import duckdb
-            >>> con = duckdb.connect()
-            >>> gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth=1).register(con)
-            >>> con.sql("SELECT round(gpa_predict(12), 1)").fetchall()
-            [(3.0,)]
-        """
-        if is_spark(con):
-            from gpasql._predict import spark
-
-            spark.register(con, self._estimate, self._se, name, kind)
-        else:
-            register(con, self._estimate, self._se, name, kind)
-
-    def to_sql(self, name: str = "gpa_predict") -> str:
-        """A script that creates the functions of `register` as macros, with no need of Python.
-
-        Args:
-            name: The function's name.
-
-        Returns:
-            SQL for DuckDB 2.0 or later.
-        """
-        return macro.script(self._estimate, self._se, name)
-
     @cached_property
     def _critical(self) -> dict[tuple[float, bool], float | Interpolant]:
         return {}
@@ -295,9 +249,3 @@ class Model:
         if by is None and variables.by and all(v.label in names for v in variables.by):
             by = x
         return arrays.columns(x, variables.x, "x"), arrays.columns(by, variables.by, "by")
-
-
-def as_model(model: object) -> Model:
-    if not isinstance(model, Model):
-        raise GpaError(f"Expected a Model, not a {type(model).__name__}. Fit one first.")
-    return model

@@ -110,7 +110,7 @@ class Scale(NamedTuple):
         if warp.scale:
             rescale = axes.set_yscale if upright else axes.set_xscale
             rescale("function", functions=(warp, warp.inverse))
-            ticks = words.ticks(warp, low, high, count)
+            ticks = words.ticks(warp, low, high, min(count, 7))
         elif variable.period or (variable.is_time and not variable.is_date):
             sizes = DURATIONS.values() if variable.is_time else ()
             unit = next((size for size in sizes if high - low > 2 * size), 1.0)

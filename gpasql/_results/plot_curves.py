@@ -163,13 +163,14 @@ class Curves:
     def _title(self) -> str:
         fitted = self._fitted
         title = f"{fitted.rows:,} rows"
-        if not fitted.keys and fitted.selector != "auto":
+        if not fitted.keys and fitted.selector not in ("auto", "additive"):
             title += f", bandwidth {words.length(self._curves[0].bandwidth[0], self._x)}"
         title += f", with a 95% {'simultaneous' if self._simultaneous else 'pointwise'} band"
         lines = [title]
         if cluster := fitted.variables.cluster:
             lines += textwrap.wrap(f"Clustered by {cluster.label}", _TITLE_WIDTH)
-        marks = [f"Dots are {'quantiles' if fitted.quantiles else 'means'} of the rows in bins"]
+        rows = "partial residuals" if fitted.selector == "additive" else "rows"
+        marks = [f"Dots are {'quantiles' if fitted.quantiles else 'means'} of the {rows} in bins"]
         marks *= self._has_dots
         if any(len(curve.levels) for curve in self._curves):
             marks.append(f"{'d' if marks else 'D'}iamonds are values with a level of their own")

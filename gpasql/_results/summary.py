@@ -22,6 +22,7 @@ _SELECTORS = {
     "cv": "by cross-validation",
     "pilot": "from a pilot sample",
     "oneshot": "averaged over partitions",
+    "additive": "of a local line as smooth, median over rows",
     "adaptive": "adaptive, median over rows",
 }
 _DEGREES = ("Nadaraya-Watson", "local linear", "local quadratic", "local cubic")
@@ -46,7 +47,7 @@ def text(fitted: Fitted) -> str:
         method = f"average of {method} fits"
     elif fitted.quantiles:
         method = "local linear quantiles" if fitted.degree else "kernel-weighted quantiles"
-    if any(curve.warps for curve in curves):
+    if any(curve.warps for curve in curves) and not fitted.is_jump:
         grid += ", even on a log-like scale"
     items = {
         "rows": f"{fitted.rows:,} used, {fitted.dropped:,} dropped"
@@ -57,6 +58,8 @@ def text(fitted: Fitted) -> str:
         f"{_ORDERS[fitted.order]} interpolation",
         "grid": words.count(points, "point") + grid + (f", {gaps:,} in gaps" if gaps else ""),
     }
+    if fitted.selector == "additive":
+        items["method"] = "a centred term of an additive model, linear interpolation"
     if (error := _error(fitted)) is not None:
         items["error"] = (
             f"{words.number(error)} "
@@ -238,6 +241,8 @@ def _score(fitted: Fitted) -> float | None:
 
 def _picture(fitted: Fitted) -> list[str]:
     x, curves = fitted.variables.x, fitted.curves
+    if fitted.is_jump:
+        return []
     if not fitted.keys:
         if len(x) == 1:
             return chart.line(curves[0], x[0])

@@ -82,7 +82,8 @@ def formula(variables: Variables) -> str:
     text = f"{variables.response} ~ {' + '.join(v.label for v in variables.x)}"
     text += "".join(f" + {v.label}" for v in variables.controls)
     for variable in variables.x:
-        text += f", with period {length(variable.period, variable)}" * bool(variable.period)
+        whose = f" for {variable.label}" * bool(variables.x[1:])
+        text += f", with period {length(variable.period, variable)}{whose}" * bool(variable.period)
     if variables.by:
         text += f", by {', '.join(v.label for v in variables.by)}"
     if variables.weights:

@@ -47,6 +47,7 @@ _ALLOWED = {
     "weights": (*_NUMERIC, "duration"),
     "by": tuple(kind for kind in TYPES if kind != "time"),
     "controls": (*_NUMERIC, "duration", "text"),
+    "terms": (*_NUMERIC, *TIMES, "text"),
     "cluster": tuple(TYPES),
 }
 
@@ -106,27 +107,28 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         if variable.kind == "duration" and role == "by":
             variable, columns[alias] = replace(variable, kind="integer"), f"{key}::BIGINT"
         elif variable.kind == "duration" and role != "cluster":
-            columns[alias] = key if role == "x" else f"{key} / 1e6"  # all but x are in seconds
+            columns[alias] = key if role in ("x", "terms") else f"{key} / 1e6"  # or else in seconds
         elif role == "cluster":
             present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
             columns[alias] = f"CASE WHEN {present} THEN hash({key}) END"
-        elif role == "controls" and variable.is_factor:
+        elif role in ("controls", "terms") and variable.is_factor:
             columns[alias] = f"{sql}::VARCHAR{BINARY}"
         else:
             columns[alias] = key if role == "by" else measure(sql, variable)
         return variable
 
-    x, by = variables.x, variables.by
+    # With no x, the controls are the terms of an additive model.
+    x, by, control = variables.x, variables.by, "controls" if variables.x else "terms"
     variables = Variables(
         tuple(bound(v, "x", alias) for v, alias in zip(x, numbered("x", len(x)), strict=True)),
         variables.y and bound(variables.y, "y", "y"),
         tuple(bound(v, "by", alias) for v, alias in zip(by, group_names(len(by)), strict=True)),
         variables.weights and bound(variables.weights, "weights", "w"),
         variables.where,
-        tuple(bound(v, "controls", f"z{j}") for j, v in enumerate(variables.controls, 1)),
+        tuple(bound(v, control, f"z{j}") for j, v in enumerate(variables.controls, 1)),
         variables.cluster and bound(variables.cluster, "cluster", "cluster"),
     )
-    numeric = sum(not variable.is_factor for variable in variables.controls)
+    numeric = sum(not variable.is_factor for variable in variables.controls if x)
     limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
     _warn_of_zones(variables, views[0])
     if variables.where is None:
@@ -169,6 +171,7 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
                 "y": "numbers",
                 "weights": "numbers",
                 "controls": "numbers or text",
+                "terms": "numbers, times or text",
             }.get(role, "plain values")
             raise GpaError(
                 f"{view.place} holds {sql_type} in {label!r}, and {role} needs {wanted}. Choose "
@@ -180,7 +183,7 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
 
 def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
     """The kind that holds what every file has."""
-    is_label = role in ("by", "controls", "cluster")
+    is_label = role in ("by", "controls", "terms", "cluster")
     if set(kinds) <= set(_NUMERIC):
         return next(iter(kinds)) if is_label and len(kinds) == 1 else "number"
     if is_label and "text" in kinds:

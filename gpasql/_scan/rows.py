@@ -1,7 +1,7 @@
 """The observations of a fit, wherever they are, behind one way to query them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -164,17 +164,29 @@ class Rows:
             else None
         )
 
-    def wrapped(self, periods: Sequence[float | timedelta | None], as_phase: bool = False) -> Self:
-        """With each x that has a period brought into one cycle or, `as_phase`, into [0, 1)."""
-        columns, x = dict(self.binding.columns), list(self.variables.x)
-        for axis, (name, period) in enumerate(zip(self.x, periods, strict=False)):
+    def wrapped(
+        self, periods: Mapping[str, float | timedelta | None], as_phase: bool = False
+    ) -> Self:
+        """With each column that has a period brought into one cycle or, `as_phase`, into [0, 1)."""
+        columns, own = dict(self.binding.columns), self.variables
+        variables = dict(zip([*self.x, *self.controls], (*own.x, *own.controls), strict=True))
+        for name, period in periods.items():
+            if period and variables[name].is_factor:
+                raise GpaError(f"{variables[name].label} holds levels, which cannot have a period.")
             if period:
-                x[axis] = replace(x[axis], period=units.length(period, x[axis], "period"))
-                start, length = map(sqltext.double, (x[axis].cycle[0], x[axis].period))
-                within = f"fmod({columns[name]} - {start}, {length})"
-                columns[name] = f"{within} / {length}" if as_phase else f"({start} + {within})"
-        variables = replace(self.variables, x=tuple(x))
-        return replace(self, binding=Binding(variables, columns, self.binding.where))
+                length = units.length(period, variables[name], "period")
+                variables[name] = replace(variables[name], period=length)
+                start, whole = map(sqltext.double, (variables[name].cycle[0], length))
+                within = f"fmod({columns[name]} - {start}, {whole})"
+                columns[name] = f"{within} / {whole}" if as_phase else f"({start} + {within})"
+        every = tuple(variables.values())
+        own = replace(own, x=every[: len(own.x)], controls=every[len(own.x) :])
+        return replace(self, binding=Binding(own, columns, self.binding.where))
+
+    def without_zero(self, column: str) -> Self:
+        """The same rows, of which those with a zero in some column are no longer usable."""
+        columns = {**self.binding.columns, column: f"nullif({self.binding.columns[column]}, 0)"}
+        return replace(self, binding=replace(self.binding, columns=columns))
 
     def with_response(self, y: str, join: str) -> Self:
         """The same rows with another y, which may use what a join brings."""

@@ -1,0 +1,24 @@
+"""What one pass over all rows says of an additive model's residuals  r = w (y - μ)."""
+
+from typing import NamedTuple
+
+from gpasql._core.arrays import Floats, Ints
+
+
+class FoldScores(NamedTuple):
+    """With clusters hashed into folds."""
+
+    #: Xᵀ r by fold and column, and Σ w by fold.
+    scores: Floats
+    weight: Floats
+    #: By column, how many folds have rows there.
+    seen: Ints
+
+
+class Scores(NamedTuple):
+    #: Xᵀ r.
+    score: Floats
+    #: Σ r² in the bins of each curve and factor, and over all rows.
+    squares: list[Floats]
+    total_squares: float
+    folds: FoldScores | None = None
