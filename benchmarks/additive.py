@@ -86,11 +86,15 @@ def real(entries: list[str]) -> Iterator[Row]:
         jobs = list(folds(frame))
         y = pl.concat(test["y"] for _, test in jobs).to_numpy()
         ours = [gpasql.additive(a, a.columns[1:], "y", link=link).predict(b) for a, b in jobs]
-        theirs = [found["y"] for found in additive_bam(jobs, link)]
-        mine, peer = (_rms(np.concatenate(own) - y) for own in (ours, theirs))
+        *theirs, whole = additive_bam([*jobs, (frame, frame)], link)
+        mine, peer = (_rms(np.concatenate(own) - y) for own in (ours, [t["y"] for t in theirs]))
         ratios.append(mine / peer)
-        yield entry.split()[0], link, f"{mine:.5g}", f"{peer:.5g}", f"{ratios[-1]:.3f}"
-    yield "mean", "", "", "", f"{np.mean(ratios):.3f}"
+        travel = np.zeros(2)
+        for name, term in gpasql.additive(frame, frame.columns[1:], "y", link=link).terms.items():
+            curves = np.array([term.predict(frame[name]), whole[f"s({name})"]])
+            travel += np.abs(np.diff(curves[:, frame[name].arg_sort()])).sum(axis=1)
+        yield entry.split()[0], link, f"{ratios[-1]:.3f}", f"{travel[0] / travel[1]:.2f}"
+    yield "mean", "", f"{np.mean(ratios):.3f}", ""
 
 
 def correlated(rng: np.random.Generator, rows: int, link: str, terms: int = 4) -> pl.DataFrame:
@@ -136,4 +140,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", gpasql.GpaWarning)
     table(["link", "terms' RMSE / mgcv's", "covered", "no effect: RMSE / mgcv's"], simulated())
     for name, entries in TABLES.items():
-        table([f"{name} tables", "link", "RMSE", "mgcv's", "ratio"], real(entries))
+        table([f"{name} tables", "link", "RMSE / mgcv's", "travel / mgcv's"], real(entries))

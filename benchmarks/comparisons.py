@@ -30,12 +30,12 @@ CYCLES = {
 }
 
 
-def two_groups(seed: int, gap: float, options: dict[str, Any]) -> pl.DataFrame:
+def two_groups(seed: int, gap: float, options: dict[str, Any], rows: int = ROWS) -> pl.DataFrame:
     """Group 1 lies `gap` sin 3x above group 0. Days share a shock, and group 0 has the larger z."""
     rng = np.random.default_rng(seed)
-    x, g, day = rng.random(ROWS), rng.integers(2, size=ROWS), rng.integers(60, size=ROWS)
-    y = mu1(x) + gap * g * np.sin(3 * x) + rng.standard_normal(ROWS)
-    z = rng.standard_normal(ROWS) + 2 * (1 - g) + x
+    x, g, day = rng.random(rows), rng.integers(2, size=rows), rng.integers(60, size=rows)
+    y = mu1(x) + gap * g * np.sin(3 * x) + rng.standard_normal(rows)
+    z = rng.standard_normal(rows) + 2 * (1 - g) + x
     y += ("cluster" in options) * 3 * rng.standard_normal(60)[day] + ("controls" in options) * z
     return pl.DataFrame({"x": x, "y": y, "g": g, "day": day, "z": z})
 
@@ -60,6 +60,15 @@ def coverage() -> Iterator[Row]:
             alarms.append("(by the" in alike.compare(1, 0).summary())
             widths.append(gap.interval(AT)["se"].mean() / differing.interval(AT, 1)["se"].mean())
         yield name, f"{np.mean(covered):.1%}", f"{np.mean(alarms):.1%}", f"{np.mean(widths):.2f}"
+
+
+def large_shock() -> Iterator[Row]:
+    """With few rows a day, each group's days get uneven weights, and some of the shock stays."""
+    for rows in (ROWS, 200_000):
+        frame = two_groups(0, 1, {"cluster": "day"}, rows)
+        model = gpasql.fit(frame, "x", "y", by="g", bandwidth="auto", cluster="day")
+        errors = model.compare(1, 0).interval(AT)["se"], model.interval(AT, 1)["se"]
+        yield f"{rows:,}", f"{errors[0].mean() / errors[1].mean():.2f}"
 
 
 def others() -> Iterator[Row]:
@@ -115,4 +124,5 @@ if __name__ == "__main__":
     print(machine())
     table(["difference", '`"auto"`', "peer"], others())
     table(["cycle", "RMSE / mgcv's", "RMSE at the seam / with the seam elsewhere"], cycles())
+    table(["rows over 60 days", "the difference's width / one curve's"], large_shock())
     table(["difference", "covered", "false alarms", "width / one curve's"], coverage())

@@ -14,7 +14,8 @@ from samples import ROOT
 import gpasql
 from gpasql._api.namespaces import ExprNamespace, FrameNamespace
 from gpasql._core.compatibility import CONFLICTS
-from gpasql.sklearn import GPARegressor
+from gpasql._results.predicting import Predicting
+from gpasql.sklearn import AdditiveRegressor, GPARegressor
 
 PAGES = {
     path.name: re.findall(
@@ -51,7 +52,10 @@ def test_the_readme_shows_the_real_output(smooth_delay):
 def test_every_public_name_and_option_is_documented():
     page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     members = [
-        name for kind in (gpasql.Model, gpasql.Sketch) for name in vars(kind) if name[0] != "_"
+        name
+        for kind in (gpasql.Model, gpasql.AdditiveModel, gpasql.Sketch)
+        for name in dir(kind)
+        if name[0] != "_"
     ]
     names = [*gpasql.__all__, *members, *inspect.signature(gpasql.fit).parameters]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
@@ -63,6 +67,8 @@ def public():
         FrameNamespace,
         ExprNamespace,
         GPARegressor,
+        AdditiveRegressor,
+        Predicting,
     ):
         yield item
         members = vars(item).items() if inspect.isclass(item) else ()

@@ -174,6 +174,16 @@ def test_predictions_in_spark_sql(spark, frame):
     assert spark.sql("SELECT gpa_predict(1e9), gpa_predict(NULL)").first() == (None, None)
 
 
+def test_an_additive_model(on_spark, spark, frame):
+    options = {"x": ["x", "g"], "y": "y", "linear": "w", "cluster": "user"}
+    model, local = gpasql.additive(**on_spark, **options), gpasql.additive(ROWS, **options)
+    np.testing.assert_allclose(model.interval(ROWS[:99]), local.interval(ROWS[:99]), rtol=1e-6)
+    model.register(spark, "sum_of_terms")
+    calls = (f"sum_of_terms{end}(x, g, w) AS p{end}" for end in ("", "_se"))
+    found = pl.DataFrame(frame.selectExpr("x", "g", "w", *calls).limit(500).toArrow())
+    np.testing.assert_allclose(found["p", "p_se"], model.interval(found)[:, :2], rtol=1e-12)
+
+
 def test_the_command_line_starts_spark_or_says_that_java_is_missing(folder, scripts, here):
     command = [scripts / "gpasql", "fit", folder, "--x", "t", "--y", "y", "--bandwidth", "7d"]
     command += ["--scheduler", "local[1]", "-o", "model.parquet"]

@@ -142,7 +142,11 @@ def _terms(
         if not 1e-100 < ends[1] / 2 - ends[0] / 2 < 1e100:
             raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")
         if place < count:
-            terms.append(CurveTerm.of(name, variable, ends, values, intervals))
+            terms.append(
+                CurveTerm.of(
+                    name, variable, ends, values, intervals, int(2 * min(shared, _MOST_INTERVALS))
+                )
+            )
         else:
             scale = values.std() or np.ptp(ends)
             terms.append(LineTerm(name, variable, float(values.mean()), float(scale)))

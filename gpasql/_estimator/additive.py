@@ -118,8 +118,8 @@ class Newton:
             if left < _CLOSE**2 and is_linear and passes > is_clustered:
                 return self._solution(scores, step, inverse, meat, each, passes)
         raise GpaError(
-            f"The fit did not converge in {_MOST_PASSES} passes. Some covariates may separate y, or "
-            "nearly repeat each other: leave one out, or merge rare levels."
+            f"The fit did not converge in {_MOST_PASSES} passes. Some covariates may separate y, "
+            "or nearly repeat each other: leave one out, or merge rare levels."
         )
 
     def _at_sample(self) -> tuple[Floats, Floats]:
@@ -170,13 +170,9 @@ class Newton:
         if self._link is not IDENTITY:
             moved /= max(1, np.abs(self._design.times(moved)).max() / _LONGEST_STEP)
         self._theta = self._theta + moved
-        weights, self._residuals = self._at_sample()
-        # H changes with the weights, but a small change is not worth the time.
-        if np.abs(weights / (self._weights + 1e-300) - 1).max() > _CLOSE:
-            self._weights, self._information = (
-                weights,
-                self._gram(weights * self._sample.stands_for),
-            )
+        self._weights, self._residuals = self._at_sample()
+        if self._link is not IDENTITY:
+            self._information = self._gram(self._weights * self._sample.stands_for)
         return step, inverse
 
     def _meat(self, scores: Scores, noise: float) -> Floats:

@@ -3,8 +3,8 @@
     mⱼ = sⱼ + λⱼ (ȳⱼ - sⱼ),    zⱼ = (ȳⱼ - sⱼ) / √(Var ȳⱼ + Var sⱼ)
 
 ȳⱼ is the mean of the nⱼ rows at a value, and sⱼ the smooth of the others. The value stands *apart*
-from the smooth, with λⱼ = 1, if zⱼ² > 2 γ ln(N / nⱼ). So the more rows share it, the less evidence
-it needs. γ >= 1 is the median row's z² over that of chance, since all values may scatter.
+from the smooth, with λⱼ = 1, if zⱼ² > 2.5 γ ln(N / nⱼ). So the more rows share it, the less
+evidence it needs. γ >= 1 is the median row's z² over that of chance, since all values may scatter.
 
 A few values, such as doses, are all there is to a curve. They stay in the smooth, and straight
 lines join their levels. There λⱼ = τ² / (τ² + Var ȳⱼ), with DerSimonian and Laird's τ².
@@ -24,6 +24,8 @@ from gpasql._moments.segments import NEIGHBOURS
 
 # The median of z² by chance.
 _CHANCE = 0.455
+# With this factor, one smooth curve in twenty gets a level by chance, among 60 values.
+_EVIDENCE = 2.5
 # Fewer rows are too often alike by chance, or copies of each other.
 _FEWEST_ROWS = 5
 
@@ -136,7 +138,7 @@ def _share(points: Points) -> Floats:
 
 
 def _threshold(points: Points) -> Floats:
-    return np.asarray(-2 * np.log(_share(points)))
+    return np.asarray(-_EVIDENCE * np.log(_share(points)))
 
 
 def _rounding(points: Points) -> Floats:

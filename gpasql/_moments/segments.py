@@ -67,8 +67,11 @@ class Segments:
         return Axis(first, np.where(last > first, last - first, 1) / cells, self.warp)
 
 
-def warp_for_whole(sample: Floats, low: float, high: float) -> Warp:
-    """The scale for one grid from `low` to `high`, on which outliers do not crush the rest."""
+def warp_for_whole(sample: Floats, low: float, high: float) -> tuple[Warp, float]:
+    """The scale for one grid from `low` to `high`, on which outliers do not crush the rest.
+
+    Also gives the share of that grid that the rest take up.
+    """
     x, counts = np.unique(sample, return_counts=True)
     run, rows = np.zeros(len(x), np.int64), counts.astype(np.float64)
     bulk = quantiles(run, x, rows, _SHARES[[0, -1]])[0]
@@ -77,7 +80,8 @@ def warp_for_whole(sample: Floats, low: float, high: float) -> Warp:
         for centre, scale in (_most_normal(run, x, rows, _SCALES), median_and_spread(run, x, rows))
     ]
     normal, robust = (np.ptp(warp(bulk)) / np.ptp(warp(np.array([low, high]))) for warp in warps)
-    return warps[bool(normal < _LEAST_BULK and normal < robust)]
+    is_crushed = normal < _LEAST_BULK and normal < robust
+    return (warps[1], float(robust)) if is_crushed else (warps[0], float(normal))
 
 
 def quantiles(run: Ints, x: Floats, rows: Floats, shares: Floats) -> Floats:

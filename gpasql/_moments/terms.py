@@ -19,6 +19,7 @@ from gpasql._moments.segments import warp_for_whole
 
 #: Scans round x to one of this many steps in each interval of a curve's grid.
 STEPS = 32
+_MOST_EXTRA = 4
 
 
 class Entries(NamedTuple):
@@ -39,12 +40,21 @@ class CurveTerm:
 
     @classmethod
     def of(
-        cls, column: str, variable: Variable, ends: Floats, sample: Floats, intervals: int
+        cls,
+        column: str,
+        variable: Variable,
+        ends: Floats,
+        sample: Floats,
+        intervals: int,
+        most: int,
     ) -> Self:
         if variable.period:
             return cls(column, variable, *variable.cycle, Warp(), intervals)
         low, high = ends.tolist()
-        return cls(column, variable, low, high, warp_for_whole(sample, low, high), intervals)
+        warp, bulk = warp_for_whole(sample, low, high)
+        # Far rows take up intervals, so there are more, until the bulk has half of those wanted.
+        intervals = int(min(intervals / np.clip(2 * bulk, 1 / _MOST_EXTRA, 1), most))
+        return cls(column, variable, low, high, warp, intervals)
 
     @property
     def size(self) -> int:

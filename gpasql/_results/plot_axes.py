@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve, drawn, group_labels, natural
@@ -20,6 +21,9 @@ from gpasql._results.fitted import Fitted
 
 # An axis is warped if its steps would differ by more than this factor.
 _SKEWED = 20
+# With room for fewer ticks than this, matplotlib's own would collide.
+_ROOMY = 6
+_YEAR = 365 * DURATIONS["d"]
 
 
 class Group(NamedTuple):
@@ -119,6 +123,19 @@ class Scale(NamedTuple):
             ends = (low - origin) / unit, (high - origin) / unit
             spaced = origin + unit * np.array(MaxNLocator(count, steps=steps).tick_values(*ends))
             ticks = spaced[(low <= spaced) & (spaced <= high)].tolist()
+        elif count < _ROOMY:
+            locator = (
+                AutoDateLocator(minticks=2, maxticks=count + 2)
+                if variable.is_date
+                else MaxNLocator(count, steps=[1, 2, 5, 10])
+            )
+            axis.set_major_locator(locator)
+            if variable.is_date:
+                axis.set_major_formatter(
+                    ConciseDateFormatter(locator, show_offset=high - low < _YEAR)
+                )
         if ticks is not None:
-            axis.set_ticks(ticks, [words.place(tick, low, high, variable) for tick in ticks])
+            is_large = not variable.is_time and max(map(abs, ticks), default=0) >= 1e4
+            labels = [words.place(tick, low, high, variable) for tick in ticks]
+            axis.set_ticks(ticks, list(map(EngFormatter(sep=""), ticks)) if is_large else labels)
             (axes.set_ylim if upright else axes.set_xlim)(low, high)

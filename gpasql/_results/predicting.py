@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Predicting(ABC):
+    """The base of `Model` and `AdditiveModel`."""
+
     def __repr__(self) -> str:
         return self.summary()
 
@@ -26,7 +28,8 @@ class Predicting(ABC):
         return f"<pre>{html.escape(self.summary())}</pre>"
 
     @abstractmethod
-    def summary(self) -> str: ...
+    def summary(self) -> str:
+        """The fit in a few lines of text."""
 
     @property
     @abstractmethod
