@@ -34,7 +34,9 @@ def parts(folder: Path, files: int, terms: int) -> Path:
 
 
 def floor(folder: Path, names: list[str]) -> None:
-    duckdb.sql(f"SELECT {', '.join(f'sum({n})' for n in names)} FROM '{folder}/*'").fetchall()
+    duckdb.sql(
+        f"SELECT {', '.join(f'sum({n})' for n in names)} FROM '{folder}/*.parquet'"
+    ).fetchall()
 
 
 def at_scale(folder: Path) -> Iterator[Row]:

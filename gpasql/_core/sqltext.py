@@ -24,6 +24,7 @@ TYPES: dict[Kind, str] = {
 }
 #: Makes text compare exactly, whatever a session's default collation.
 BINARY = ' COLLATE "binary"'
+_SHORT_LIST = 512
 _PLACE = re.compile(r"(^ *)?\$(\w+)", re.MULTILINE)
 
 
@@ -67,7 +68,9 @@ def doubles(values: Iterable[float]) -> str:
 
 def entry(values: Floats, place: str) -> str:
     """One of some values, by its place from 1 among them all."""
-    return f"({doubles(values.ravel().tolist())})[{place}]"
+    # DuckDB goes over the whole of a constant list for each batch of rows, but not a subquery's.
+    select = "SELECT " * (values.size > _SHORT_LIST)
+    return f"({select}{doubles(values.ravel().tolist())})[{place}]"
 
 
 def level_number(column: str, levels: Iterable[str]) -> str:

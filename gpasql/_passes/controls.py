@@ -69,7 +69,7 @@ class Controls:
     ) -> Iterator[Products]:
         """Each curve's sums under the weights w or, given a fit, under (w e)², for residuals e."""
         scaled, factors, numeric = self._residual(fitted, effects), self.rows.factors, self._numeric
-        weight = "s" if scaled else "w" * self.rows.is_weighted
+        weight = "ee" if scaled else "w" * self.rows.is_weighted
         by_bin = (
             self._by_sets([["bin0"]], scaled, self._sums(weight, 2))
             if scaled
@@ -200,7 +200,7 @@ class Controls:
         return " + ".join(terms)
 
     def _residual(self, fitted: Sequence[Floats] | None, effects: Floats | None) -> dict[str, str]:
-        """`e` is w times what the controls and the curve leave of y, and `s` is its square."""
+        """`e` is w times what the controls and the curve leave of y."""
         if fitted is None or effects is None:
             return {}
         binning, lookup = self.binned.binnings[0], self._shared
@@ -209,7 +209,7 @@ class Controls:
             own[bins] = values
         curve = sqltext.entry(table, entry_of(binning, "bin0", lookup))
         left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
-        return {"e": f"w * ({left})" if self.rows.is_weighted else left, "s": "e * e"}
+        return {"e": f"w * ({left})" if self.rows.is_weighted else left}
 
     @cached_property
     def _shared(self) -> Lookup:
