@@ -66,10 +66,13 @@ def doubles(values: Iterable[float]) -> str:
     return f"'[{items}]'::DOUBLE[]"
 
 
-def entry(values: Floats, place: str) -> str:
-    """One of some values, by its place from 1 among them all."""
-    # DuckDB goes over the whole of a constant list for each batch of rows, but not a subquery's.
-    select = "SELECT " * (values.size > _SHORT_LIST)
+def entry(values: Floats, place: str, is_reused: bool = True) -> str:
+    """One of some values, by its place from 1 among them all.
+
+    DuckDB goes over the whole of a constant list for each batch of rows, but not a subquery's.
+    A value that holds a subquery cannot be reused within its own SELECT, though.
+    """
+    select = "SELECT " * (values.size > _SHORT_LIST and not is_reused)
     return f"({select}{doubles(values.ravel().tolist())})[{place}]"
 
 

@@ -33,7 +33,7 @@ _DENSITY = {1: 48, 2: 6}
 _MOST_INTERVALS = {1: 2**15, 2: 2**9}
 # A surface has a gap where no row lies within two usual bandwidths, or within this share of the
 # range. So has a cycle, if the empty arc is also this many times the usual one between values.
-_EMPTY, _USUAL_ARCS = 1 / 6, 6
+_EMPTY, _USUAL_ARCS = 1 / 6, 4
 
 
 class Fit(NamedTuple):

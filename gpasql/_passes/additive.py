@@ -195,4 +195,4 @@ def _key(term: Binned, column: str) -> str:
 
 
 def _looked_up(values: Floats, key: str) -> str:
-    return sqltext.entry(values, f"{key}::BIGINT + 1")
+    return sqltext.entry(values, f"{key}::BIGINT + 1", is_reused=False)

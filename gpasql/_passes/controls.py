@@ -207,7 +207,7 @@ class Controls:
         table = np.zeros((len(fitted), binning.numbers))
         for own, bins, values in zip(table, self.bins, fitted, strict=True):
             own[bins] = values
-        curve = sqltext.entry(table, entry_of(binning, "bin0", lookup))
+        curve = sqltext.entry(table, entry_of(binning, "bin0", lookup), is_reused=False)
         left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
         return {"e": f"w * ({left})" if self.rows.is_weighted else left}
 
