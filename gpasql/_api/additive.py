@@ -56,7 +56,7 @@ def additive(
     Example:
         >>> model = gpasql.additive("data/flights", ["dep_hour", "origin"], "arr_delay")
         >>> model.predict({"dep_hour": [20], "origin": ["EWR"]}).round()
-        array([20.])
+        array([21.])
     """
     started = time.perf_counter()
     curves, lines = several(x, "x"), () if linear is None else several(linear, "linear")

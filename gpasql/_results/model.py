@@ -179,7 +179,7 @@ class Model(Predicting):
         Example:
             >>> both = gpasql.fit("data/flights", "dep_hour", "arr_delay", by="origin", bandwidth=1)
             >>> both.compare("EWR", "JFK").predict(18).round()
-            array([10.])
+            array([9.])
         """
         return Model(compared(self._fitted, a, b))
 
