@@ -25,12 +25,16 @@ def test_released_files_open_whole(path):
     expected = json.loads(path.with_suffix(".json").read_text())
     loaded = gpasql.load(path)
     assert {name: loaded.to_dict()[name] for name in expected["facts"]} == expected["facts"]
-    is_model = isinstance(loaded, gpasql.Model)
-    model = loaded if is_model else loaded.fit(bandwidth=expected["bandwidth"])
-    band = model.interval(expected["at"], expected["by"])
+    is_sketch = isinstance(loaded, gpasql.Sketch)
+    model = loaded.fit(bandwidth=expected["bandwidth"]) if is_sketch else loaded
+    band = model.interval(*(expected[name] for name in ("at", "by") if name in expected))
     np.testing.assert_allclose(band["estimate"], expected["estimate"], rtol=1e-9)
     np.testing.assert_allclose(band["se"], expected["se"], rtol=1e-6)
-    assert model.cv.height == expected["candidates"]
+    if isinstance(model, gpasql.Model):
+        assert model.cv.height == expected["candidates"]
+    if "difference_se" in expected:
+        gap = model.compare("a", "b").interval(expected["at"])
+        np.testing.assert_allclose(gap["se"], expected["difference_se"], rtol=1e-6)
     if "upper" in expected:  # it rests on the warp, the clusters and whether y is a rate
         whole = model.interval(expected["at"], expected["by"], simultaneous=True)
         np.testing.assert_allclose(whole["upper"], expected["upper"], rtol=1e-6)

@@ -60,9 +60,10 @@ def double(value: float) -> str:
     return text if "e" in text else f"{text}e0"
 
 
-def doubles(values: Iterable[float]) -> str:
+def doubles(values: Floats) -> str:
     """A DOUBLE[] with NULL for NaN. One string parses far faster than a list of literals."""
-    items = ", ".join("NULL" if value != value else repr(float(value)) for value in values)
+    texts = pl.Series(values, dtype=pl.Float64).fill_nan(None).cast(pl.String)
+    items = texts.fill_null("NULL").str.join(", ").item()
     return f"'[{items}]'::DOUBLE[]"
 
 
@@ -73,7 +74,7 @@ def entry(values: Floats, place: str, is_reused: bool = True) -> str:
     A value that holds a subquery cannot be reused within its own SELECT, though.
     """
     select = "SELECT " * (values.size > _SHORT_LIST and not is_reused)
-    return f"({select}{doubles(values.ravel().tolist())})[{place}]"
+    return f"({select}{doubles(values.ravel())})[{place}]"
 
 
 def level_number(column: str, levels: Iterable[str]) -> str:

@@ -28,7 +28,7 @@ class Lookup:
         """SQL for a value by curve: a literal if they all agree."""
         if (values == values[0]).all():
             return sqltext.double(values[0])
-        self._lists[name] = sqltext.doubles(values.tolist())
+        self._lists[name] = sqltext.doubles(values)
         return f"curves.{name}"
 
     def less(self, sql: str, name: str, values: Floats) -> str:

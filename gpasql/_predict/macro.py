@@ -219,7 +219,7 @@ def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = Fals
             parameters=", ".join([*x, *groups][place] for place in estimate.arguments),
             estimate=body(estimate),
             se=body(se),
-            arrays=[f"{sqltext.doubles(array.tolist())} AS {n}s" for n, array in arrays.items()],
+            arrays=[f"{sqltext.doubles(array)} AS {n}s" for n, array in arrays.items()],
         )
         + "\n"
     )
