@@ -35,7 +35,7 @@ class Summary(NamedTuple):
 
 class SparkFrame:
     def __init__(self, frame: Any, variables: Variables) -> None:
-        if hasattr(frame, "to_spark") or not hasattr(frame, "mapInArrow") or frame.isStreaming:
+        if not hasattr(type(frame), "mapInArrow") or frame.isStreaming:
             raise GpaError(
                 f"Cannot read this {type(frame).__name__}. Pass a pyspark.sql.DataFrame that is "
                 "not a stream; pandas on Spark gives one from to_spark()."
