@@ -1,11 +1,15 @@
 # Fits mgcv's additive models: Rscript additive.R FOLDER
-# jobs.csv names each job's files of rows and points, its formula and its family.
+# jobs.csv describes each job. Its rows and then its points are raw doubles, column by column.
 suppressMessages(library(mgcv))
 setwd(commandArgs(trailingOnly = TRUE)[1])
 jobs <- read.csv("jobs.csv")
 for (i in seq_len(nrow(jobs))) {
-  rows <- read.csv(paste0(i, "-rows.csv"), stringsAsFactors = TRUE)
-  at <- read.csv(paste0(i, "-at.csv"))
+  columns <- strsplit(jobs$names[i], " ")[[1]]
+  count <- jobs$rows[i] + jobs$points[i]
+  doubles <- readBin(paste0(i, ".doubles"), "double", count * length(columns))
+  both <- as.data.frame(matrix(doubles, count, dimnames = list(NULL, columns)))
+  rows <- head(both, jobs$rows[i])
+  at <- tail(both, jobs$points[i])
   seconds <- system.time(
     fit <- bam(as.formula(jobs$formula[i]), jobs$family[i], rows, discrete = TRUE, nthreads = 2)
   )[["elapsed"]]

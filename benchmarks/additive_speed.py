@@ -61,7 +61,7 @@ def by_terms(folder: Path) -> Iterator[Row]:
 
 
 def peers(folder: Path) -> Iterator[Row]:
-    """Those that need far longer or more memory get a tenth of the rows."""
+    """Those that need far longer or more memory get fewer rows."""
     from interpret.glassbox import ExplainableBoostingRegressor
     from pygam import LinearGAM
 
@@ -74,12 +74,12 @@ def peers(folder: Path) -> Iterator[Row]:
         f"{theirs:.1f} s / {ours:.2f} s",
         f"{theirs / ours:.0f}",
     )
-    few = frame[: 10**6]
-    (ours,) = race(partial(gpasql.additive, few, SIX, "y"), rounds=3)
     boosting = ExplainableBoostingRegressor(interactions=0, outer_bags=1)
-    for name, model in (("pyGAM", LinearGAM()), ("EBM, one bag", boosting)):
+    for name, model, power in (("pyGAM", LinearGAM(), 6), ("EBM, one bag", boosting, 5)):
+        few = frame[: 10**power]
+        (ours,) = race(partial(gpasql.additive, few, SIX, "y"), rounds=3)
         theirs = _seconds(partial(model.fit, few[SIX].to_numpy(), few["y"].to_numpy()))
-        yield name, "1e6", f"{theirs:.1f} s / {ours:.2f} s", f"{theirs / ours:.0f}"
+        yield name, f"1e{power}", f"{theirs:.1f} s / {ours:.2f} s", f"{theirs / ours:.0f}"
 
 
 def _seconds(job: Callable[[], object]) -> float:

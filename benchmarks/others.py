@@ -54,16 +54,20 @@ def additive_bam(
     with TemporaryDirectory() as folder:
         formulas = []
         for number, (rows, at) in enumerate(jobs, 1):
-            rows.write_csv(f"{folder}/{number}-rows.csv")
-            at.write_csv(f"{folder}/{number}-at.csv")
+            both = pl.concat([rows, at]).with_columns(pl.col(pl.String).rank("dense"))
+            both.to_numpy().astype(np.float64).T.tofile(f"{folder}/{number}.doubles")
             terms = (
                 f's({own.name}, bs="cr", k={max(3, min(20, own.n_unique() // 2))})'
                 if own.dtype.is_numeric()
-                else own.name
+                else f"factor({own.name})"
                 for own in rows.drop("y")
             )
             formulas.append("y ~ " + " + ".join(terms))
-        pl.DataFrame({"formula": formulas, "family": family}).write_csv(f"{folder}/jobs.csv")
+        sizes = [(len(rows), len(at), " ".join(rows.columns)) for rows, at in jobs]
+        listed = pl.DataFrame(sizes, ["rows", "points", "names"], orient="row")
+        listed.hstack(pl.DataFrame({"formula": formulas, "family": family})).write_csv(
+            f"{folder}/jobs.csv"
+        )
         script = Path(__file__).with_name("additive.R")
         subprocess.run(["Rscript", script, folder], check=True, stderr=subprocess.DEVNULL)
         found = (f"{folder}/{number}-found.csv" for number in range(1, len(jobs) + 1))

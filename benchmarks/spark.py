@@ -35,7 +35,7 @@ def measured(spark: SparkSession, folder: Path) -> None:
         jobs[f'files through `client`, `"{bandwidth}"`'] = partial(fit, folder, client=spark)
         jobs[f'a DataFrame, `"{bandwidth}"`'] = partial(fit, frame)
     jobs["only handing the rows to Python"] = lambda: frame.mapInArrow(dropped, "x int").collect()
-    found = dict(zip(jobs, race(*jobs.values(), rounds=3), strict=True))
+    found = dict(zip(jobs, race(*jobs.values(), rounds=1), strict=True))
     own = found.pop("own")
     table(
         ["fit / Spark's `GROUP BY`", "times", "ratio", "target"],

@@ -13,10 +13,10 @@ from gpasql._core.errors import GpaError
 from gpasql._core.links import Link
 from gpasql._core.threads import one_blas_thread
 from gpasql._estimator import additive_terms
-from gpasql._estimator.additive import Newton, Sample, Solution
+from gpasql._estimator.additive import Newton, Solution
 from gpasql._estimator.coefficient_errors import FEWEST
 from gpasql._estimator.identifiable import free_columns, warn_of_separation
-from gpasql._moments.design import Design
+from gpasql._moments.design import Design, Sample
 from gpasql._moments.terms import CurveTerm, FactorTerm, LineTerm, Term, blocks
 from gpasql._passes import additive as passes
 from gpasql._passes.levels import listed_levels

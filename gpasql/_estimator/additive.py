@@ -1,28 +1,26 @@
 """An additive model  g(E y) = X θ,  by Newton's method.
 
     θ ← θ + A⁻¹ (Xᵀ r - P θ),    A = H + P,    H = Xᵀ W X,    r = w (y - μ),    W = w dμ/dη
-    Var θ = A⁻¹ (M + φ P) A⁻¹,    M = Xᵀ diag(r² + φ W h) X
+    Var θ = A⁻¹ (M + φ P) A⁻¹
 
-P holds the curves' penalties, and φ P allows for the bias of smoothing. h is a row's leverage, and
-M sums the squares of whole clusters' Xᵀ r if there are any. Only Xᵀ r decides where the steps end,
-so that alone is summed over all rows, by each term's own bins. H comes from a sample, whose error
-only slows the steps, and so does M, once it is raked to the exact Σ r² of every bin.
+P holds the curves' penalties, φ P allows for the bias of smoothing, and M is the meat of
+`additive_errors.py`. Only Xᵀ r decides where the steps end, so that alone is summed over all rows,
+by each term's own bins. H comes from a sample, whose error only slows the steps.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.links import IDENTITY, Link
+from gpasql._estimator import additive_errors as errors
 from gpasql._estimator.smoothness import Roughness, best_smoothness, inverted, penalty
-from gpasql._moments import runs
-from gpasql._moments.design import Design
+from gpasql._moments.design import Sample
 from gpasql._moments.scores import Scores
-from gpasql._moments.terms import CurveTerm, FactorTerm, LineTerm, Term
+from gpasql._moments.terms import CurveTerm, LineTerm, Term
 
 # The steps on the sample and the passes over all rows, at most; and those that may change λ.
 _MOST_STEPS, _MOST_PASSES, _CHOOSING = 60, 20, 12
@@ -32,16 +30,6 @@ _LONGEST_STEP = 3.0
 _CLOSE = 0.1
 # Under a link, the prior variances that keep separation finite: of a level or line, and of a node.
 _PRIOR, _NODE_PRIOR = 1e2, 1e4
-
-
-@dataclass(frozen=True)
-class Sample:
-    design: Design
-    y: Floats
-    #: A row's own weight, and how many rows of the whole it stands for.
-    weight: Floats
-    stands_for: Floats
-    exposure: Floats
 
 
 class Solution(NamedTuple):
@@ -61,6 +49,8 @@ class Solution(NamedTuple):
 
 
 class Newton:
+    """Holds θ, each curve's λ, and W, r and H on the sample. `free` marks the columns to fit."""
+
     def __init__(self, terms: list[Term], sample: Sample, link: Link, free: Bools) -> None:
         self._terms, self._sample, self._link, self._free = terms, sample, link, free
         self._design, self._rows = sample.design, float(sample.stands_for.sum())
@@ -92,35 +82,39 @@ class Newton:
 
     def solve(self, scan: Callable[[Floats], Scores], is_clustered: bool) -> Solution:
         """Fit the sample, and then correct that fit with `scan`, which sums over all rows."""
-        sample = self._sample
-        for done in range(_MOST_STEPS):
-            residuals = self._residuals * sample.stands_for
-            noise = self._noise(float(residuals @ residuals), len(residuals))
-            each = np.full(len(self._curves), noise)
-            step, inverse = self._step(self._design.sums(residuals), each, done < _CHOOSING)
-            if step @ self._information @ step < noise * _CLOSE**2 * self._freedom:
-                break
-
-        sampled = 1 / np.average(sample.stands_for, weights=sample.stands_for)
+        inverse = self._fit_the_sample()
         for passes in range(1, _MOST_PASSES + 1):
             scores = scan(self._theta)
             noise = self._noise(scores.total_squares, self._rows)
-            meat = self._meat(scores, noise)
-            each = self._noise_by_curve(inverse, meat, noise)
+            fit = errors.Fit(self._weights, self._residuals, noise, self._freedom)
+            meat = self._of_free(errors.meat(self._terms, self._sample, fit, scores))
+            each = errors.noise_by_curve(self._curves, inverse, meat, self._information, noise)
             step, inverse = self._step(scores.score, each, passes <= _CHOOSING // 2)
-            # A step's error is to its length as that of H is to H, which the sample's size sets.
-            length = step @ self._information @ step / noise
-            left = length * (1 - sampled) / len(sample.y)
-            is_linear = (
-                self._link is IDENTITY or (step**4 / 4 < _CLOSE**2 * noise * np.diag(inverse)).all()
-            )
             # The noise of clusters shows only once a fit has allowed for it.
-            if left < _CLOSE**2 and is_linear and passes > is_clustered:
+            if self._is_last(step, inverse, noise) and (passes > 1 or not is_clustered):
                 return self._solution(scores, step, inverse, meat, each, passes)
         raise GpaError(
             f"The fit did not converge in {_MOST_PASSES} passes. Some covariates may separate y, "
             "or nearly repeat each other: leave one out, or merge rare levels."
         )
+
+    def _fit_the_sample(self) -> Floats:
+        """Gives A⁻¹."""
+        for done in range(_MOST_STEPS):
+            residuals = self._residuals * self._sample.stands_for
+            noise = self._noise(float(residuals @ residuals), len(residuals))
+            each = np.full(len(self._curves), noise)
+            step, inverse = self._step(self._design.sums(residuals), each, done < _CHOOSING)
+            if step @ self._information @ step < noise * _CLOSE**2 * self._freedom:
+                break
+        return inverse
+
+    def _is_last(self, step: Floats, inverse: Floats, noise: float) -> bool:
+        """A step errs as H does, by the sample's size; and under a link, by half its square."""
+        unseen = 1 - self._rows / (self._sample.stands_for**2).sum()
+        from_sample = step @ self._information @ step / noise * unseen / len(self._sample.y)
+        from_link = (step**2 / 2) ** 2 / (noise * np.diag(inverse)) * (self._link is not IDENTITY)
+        return bool(max(from_sample, from_link.max()) < _CLOSE**2)
 
     def _at_sample(self) -> tuple[Floats, Floats]:
         """W and r."""
@@ -129,13 +123,17 @@ class Newton:
         return sample.weight * self._link.slope(mean), sample.weight * (sample.y - mean)
 
     def _gram(self, weights: Floats) -> Floats:
-        return self._design.gram(weights)[np.ix_(self._free, self._free)]
+        return self._of_free(self._design.gram(weights))
+
+    def _of_free(self, matrix: Floats) -> Floats:
+        return matrix[np.ix_(self._free, self._free)]
 
     def _noise(self, squares: float, rows: float) -> float:
         """φ, by Pearson's rule. Zeros and ones have at least their binomial variance."""
         weight, sample = float(self._information[0, 0]), self._sample
         noise = squares / weight * rows / max(rows - self._freedom, 1)
         if self._link.domain == (0, 1) and np.isin(sample.y, (0, 1)).all():
+            # On the sample alone, a row's noise counts for all that it stands for.
             counted = self._counted if rows < self._rows else sample.weight
             noise = max(noise, np.average(counted, weights=sample.stands_for * self._weights))
         return float(max(noise, self._least_noise))
@@ -149,9 +147,7 @@ class Newton:
             )
         # Scaled by the noise at the start, it is as weak in any units of y or of the weights.
         unit = (self._residuals**2 @ self._sample.stands_for) / self._information[0, 0]
-        return np.asarray(
-            matrix[np.ix_(self._free, self._free)] * unit * (self._link is not IDENTITY)
-        )
+        return np.asarray(self._of_free(matrix) * unit * (self._link is not IDENTITY))
 
     def _penalty(self) -> Floats:
         return self._prior + penalty(len(self._prior), self._curves, self._smoothness)
@@ -174,46 +170,6 @@ class Newton:
         if self._link is not IDENTITY:
             self._information = self._gram(self._weights * self._sample.stands_for)
         return step, inverse
-
-    def _meat(self, scores: Scores, noise: float) -> Floats:
-        sample, binned = self._sample, self._binned()
-        weights = self._weights * sample.stands_for
-        # A sample's own squares are too few to trust where events are rare or tails are heavy.
-        share = 1 / sample.stands_for
-        squares = share * self._residuals**2 + (1 - share) * noise * self._weights
-        squares *= sample.stands_for
-        for (index, _), exact in [*zip(binned, scores.squares, strict=True)] * 2:
-            squares *= runs.ratio(exact, runs.total(index, squares, len(exact)))[index]
-        leverage = np.zeros(len(weights))
-        for index in (index for index, is_factor in binned if is_factor):
-            leverage += runs.ratio(self._weights, runs.total(index, weights)[index])
-        spread = max(self._freedom - float(leverage @ sample.stands_for), 0) / self._rows
-        absorbed = noise * weights * np.minimum(leverage + spread, 1)
-        if scores.folds is None:
-            return self._gram(squares + absorbed)
-        folds = scores.folds.scores[:, self._free]
-        folds = folds - np.outer(scores.folds.weight / scores.folds.weight.sum(), folds.sum(axis=0))
-        meat: Floats = folds.T @ folds * len(folds) / max(len(folds) - 1, 1)
-        return meat + self._gram(absorbed)
-
-    def _binned(self) -> list[tuple[Ints, bool]]:
-        """For each curve and factor, the sample's bins, and whether it is a factor."""
-        each = zip(self._terms, self._design.entries[1:], strict=True)
-        return [
-            (e.first, isinstance(t, FactorTerm)) for t, e in each if not isinstance(t, LineTerm)
-        ]
-
-    def _noise_by_curve(self, inverse: Floats, meat: Floats, noise: float) -> Floats:
-        """The φ that each curve's bends meet, which uneven noise and clusters both change."""
-        found = []
-        for curve in self._curves:
-            bends = inverse[:, curve.columns]
-            seen, expected = (
-                ((bends.T @ matrix @ bends) * curve.matrix).sum()
-                for matrix in (meat, self._information)
-            )
-            found.append(max(seen / expected, 1e-3 * noise) if expected > 0 else noise)
-        return np.array(found)
 
     def _solution(
         self,

@@ -10,8 +10,9 @@ import numpy as np
 
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
-from gpasql._estimator.additive import Sample, Solution
+from gpasql._estimator.additive import Solution
 from gpasql._moments import runs
+from gpasql._moments.design import Sample
 from gpasql._moments.terms import CurveTerm, Entries, Term, blocks, column_sums, product
 
 # Partial residuals are shown in about this many bins.

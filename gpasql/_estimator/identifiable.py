@@ -9,8 +9,9 @@ import numpy as np
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.links import IDENTITY, Link
-from gpasql._estimator.additive import Sample, Solution
+from gpasql._estimator.additive import Solution
 from gpasql._estimator.robinson import dependent
+from gpasql._moments.design import Sample
 from gpasql._moments.terms import CurveTerm, FactorTerm, Term, blocks
 
 # Rounding x to its steps leaves about a tenth of this share of a repeated covariate's variance.

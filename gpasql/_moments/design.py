@@ -61,3 +61,15 @@ class Design:
                 shift = a * across + b
                 table[shift:] += runs.total(cell, weighted * right, len(table) - shift)
         return table.reshape(down, across)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that steer a fit."""
+
+    design: Design
+    y: Floats
+    #: A row's own weight, and how many rows of the whole it stands for.
+    weight: Floats
+    stands_for: Floats
+    exposure: Floats
