@@ -33,11 +33,12 @@ def with_clustered_errors(
     sums = FoldSums(rows, extent, curves, options, levels)
     tables = sums.of_rows_below() if options.quantiles else sums.of_y()
     every = pl.concat(tables)
-    if keeps_clusters_apart(extent) and every["fold"].n_unique() == every["n"].sum():
+    folds = every["fold"].n_unique()
+    if keeps_clusters_apart(extent) and folds == every["n"].sum():
         raise Singletons
     # One numbering of the folds serves all groups, so that those they share can be matched.
     tables = every.with_columns(fold=ranks(every["fold"])).partition_by("curve")
-    kept = _folds_to_keep(drafts, every["fold"].n_unique()) if by_group[1:] else 0
+    kept = _folds_to_keep(drafts, folds) if by_group[1:] else 0
     drafts = [
         clustered_quantile(draft, table, f"below{which}", options, kept)
         if options.quantiles

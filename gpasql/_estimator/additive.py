@@ -42,7 +42,6 @@ class Solution(NamedTuple):
     #: Xᵀ r at the solution, and each column's Σ W x.
     score: Floats
     weight: Floats
-    smoothness: Floats
     dispersion: float
     last: Scores
     passes: int
@@ -191,7 +190,6 @@ class Newton:
             freedom=self._whole((inverse * self._information).sum(axis=1)),
             score=scores.score - self._design.sums(weights * self._design.times(self._whole(step))),
             weight=self._design.sums(weights),
-            smoothness=self._smoothness,
             dispersion=dispersion,
             last=scores,
             passes=passes,

@@ -103,10 +103,12 @@ def _keeping(
         own = beside + levels.share[:, None] * (own - beside)
 
     def packed(x: Floats, parts: Floats) -> ClusterScores:
-        x, parts = (values[~np.isnan(_squares(parts))] for values in (x, parts))
-        directions = runs.ratio(parts, np.sqrt(_squares(parts))[:, None] + 0 * parts)
+        variance = _squares(parts)
+        is_known = ~np.isnan(variance)
+        x, parts, variance = x[is_known], parts[is_known], variance[is_known]
+        directions = runs.ratio(parts, np.sqrt(variance)[:, None] + 0 * parts)
         merged = directions @ (fold[:, None] == np.arange(kept))
-        return ClusterScores(x, _squares(parts), merged.astype(np.float32))
+        return ClusterScores(x, variance, merged.astype(np.float32))
 
     curve = replace(curve, cluster_scores=packed(at, scores), level_scores=packed(levels.x, own))
     return replace(draft, curve=curve)

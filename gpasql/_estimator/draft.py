@@ -17,6 +17,7 @@ from gpasql._core.curve import Curve
 from gpasql._core.options import Options
 from gpasql._estimator.levels import differences
 from gpasql._estimator.weights import Weights
+from gpasql._moments import runs
 
 # The slope through the three nearest levels is judged by that through five. Their difference
 # understates its error, since the five miss a sharp turn too.
@@ -100,8 +101,8 @@ def lines(levels: OwnLevels, options: Options) -> Iterator[tuple[Floats, Ints]]:
         chosen = np.flatnonzero(levels.line == line)
         places = levels.x[chosen]
         if options.wraps:
-            turns = np.repeat([-1, 0, 1], len(chosen))
-            places, chosen = np.tile(places, 3) + turns * options.cycle_length, np.tile(chosen, 3)
+            places, source = runs.unrolled(places, options.cycle_length)
+            chosen = chosen[source]
         if len(places) > options.derivative:
             yield places, chosen
 

@@ -93,8 +93,7 @@ def _with_neighbouring_cycles(
     rows: Distribution, low: float, high: float
 ) -> tuple[Distribution, Ints]:
     """The bins again, half a period beyond either end, and the bin that each is a copy of."""
-    source, turn = np.tile(np.arange(len(rows.x)), 3), np.repeat([-1, 0, 1], len(rows.x))
-    x = rows.x[source] + turn * (high - low)
+    x, source = runs.unrolled(rows.x, high - low)
     near = np.abs(x - (low + high) / 2) <= high - low
     return rows.take(source[near])._replace(x=x[near]), source[near]
 

@@ -19,6 +19,7 @@ from gpasql._core.kernels import Kernel
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._estimator.local_polynomial import Sums, invert, is_defined
+from gpasql._moments import runs
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
 _RUN = 16
@@ -78,8 +79,7 @@ class Weights:
         precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
         number = np.arange(len(bins.x))
         if self.period:  # a window near one end sees the bins of the next cycle
-            number, turn = np.tile(number, 3), np.repeat([-1, 0, 1], len(number))
-            x = bins.x[number] + turn * self.period
+            x, number = runs.unrolled(bins.x, self.period)
             bins, precision = Bins(x, bins.weight[number], bins.rows[number]), precision[number]
         shares = np.array([np.interp(at, self.shares[0], own) for own in self.shares[1]])
         node_ends, bin_ends = ([0, *np.searchsorted(x, self.borders), len(x)] for x in (at, bins.x))

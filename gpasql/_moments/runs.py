@@ -53,3 +53,9 @@ def reaching(run: Ints, weights: Floats, shares: Floats) -> tuple[Ints, Floats]:
     # A share that falls exactly between two entries takes the first, whatever the rounding.
     found = np.clip(np.searchsorted(running, wanted - 1e-10), first[:, None], lasts(run)[:, None])
     return found, np.clip(1 - ratio(running[found] - wanted, own[found]), 0, 1)
+
+
+def unrolled(x: Floats, period: float) -> tuple[Floats, Ints]:
+    """The places of one cycle, with those of the cycles beside it; and which each is a copy of."""
+    source, turn = np.tile(np.arange(len(x)), 3), np.repeat([-1, 0, 1], len(x))
+    return x[source] + turn * period, source

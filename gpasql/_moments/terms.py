@@ -4,8 +4,9 @@ A curve has a column for each node of its grid, and a row is shared between the 
 A factor has one for each level, and a straight line just one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -115,7 +116,12 @@ Term = CurveTerm | FactorTerm | LineTerm
 Binned = CurveTerm | FactorTerm
 
 
-def blocks(terms: list[Term]) -> list[slice]:
+class _HasColumns(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+def blocks(terms: Sequence[_HasColumns]) -> list[slice]:
     """Each term's columns. Column 0 is the intercept's."""
     ends = np.cumsum([1, *(term.size for term in terms)]).tolist()
     return list(map(slice, ends, ends[1:]))

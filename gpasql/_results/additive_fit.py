@@ -14,6 +14,7 @@ from gpasql._core.curve import Curve
 from gpasql._core.links import LINKS
 from gpasql._core.options import OUTSIDE
 from gpasql._core.variables import Variable, Variables
+from gpasql._moments.terms import blocks
 from gpasql._predict.additive import Additive, Part
 from gpasql._results import saved_curves
 from gpasql._results.fitted import Fitted
@@ -75,8 +76,7 @@ class AdditiveFit:
 
     @property
     def blocks(self) -> list[slice]:
-        ends = np.cumsum([1, *(effect.size for effect in self.effects)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+        return blocks(self.effects)
 
     def term(self, effect: Effect) -> Fitted:
         """A curve as a fit of one covariate."""

@@ -55,7 +55,6 @@ class Curves:
         """Every group in one panel."""
         lines = [self._group(axes, group, self._colour(n)) for n, group in enumerate(self._groups)]
         plot_axes.legend(axes, self._fitted, self._groups, lines)
-        axes.set_xlabel("")
         self._finish(axes, ticks)
 
     @property
