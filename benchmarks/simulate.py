@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
@@ -65,12 +66,13 @@ SKEWED = Setting(lambda x: mu1(x / (1 + x)), is_skewed=True)
 def write_parts(
     folder: Path, numbers: Iterable[int], make: Callable[[np.random.Generator], pl.DataFrame]
 ) -> Path:
-    """One Snappy Parquet file for each number, which also seeds its rows."""
+    """One Snappy Parquet file for each number, which also seeds its rows. Text has a dictionary."""
     folder.mkdir(parents=True, exist_ok=True)
 
     def write(number: int) -> None:
         table = make(np.random.default_rng(number)).to_arrow()
-        pq.write_table(table, folder / f"part-{number:06}.parquet", use_dictionary=False)
+        texts = [column.name for column in table.schema if pa.types.is_large_string(column.type)]
+        pq.write_table(table, folder / f"part-{number:06}.parquet", use_dictionary=texts)
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(write, numbers))

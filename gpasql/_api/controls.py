@@ -73,7 +73,7 @@ class Adjustment:
 
 def partial_out(rows: Rows, options: Options) -> Adjustment:
     controls = Controls(rows, options)
-    extent, bins = controls.binned.extent, controls.binned.table.partition_by("curve")
+    extent, bins = controls.extent, controls.bins.by_curve()
     labels = {name: v.label for name, v in zip(rows.controls, rows.variables.controls, strict=True)}
     terms = ["", *(labels[name] for name in rows.numeric)]
     terms += [f"{labels[levels.name]}={level}" for levels in controls.levels for level in levels]
@@ -89,12 +89,15 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     ]
     _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
-    effects, curves = np.array([fit.effects for fit in fits]), [fit.curve for fit in fits]
+    effects, curves = (
+        np.array([fit.effects for fit in fits]),
+        np.concatenate([fit.curve for fit in fits]),
+    )
     if rows.is_clustered:
         scores = controls.scores(curves, effects)
         errors = [clustered_errors(fit, *own) for fit, own in zip(fits, scores, strict=True)]
     else:
-        squared = controls.products(curves, effects)
+        squared = controls.squared_products(curves, effects)
         errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
     overall = overall_means(fits)
     shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from gpasql._api import selectors
 from gpasql._api.clusters import Singletons, with_clustered_errors
 from gpasql._api.controls import partial_out
+from gpasql._core.curve import take_curves
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.threads import one_blas_thread
@@ -12,10 +13,12 @@ from gpasql._estimator import newton
 from gpasql._estimator.curves import Estimates, fit_bins, fit_cells, within_bounds
 from gpasql._estimator.draft import joined
 from gpasql._estimator.quantiles import fit_quantiles
+from gpasql._estimator.refinement import for_first_look, refined
 from gpasql._estimator.support import Support
 from gpasql._moments.basis import Basis
+from gpasql._moments.lattice import Extent
 from gpasql._passes.bins import scan_totals
-from gpasql._passes.cells import scan
+from gpasql._passes.cells import on, scan
 from gpasql._passes.distribution import scan_distribution
 from gpasql._results.fitted import Fitted
 from gpasql._scan.rows import Rows
@@ -38,7 +41,7 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
     rows = adjustment.rows if adjustment else rows
 
     # Scan the rows into cells or bins, and fit the curves from those.
-    found = _quantiles(rows, options) if options.quantiles else _means(rows, options, basis)
+    found = _estimates(rows, options, basis)
     drafts, extent = found.drafts, found.extent
 
     # Dependent rows and uncertain coefficients change the errors, through each curve's weights.
@@ -53,9 +56,27 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
     return Fitted.of(rows.variables, found, options, rows.partitions)
 
 
-def _means(rows: Rows, options: Options, basis: Basis) -> Estimates:
+def _estimates(rows: Rows, options: Options, basis: Basis) -> Estimates:
+    """A first look at every group, and a closer one at those that need it."""
+
+    def look(options: Options, known: Extent | None = None) -> Estimates:
+        if options.quantiles:
+            return _quantiles(rows, options, known)
+        return _means(rows, options, basis, known)
+
+    options = for_first_look(options, len(rows.x)) if rows.groups else options
+    first = look(options)
+    found = refined(
+        first,
+        options,
+        lambda chosen, closely: look(closely, take_curves(first.extent, chosen)).drafts,
+    )
+    return found._replace(extent=found.extent.of_first(len(rows.x)))
+
+
+def _means(rows: Rows, options: Options, basis: Basis, known: Extent | None) -> Estimates:
     if options.selector == "auto":
-        binned = scan_totals(rows, options)
+        binned = scan_totals(rows, options, known)
         return fit_bins(binned.table, binned.extent, options, _needs_weights(rows))
 
     scores, notes = None, []
@@ -63,7 +84,8 @@ def _means(rows: Rows, options: Options, basis: Basis) -> Estimates:
         select = selectors.pilot if options.selector == "pilot" else selectors.oneshot
         bandwidth, scores, note = select(rows, basis, options)
         options, notes = replace(options, bandwidth=bandwidth), [note]
-    found = fit_cells(scan(rows, basis, options), options)
+    cells = on(rows, known, basis, options) if known else scan(rows, basis, options)
+    found = fit_cells(cells, options)
     curves = [draft.curve for draft in found.drafts]
     if options.bandwidth is not None:  # cells times their width give it only to within rounding
         curves = [replace(curve, bandwidth=tuple(options.bandwidth.tolist())) for curve in curves]
@@ -73,8 +95,8 @@ def _means(rows: Rows, options: Options, basis: Basis) -> Estimates:
     return found._replace(drafts=drafts, notes=[*found.notes, *notes])
 
 
-def _quantiles(rows: Rows, options: Options) -> Estimates:
-    binned = scan_distribution(rows, options)
+def _quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimates:
+    binned = scan_distribution(rows, options, known)
     table, extent = within_bounds(binned.table, binned.extent, options)
     if options.selector == "auto":
         drafts = newton.fit_quantiles(table, extent, options, _needs_weights(rows))

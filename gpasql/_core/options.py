@@ -65,6 +65,8 @@ class Options:
     unit: float = 1.0
     #: Whether x has a period. The box is then one cycle, whose ends are the same place.
     wraps: bool = False
+    #: Whether curves get few cells, to be fitted again if they need more: see `budget.py`.
+    is_first_look: bool = False
 
     @classmethod
     def of(

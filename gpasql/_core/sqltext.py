@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.resources import files
+from typing import Self
 
 import polars as pl
 
@@ -26,6 +27,22 @@ TYPES: dict[Kind, str] = {
 BINARY = ' COLLATE "binary"'
 _SHORT_LIST = 512
 _PLACE = re.compile(r"(^ *)?\$(\w+)", re.MULTILINE)
+
+
+class Code(str):
+    """SQL for a whole number below `size`. A null or a larger one stands for the last."""
+
+    size: int
+
+    def __new__(cls, sql: str, size: int) -> Self:
+        code = super().__new__(cls, sql)
+        code.size = size
+        return code
+
+    @classmethod
+    def named(cls, name: str, sql: str) -> str:
+        """The name of a value, which is a code if its SQL is."""
+        return cls(name, sql.size) if isinstance(sql, cls) else name
 
 
 @cache
@@ -79,7 +96,8 @@ def entry(values: Floats, place: str, is_reused: bool = True) -> str:
 
 def level_number(column: str, levels: Iterable[str]) -> str:
     """The place of a text column's value among some levels, from 0."""
-    return f"enum_code(TRY_CAST({column} AS ENUM({', '.join(map(string, levels))})))"
+    listed = ", ".join(map(string, levels)) or "''"
+    return f"enum_code(TRY_CAST({column} AS ENUM({listed})))"
 
 
 def key_list(keys: pl.Series, kind: Kind) -> str:

@@ -46,7 +46,7 @@ def fit_means(
         fit = fit_points(patches, points, options.degree, centre, support)
         return [[draft] for draft in on_grids(fit, centre, options, with_weights)]
 
-    return in_batches(bins, cells_for(extent.rows, dims), dims, fit_batch)
+    return in_batches(bins, cells_for(extent.rows, dims, options), dims, fit_batch)
 
 
 def fit_points(

@@ -16,7 +16,7 @@ from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._estimator.clusters import numbered_folds, ranks
 from gpasql._estimator.draft import Draft
 from gpasql._estimator.robinson import Robinson
-from gpasql._estimator.weights import Bins, sparse_nodes
+from gpasql._estimator.weights import sparse_nodes
 from gpasql._moments.products import Products
 
 #: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
@@ -64,9 +64,8 @@ def with_coefficients_error(
     """For a curve that is `shown` at some values of the controls. It also learns what would change
     at the `overall` ones, unless those have NaN."""
     assert draft.weights is not None
-    order = np.argsort(fit.bins.x, kind="stable")
-    bins, curve, levels = Bins(*(values[order] for values in fit.bins)), draft.curve, draft.levels
-    sums = (fit.products.sums - np.outer(fit.bins.weight, shown))[order][:, fit.estimated]
+    bins, curve, levels = fit.bins, draft.curve, draft.levels
+    sums = (fit.products.sums - np.outer(fit.bins.weight, shown))[:, fit.estimated]
 
     def added(away: Floats) -> Floats:
         return np.asarray(((away @ covariance) * away).sum(axis=1))

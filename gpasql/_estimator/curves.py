@@ -20,12 +20,15 @@ from gpasql._estimator.residuals import Residuals
 from gpasql._estimator.support import Support
 from gpasql._estimator.weights import Weights
 from gpasql._moments.bins import from_cells
+from gpasql._moments.budget import MOMENTS
 from gpasql._moments.cells import Cells, address, renumbered, total_by_curve
 from gpasql._moments.dense import batches, densify
 from gpasql._moments.lattice import Extent
 from gpasql._moments.merge import merged
 
 _NO_ROW = "no row within the bounds. Widen them"
+# In noise variances. The narrowest candidate gains over 100 before it holds a curve back.
+_CLEAR_GAIN = 20
 
 
 class Estimates(NamedTuple):
@@ -76,15 +79,39 @@ def fit_cells(cells: Cells, options: Options) -> Estimates:
     for fitted in each(partial(_fit_batch, options=options), batches(cells)):
         curves += fitted
         report("Fitting curves", len(curves), cells.curves)
-    finest = fewest_cells(cells.basis.dims) * cells.lattice.width
-    at_finest = (np.array([curve.bandwidth for curve in curves]) <= finest).any()
-    note = "A bandwidth is the smallest candidate; a smaller one may fit better."
-    notes = [note] if options.selector == "cv" and at_finest else []
     bins = from_cells(cells)
     # Only a rate changes the exact estimator's band.
     is_rate = not options.derivative and Support.of(bins, cells.extent.centre).is_rate
-    drafts = [Draft(c, Weights.of_options(options, options.degree, c.bandwidth[0])) for c in curves]
-    return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), notes)
+    drafts = [
+        Draft(
+            curve,
+            Weights.of_options(options, options.degree, curve.bandwidth[0]),
+            is_unresolved=own,
+        )
+        for curve, own in zip(curves, _unresolved(curves, cells, options), strict=True)
+    ]
+    return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), [])
+
+
+def _unresolved(curves: list[Curve], cells: Cells, options: Options) -> list[bool]:
+    """Which curves have the narrowest candidate as their bandwidth.
+
+    Among many curves some will choose a narrow one by chance. So on the few cells of a first look,
+    it is those where the narrowest does clearly better than one of twice its width.
+    """
+    narrowest = fewest_cells(cells.basis.dims) * cells.lattice.width
+    if not options.is_first_look or MOMENTS.each(len(curves), True) == MOMENTS.most:
+        return [
+            bool((curve.bandwidth <= h).any()) for curve, h in zip(curves, narrowest, strict=True)
+        ]
+
+    def gains(curve: Curve, h: float) -> bool:
+        if not len(curve.scores) or curve.scores[0, 0] > h:
+            return False
+        loss, wider_loss = np.interp([h, 2 * h], *curve.scores.T)
+        return bool(curve.rows * (wider_loss - loss) > _CLEAR_GAIN * loss)
+
+    return list(map(gains, curves, narrowest[:, 0]))
 
 
 def _fit_batch(batch: Cells, options: Options) -> list[Curve]:

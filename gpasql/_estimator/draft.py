@@ -51,6 +51,8 @@ class Draft:
     curve: Curve
     weights: Weights | None = None
     levels: OwnLevels = field(default_factory=OwnLevels.none)
+    #: Whether a narrower window than its cells allow might fit better.
+    is_unresolved: bool = False
 
     def holding(self, **values: Floats) -> Self:
         return replace(self, curve=replace(self.curve, values=self.curve.values | values))

@@ -34,6 +34,9 @@ _MOST_INTERVALS = {1: 2**15, 2: 2**9}
 # A surface has a gap where no row lies within two usual bandwidths, or within this share of the
 # range. So has a cycle, if the empty arc is also this many times the usual one between values.
 _EMPTY, _USUAL_ARCS = 1 / 6, 4
+# A bandwidth under this many cells leans on the narrowest candidate, which spans 4. One under
+# this many bins leans on the narrowest that has support.
+_RESOLVED_CELLS, _RESOLVED_BINS = 7, 5
 
 
 class Fit(NamedTuple):
@@ -77,7 +80,7 @@ def on_grids(
 
     ends = np.cumsum([grid.patch.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
-    drafts, facts = [], _Facts(fit)
+    drafts, facts, is_unresolved = [], _Facts(fit), _unresolved(fit).tolist()
     for number, (grid, own, levels) in enumerate(
         zip(grids, members, _levels(fit, centre), strict=True)
     ):
@@ -89,8 +92,22 @@ def on_grids(
             on_grid = slice(ends[number] - grid.patch.size, ends[number])
             shares = interpolated(fit.smooth.shares, np.maximum(patch[on_grid], 0), t[:, on_grid])
             weights = _weights(fit, own, grid.axes[0], shares, options)
-        drafts.append(Draft(facts.curve(number, own, grid, values), weights, levels))
+        drafts.append(
+            Draft(facts.curve(number, own, grid, values), weights, levels, is_unresolved[number])
+        )
     return drafts
+
+
+def _unresolved(fit: Fit) -> Bools:
+    """Which curves somewhere have about the narrowest window that their cells and bins allow."""
+    points, curve = fit.smooth.points, fit.patches.curve
+    bins = np.bincount(points.patch)
+    # Finer bins would tell more only if most hold several values of x.
+    is_binned = runs.total(points.patch, points.is_one_value) < bins / 2
+    cells_to_a_bin = np.where(is_binned, points.shape[1] / bins, 0)
+    least = np.maximum(_RESOLVED_CELLS, _RESOLVED_BINS * cells_to_a_bin)
+    is_narrow = points.at(fit.smooth.bandwidths[0]) < least[points.patch]
+    return runs.total(curve[points.patch], is_narrow) > 0
 
 
 def _steps(fit: Fit) -> Floats:

@@ -57,7 +57,9 @@ def fit_quantiles(
     def fit_batch(numbers: Ints, table: pl.DataFrame, cells: int) -> list[list[Draft]]:
         return _fit_batch(table, len(numbers), cells, options, with_weights)
 
-    return in_batches(bins, np.minimum(cells_for(extent.rows, 1), _MOST_CELLS), 1, fit_batch)
+    return in_batches(
+        bins, np.minimum(cells_for(extent.rows, 1, options), _MOST_CELLS), 1, fit_batch
+    )
 
 
 @dataclass(frozen=True)

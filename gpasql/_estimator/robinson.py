@@ -8,7 +8,6 @@ z̃ and ỹ are what is left of z and y after smoothing each on x. m is then the
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV
@@ -16,7 +15,7 @@ from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._estimator.levels import is_dominant
 from gpasql._estimator.weights import Bins, smoothed
-from gpasql._moments.bins import Marginal, marginal
+from gpasql._moments.bins import Marginal
 from gpasql._moments.products import Products
 from gpasql._moments.segments import Segments, median_and_spread
 
@@ -38,7 +37,7 @@ class Robinson(NamedTuple):
     effects: Floats
     inverse_bread: Floats
     products: Products
-    #: The bins of x in the order of `products`, and there each column's smooth on x.
+    #: The bins of x, and there each column's smooth on x.
     bins: Bins
     fitted: Floats
     #: The rows, less the degrees of freedom that the fit has used.
@@ -57,10 +56,9 @@ class Robinson(NamedTuple):
         return np.asarray(self.fitted[:, 0] - self.fitted @ self.effects)
 
 
-def robinson(table: pl.DataFrame, products: Products, factor: Ints, options: Options) -> Robinson:
+def robinson(found: Marginal, products: Products, factor: Ints, options: Options) -> Robinson:
     """For one curve."""
-    found = marginal(table.with_columns(curve=pl.lit(0, pl.Int64)))
-    bins = Bins(table["x0"].to_numpy(), products.weight, table["n"].to_numpy() * 1.0)
+    bins = Bins(found.x, products.weight, found.rows)
     wanted = _wanted(products, factor)
 
     total = np.diag(products.about_means())
@@ -108,13 +106,12 @@ def _wanted(products: Products, factor: Ints) -> Bools:
 
 def _on_x(found: Marginal, products: Products, given: Options | None) -> tuple[Floats, Floats]:
     """Each column's smooth and each bin's leverage: at a given bandwidth, or else a narrow line."""
-    by_place = np.argsort(found.which)
-    weight, sums = products.weight[by_place], products.sums[by_place]
+    weight, sums = products.weight, products.sums
     own = sums / weight[:, None]
     if given is not None and given.bandwidth is not None:
         bins, h = Bins(found.x, weight, found.rows), float(given.bandwidth[0])
         fitted, leverage = smoothed(bins, sums, h, given.kernel, given.degree)
-        return np.where(np.isnan(fitted), own, fitted)[found.which], leverage
+        return np.where(np.isnan(fitted), own, fitted), leverage
     segments, segment = Segments.of(found)
     # A value that holds many rows may have a level of its own in any column, so it keeps its means.
     is_smoothed = ~is_dominant(segment, found.rows, found.low == found.high)
@@ -126,7 +123,7 @@ def _on_x(found: Marginal, products: Products, given: Options | None) -> tuple[F
             h = float(median_and_spread(0 * mine, t, rows)[1][0] * rows.sum() ** _RATE)
             bins = Bins(t, weight[mine], rows)
             fitted[mine], leverage[mine] = smoothed(bins, sums[mine], h, EPANECHNIKOV, 1)
-    return np.where(np.isnan(fitted), own, fitted)[found.which], leverage
+    return np.where(np.isnan(fitted), own, fitted), leverage
 
 
 def _absorb_x(products: Products, x: Floats, levels: Ints) -> bool:

@@ -57,6 +57,14 @@ class Marginal(NamedTuple):
     #: For each row of the table, its bin among these.
     which: Ints
 
+    def by_curve(self) -> list["Marginal"]:
+        """Each curve's bins alone, as if they were a table's only rows."""
+        ends = runs.starts(self.curve)[1:]
+        columns = (np.split(values, ends) for values in (0 * self.curve, *self[1:-1]))
+        return [
+            Marginal._make([*own, np.arange(len(own[0]))]) for own in zip(*columns, strict=True)
+        ]
+
 
 def marginal(bins: pl.DataFrame, axis: int = 0) -> Marginal:
     curve, number, x, low, high, rows, weight = (

@@ -12,13 +12,10 @@ from gpasql._core.curve import Keys
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import EPANECHNIKOV, Kernel
 from gpasql._core.options import Options
+from gpasql._moments import budget
 from gpasql._moments.axis import Axis
 from gpasql._moments.basis import Basis
 
-# One covariate: enough cells to resolve the best bandwidth of ten billion rows.
-FINE_CELLS = 4096
-FEWEST_CELLS = 128
-SHARED_CELLS = 2**20
 FINEST_LEVEL = -400
 # Several covariates: cells along each, as a multiple of rows ** (1 / (dims + 4)) and at most.
 _AXIS_CELLS = {2: (32, 128), 3: (10, 48), 4: (6, 16)}
@@ -59,6 +56,11 @@ class Extent:
     def covering(self, low: Floats, high: Floats) -> Self:
         shape = self.least.shape
         return replace(self, low=np.broadcast_to(low, shape), high=np.broadcast_to(high, shape))
+
+    def of_first(self, columns: int) -> Self:
+        """Without the ranges of any further columns, such as y."""
+        ends = ("low", "high", "least", "greatest")
+        return replace(self, **{name: getattr(self, name)[:, :columns] for name in ends})
 
     def bounded(self, options: Options) -> Self:
         """With the user's bounds. A given grid is the same for every curve."""
@@ -109,12 +111,12 @@ def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:
         build = _cut if options.box or grid else _stepped
         lattice = build(extent, options.bandwidth, basis, options)
     elif basis.dims > 1 or options.box or grid:
-        count = resolution(extent, basis, kernel)
+        count = resolution(extent, basis, options)
         stride = grid and tuple(2 ** max(0, int(math.log2(count / points))) for points in grid)
         span = np.multiply(grid, stride) if grid and stride else np.array(count)
         lattice = _between_bounds(extent, span, stride, margin(kernel, basis.dims) * span)
     else:
-        level = level_for(extent.low, extent.high, resolution(extent, basis, kernel))
+        level = level_for(extent.low, extent.high, resolution(extent, basis, options))
         lattice = anchored(extent, level, margin(kernel, 1))
     lattice = _closed(lattice.wrapped() if options.wraps else lattice, kernel)
     check_size(lattice, basis, extent.rows)
@@ -123,7 +125,7 @@ def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:
 
 def with_room(guess: Extent, is_trimmed: bool, options: Options) -> Lattice:
     """Cells for a guessed extent that keep every row out to its `least` and `greatest`."""
-    level = level_for(guess.low, guess.high, FINE_CELLS * (1 + is_trimmed))
+    level = level_for(guess.low, guess.high, budget.FINE_CELLS * (1 + is_trimmed))
     return _closed(anchored(guess, level, np.inf), options.kernel)
 
 
@@ -144,16 +146,11 @@ def margin(kernel: Kernel, dims: int) -> float:
     return kernel.reach * widest(kernel) * {1: 1.25, 2: 0.5}.get(dims, 0.25)
 
 
-def fine_cells(curves: int) -> int:
-    """Cells along one covariate. Many curves share a budget."""
-    return max(FEWEST_CELLS, min(FINE_CELLS, 1 << int(math.log2(SHARED_CELLS / curves))))
-
-
-def resolution(extent: Extent, basis: Basis, kernel: Kernel) -> int:
+def resolution(extent: Extent, basis: Basis, options: Options) -> int:
     """How many cells to lay along each covariate while the bandwidth is unknown."""
-    curves, dims = extent.low.shape
+    (curves, dims), kernel = extent.low.shape, options.kernel
     if dims == 1:  # tails widen the bulk well beyond the core, which still needs its cells
-        return fine_cells(curves) * (2 if extent.clipped else 1)
+        return budget.MOMENTS.each(curves, options.is_first_look) * (2 if extent.clipped else 1)
     before, after = _margins(extent, extent.high - extent.low, margin(kernel, dims))
     copies = curves * (1 + before + after).max(axis=0).prod() * (3**dims if kernel.closed else 1)
     return _affordable(basis, copies, _AXIS_CELLS[dims][0] * extent.rows.max() ** (1 / (dims + 4)))
@@ -162,7 +159,9 @@ def resolution(extent: Extent, basis: Basis, kernel: Kernel) -> int:
 def sketch_cells(curves: int, basis: Basis) -> int:
     """The cells along each covariate that a sketch may keep, whatever is merged into it."""
     curves = max(1, curves)
-    return 2 * fine_cells(curves) if basis.dims == 1 else _affordable(basis, curves, math.inf)
+    return (
+        2 * budget.MOMENTS.each(curves) if basis.dims == 1 else _affordable(basis, curves, math.inf)
+    )
 
 
 def level_for(low: Floats, high: Floats, cells: int) -> Ints:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from gpasql._moments import runs
+
 
 def merged(table: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     """One row for each combination of keys, in the order of their first appearance.
@@ -15,6 +17,12 @@ def merged(table: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     if not keys:
         return table.select(totals)
     return table.group_by(keys, maintain_order=True).agg(totals).select(table.columns)
+
+
+def sorted_by(table: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """A scan often gives its table in order, which is far quicker to check than to sort."""
+    is_in_order = runs.is_in_order(*(table[name].to_numpy() for name in keys))
+    return table if is_in_order else table.sort(keys)
 
 
 def _merging(name: str) -> pl.Expr:

@@ -3,6 +3,7 @@
 A patch is a segment of x or, for a surface, a pair of segments.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -15,21 +16,17 @@ from gpasql._core.options import Options
 from gpasql._moments import runs
 from gpasql._moments.axis import Axis
 from gpasql._moments.bins import marginal
+from gpasql._moments.budget import smooth_cells
 from gpasql._moments.cells import total_by_curve
-from gpasql._moments.lattice import FEWEST_CELLS, FINE_CELLS
 from gpasql._moments.segments import Segments
 
 # A warp magnifies the noise of a slope where it is steep, so a slope's is no finer than this many
 # interquartile ranges.
 _FINEST_FOR_SLOPES = 1 / 8
-# A curve gets this many cells for each square root of its rows.
-_CELLS_PER_ROOT = 16
-# Many curves share this many cells, as long as each can still have a few hundred.
-_SHARED_CELLS = 2**16
 # A surface's cells along each covariate.
 _SURFACE_CELLS = 128
-# A batch of this many cells stays in the processor's cache.
-_BATCH_CELLS = 2**14
+# A batch of this many cells, or of this many bins, stays in the processor's cache.
+_BATCH_CELLS, _BATCH_BINS = 2**13, 2**16
 
 
 @dataclass(frozen=True)
@@ -84,24 +81,23 @@ class Patches:
         )
 
 
-def cells_for(rows: Ints, dims: int) -> Ints:
+def cells_for(rows: Ints, dims: int, options: Options) -> Ints:
     """By curve, the cells that each of its patches gets along a covariate."""
     if dims > 1:
         return np.full(len(rows), _SURFACE_CELLS)
-    most = np.clip(2 ** int(np.log2(_SHARED_CELLS / len(rows))), 2 * FEWEST_CELLS, FINE_CELLS)
-    wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
-    return np.asarray(np.maximum(np.minimum(wanted, most), FEWEST_CELLS), dtype=np.int64)
+    return smooth_cells(rows, options.is_first_look)
 
 
 def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, pl.DataFrame]]:
     """Curves with equally many cells: their numbers, and their bins with curves numbered from 0."""
     lengths = total_by_curve(bins.select("curve", one=1), "one", len(cells))
     first = np.cumsum(lengths) - lengths
-    for count in np.unique(cells).tolist():
-        alike = np.flatnonzero(cells == count)
+    for each in np.unique(cells).tolist():
+        alike = np.flatnonzero(cells == each)
         # Each surface finds its own ratio of bandwidths, so it goes alone.
-        size = max(1, _BATCH_CELLS // count) if dims == 1 else 1
-        for numbers in np.array_split(alike, -(-len(alike) // size)):
+        size = max(1, _BATCH_CELLS // each) if dims == 1 else 1
+        count = max(len(alike) / size, lengths[alike].sum() / _BATCH_BINS)
+        for numbers in np.array_split(alike, min(math.ceil(count), len(alike))):
             own = lengths[numbers]
             taken = np.repeat(first[numbers] - (np.cumsum(own) - own), own) + np.arange(own.sum())
             yield numbers, bins[taken].with_columns(curve=np.repeat(np.arange(len(own)), own))

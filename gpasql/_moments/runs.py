@@ -20,10 +20,17 @@ def numbered(*keys: Floats | Ints | Bools) -> Ints:
     return np.append(0, np.cumsum(changes))[: len(keys[0])]
 
 
+def is_in_order(*keys: Floats | Ints) -> bool:
+    """Whether entries are sorted by the first key, then by the second, and so on."""
+    follows = keys[-1][1:] >= keys[-1][:-1]
+    for key in keys[-2::-1]:
+        follows = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & follows)
+    return bool(follows.all())
+
+
 def in_order(run: Ints, values: Floats | Ints) -> Ints:
     """The order that sorts by run and then by value, and that keeps equal entries as they are."""
-    next_run = np.diff(run)
-    if ((next_run > 0) | ((next_run == 0) & (values[1:] >= values[:-1]))).all():
+    if is_in_order(run, values):
         return np.arange(len(run))
     table = pl.DataFrame({"run": run, "values": values})
     order = table.select(pl.arg_sort_by("run", "values", maintain_order=True))

@@ -34,7 +34,7 @@ def laid_out(store: Dyadic, basis: Basis, options: Options) -> Cells:
 def _laid_out(store: Dyadic, basis: Basis, options: Options) -> Cells:
     kernel, box, grid, bandwidth = options.kernel, options.box, options.grid, options.bandwidth
     extent = store.extent(None).bounded(options)
-    count = plan.resolution(extent, basis, kernel)
+    count = plan.resolution(extent, basis, options)
     deserved = plan.level_for(extent.low, extent.high, count)
     reach = np.full(extent.low.shape, plan.margin(kernel, basis.dims))
     needed = np.full(extent.low.shape, NEAR / 2)  # the bulk shifts a little with each merge

@@ -15,7 +15,7 @@ from gpasql._moments.basis import Basis
 from gpasql._moments.binning import Binning
 from gpasql._moments.histogram import Histogram
 from gpasql._moments.lattice import Extent
-from gpasql._moments.merge import merged
+from gpasql._moments.merge import merged, sorted_by
 from gpasql._moments.patches import cells_for
 from gpasql._passes import outline, survey, ties
 from gpasql._passes.lookup import Lookup
@@ -54,6 +54,8 @@ class Job:
     #: What to sum, besides rows, weights and places.
     request: Callable[[Lookup, Extent], Request]
     small_table: int = SMALL_TABLE
+    #: Whether to guess bins on the fine side, which spares a second scan but enlarges the first.
+    errs_fine: bool = True
 
     @property
     def slack(self) -> float:
@@ -70,7 +72,7 @@ class Binned:
     binnings: Sequence[Binning]
 
 
-def scan_totals(rows: Rows, options: Options) -> Binned:
+def scan_totals(rows: Rows, options: Options, known: Extent | None = None) -> Binned:
     """The bins of each curve that can be fitted, with the sums of y that a mean needs."""
     weighted, dims = rows.is_weighted, len(rows.x)
 
@@ -80,9 +82,9 @@ def scan_totals(rows: Rows, options: Options) -> Binned:
 
     def counts(extent: Extent) -> list[Floats]:
         """Two bins to a cell, so that none is left empty; a surface can afford only one."""
-        return [np.asarray(cells_for(extent.rows, dims) * 2 / dims)] * dims
+        return [np.asarray(cells_for(extent.rows, dims, options) * 2 / dims)] * dims
 
-    binned = scan_bins(rows, options, Job(rows.x, counts, request))
+    binned = scan_bins(rows, options, Job(rows.x, counts, request), known)
     table = checked(binned.table, Basis(1, 0, 0, weighted))
     return replace(binned, table=table.with_columns(bins.totals(weighted)))
 
@@ -95,14 +97,17 @@ def for_bandwidth(extent: Extent, options: Options, otherwise: Floats) -> Floats
     return np.asarray(np.maximum(otherwise, np.exp2(np.ceil(np.log2(np.clip(needed, 1, 2**14))))))
 
 
-def scan_bins(rows: Rows, options: Options, job: Job) -> Binned:
-    """Guess the bins from footers or a survey, scan, and check them against what all rows show."""
+def scan_bins(rows: Rows, options: Options, job: Job, known: Extent | None = None) -> Binned:
+    """Guess the bins from footers or a survey, scan, and check them against what all rows show.
+
+    A `known` extent takes the place of the survey, and only its groups are scanned.
+    """
     is_large = sum(file.rows for file in rows.engine.files) > job.small_table
-    if is_large and (guess := outline.from_footers(rows, job.columns)):
+    if is_large and not known and (guess := outline.from_footers(rows, job.columns)):
         binned = settled(rows, _first_plan(rows, job, guess))
         if binned and binned.extent.usable > job.small_table:
             return binned
-    extent = outline.survey_extent(rows, job.columns, options)
+    extent = known or outline.survey_extent(rows, job.columns, options)
     if extent.usable <= job.small_table:
         return _by_value(rows, job, extent)
     binned = settled(rows, _first_plan(rows, job, outline.from_survey(rows, job.columns, extent)))
@@ -112,13 +117,13 @@ def scan_bins(rows: Rows, options: Options, job: Job) -> Binned:
 
 def key_of(binning: Binning, column: str, t: str, is_sided: bool = True) -> str:
     """SQL for a row's bin, given its place `t` on the binning's axis."""
-    # A far row must not stray into the number of a tie.
-    key = cell_number(t, 1, binning.size, is_crowded=bool(binning.ties), is_sided=is_sided)
     if not binning.ties:
-        return key
+        return cell_number(t, 1, binning.size, is_sided=is_sided)
+    # A far row must not stray into the number of a tie.
+    key = cell_number(t, 1, binning.size, is_crowded=True, is_sided=True)
     kind, values = key_type(binning.numbers), list(map(sqltext.double, binning.ties))
     tied = (f"WHEN {value} THEN {binning.size + 2 + i}::{kind}" for i, value in enumerate(values))
-    return f"CASE {column} {' '.join(tied)} ELSE {key}::{kind} END"
+    return sqltext.Code(f"CASE {column} {' '.join(tied)} ELSE {key}::{kind} END", binning.numbers)
 
 
 def entry_of(binning: Binning, key: str, lookup: Lookup) -> str:
@@ -165,11 +170,13 @@ def located(table: pl.DataFrame, binning: Binning, column: str, axis: int) -> pl
 
 
 def in_key_order(table: pl.DataFrame) -> pl.DataFrame:
-    return table.sort(_keys(table))
+    return sorted_by(table, _keys(table))
 
 
 def _keys(table: pl.DataFrame) -> list[str]:
-    return [name for name in ("curve", "bin0", "bin1", "fold") if name in table]
+    return [name for name in ("curve", "bin0", "bin1", "fold") if name in table] + [
+        name for name in table.columns if name.startswith("level_")
+    ]
 
 
 def _counts(rows: Rows) -> dict[str, str]:
@@ -211,8 +218,9 @@ class _Guess:
 
 
 def _first_plan(rows: Rows, job: Job, first: Outline) -> Plan[Binned | None]:
+    margin = _MARGIN if job.errs_fine else 1.0
     binnings = [
-        replace(Binning.resolving(histogram, count, job.slack, _MARGIN), ties=ties.frequent(sample))
+        replace(Binning.resolving(histogram, count, job.slack, margin), ties=ties.frequent(sample))
         for histogram, count, sample in zip(
             first.histograms, job.counts(first.extent), first.samples, strict=True
         )

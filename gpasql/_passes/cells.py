@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpasql._core.options import Options
-from gpasql._moments import lattice
+from gpasql._moments import budget, lattice
 from gpasql._moments.basis import Basis, cell
 from gpasql._moments.cells import Cells
 from gpasql._moments.dyadic import Dyadic
@@ -132,7 +132,7 @@ def _as_if_surveyed(rows: Rows, guess: Extent, options: Options, trial: Cells) -
     extent = replace(trial.extent, low=least, high=greatest, least=least, greatest=greatest)
     if guess.clipped and not is_given:
         found = Histogram.from_cells(trial.table)
-        extent = survey.trimmed(rows, extent, options, partial(found.rebinned, lattice.FINE_CELLS))
+        extent = survey.trimmed(rows, extent, options, partial(found.rebinned, budget.FINE_CELLS))
         if not _is_resolved(extent):
             return None
     if is_given and not lattice.holds_tails(extent, basis, options):

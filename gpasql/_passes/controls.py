@@ -1,7 +1,8 @@
 """The passes for controls: their sums and cross-products by bin and level, and y net of them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,18 +12,25 @@ import polars as pl
 from gpasql._core import limits, sqltext
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.options import Options
+from gpasql._core.sqltext import Code
+from gpasql._moments import budget, runs
 from gpasql._moments.basis import Moment
-from gpasql._moments.lattice import FEWEST_CELLS, Extent
+from gpasql._moments.bins import Marginal, marginal
+from gpasql._moments.lattice import Extent
 from gpasql._moments.products import Products
 from gpasql._passes.bins import Binned, Job, entry_of, for_bandwidth, key_of, scan_bins
 from gpasql._passes.clusters import fold_count
 from gpasql._passes.levels import listed_levels
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.request import Columns, Request, summed
+from gpasql._passes.survey import LARGE_TABLE
 from gpasql._scan.rows import Rows
 
-# Bins of x for one curve, and for many curves together.
-_BINS, _SHARED_BINS = 2048, 2**18
+# The most that one GROUP BY of the bins and all fixed effects at once may hold.
+_MOST_JOINT_SUMS = 2**20
+
+#: Tables of sums by curve and some keys: `bin0`, `fold`, or a fixed effect's `level_z1`, ...
+Margins = dict[tuple[str, ...], pl.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -33,118 +41,190 @@ class Controls:
     options: Options
 
     @cached_property
-    def binned(self) -> Binned:
-        """Bins of x, with the sums of the numeric columns and of their products."""
-
-        def counts(extent: Extent) -> list[Floats]:
-            shared = 2.0 ** np.floor(np.log2(_SHARED_BINS / len(extent.rows)))
-            usual = np.full(len(extent.rows), np.clip(shared, FEWEST_CELLS, _BINS))
-            along_x = for_bandwidth(extent, self.options, usual)
-            held = np.minimum(extent.rows, along_x).sum() * len(self._sums("", 2))
-            limits.check(held, limits.MOMENTS, "sums of products", "Use fewer groups or controls.")
-            return [along_x]
-
-        def request(lookup: Lookup, extent: Extent) -> Request:
-            totals = self._sums("w" * self.rows.is_weighted, 2)
-            return Request(totals, values=self._centred(lookup, extent))
-
-        return scan_bins(self.rows, self.options, Job(["x"], counts, request, small_table=0))
-
-    @cached_property
     def levels(self) -> list[pl.Series]:
         """The sorted values of each fixed effect."""
         remedy = "Merge rare levels, or leave the control out. A number would be a straight line."
-        levels = listed_levels(self.rows, limits.LEVELS, remedy)
-        count = sum(map(len, levels))
-        limits.check(
-            count * len(self.binned.extent.rows),
-            limits.GRID_POINTS,
-            "coefficients",
-            "Use fewer groups or levels.",
-        )
-        return levels
+        return listed_levels(self.rows, limits.LEVELS, remedy)
 
-    def products(
-        self, fitted: Sequence[Floats] | None = None, effects: Floats | None = None
-    ) -> Iterator[Products]:
-        """Each curve's sums under the weights w or, given a fit, under (w e)², for residuals e."""
-        scaled, factors, numeric = self._residual(fitted, effects), self.rows.factors, self._numeric
-        weight = "ee" if scaled else "w" * self.rows.is_weighted
-        by_bin = (
-            self._by_sets([["bin0"]], scaled, self._sums(weight, 2))
-            if scaled
-            else self.binned.table
-        ).sort("bin0")
-        by_level = self._by_sets([[name] for name in factors], scaled, self._sums(weight, 1))
-        sets = [list(pair) for pair in itertools.combinations(["bin0", *factors], 2)]
-        pairs = self._by_sets(sets, scaled, self._sums(weight, 0))
-        each = map(self._by_curve, (by_bin, by_level, pairs))
-        for bins, own, levels, both in zip(self.bins, *each, strict=True):
-            sums, cross = np.zeros((len(bins), self._width)), np.zeros((self._width, self._width))
-            sums[:, : len(numeric)] = own.select(f"sum_{name}" for name in numeric).to_numpy()
-            for (j, a), (k, b) in itertools.combinations_with_replacement(enumerate(numeric), 2):
-                cross[j, k] = own[f"sum_{a}{b}"].sum()
-            for factor in factors:
-                found = levels.drop_nulls(factor)
-                column = self._column(found[factor])
-                cross[: len(numeric), column] = (
-                    found.select(f"sum_{name}" for name in numeric).to_numpy().T
-                )
-                cross[column, column] = found["sum_"]
-            for first, second in sets:
-                found = both.drop_nulls([first, second])
-                index = (
-                    np.searchsorted(bins, found[first])
-                    if first == "bin0"
-                    else self._column(found[first])
-                )
-                target = sums if first == "bin0" else cross
-                target[index, self._column(found[second])] = found["sum_"]
-            yield Products(own["sum_"].to_numpy() * 1.0, sums, np.triu(cross) + np.triu(cross, 1).T)
+    @property
+    def extent(self) -> Extent:
+        return self._scanned.extent
 
-    def scores(
-        self, fitted: Sequence[Floats], effects: Floats
-    ) -> Iterator[tuple[pl.Series, Ints, Floats]]:
+    @cached_property
+    def bins(self) -> Marginal:
+        """The bins of x of all curves, in order of place."""
+        return marginal(self._scanned.table)
+
+    def products(self) -> list[Products]:
+        """Each curve's sums under the weights w."""
+        return self._products(self._w, self._numeric, {}, self._scanned.table)
+
+    def squared_products(self, fitted: Floats, effects: Floats) -> list[Products]:
+        """The same under (w e)², for the residuals e of a fit. y's own are left at zero."""
+        residual, numeric = self._residual(fitted, effects), self.rows.numeric
+        keys = ["bin0", *self._joint_keys(self.extent)]
+        table = self._margins([keys], residual, self._sums("ee", numeric, 2))[tuple(keys)]
+        return self._products("ee", numeric, residual, table)
+
+    def scores(self, fitted: Floats, effects: Floats) -> Iterator[tuple[pl.Series, Ints, Floats]]:
         """For each curve, sums of w e by fold: the fold, a place and a sum for each.
 
-        The places number the columns, and then the bins.
+        The places number the columns, and then the curve's bins.
         """
-        scaled, numeric = self._residual(fitted, effects), self._numeric
-        scaled |= self.rows.folds(fold_count(self.binned.extent))
-        by_fold = self._by_sets([["fold"]], scaled, self._sums("e", 1))
-        others = ["bin0", *self.rows.factors]
-        crossed = self._by_sets([["fold", name] for name in others], scaled, self._sums("e", 0))
-        for bins, own, mine in zip(
-            self.bins, *map(self._by_curve, (by_fold, crossed)), strict=True
-        ):
-            parts = [
-                own.select("fold", place=pl.lit(j, pl.Int64), total=f"sum_{name}")
-                for j, name in enumerate(numeric)
-            ]
-            for name in others:
-                found = mine.drop_nulls(name)
-                place = (
-                    self._width + np.searchsorted(bins, found[name])
-                    if name == "bin0"
-                    else self._column(found[name])
-                )
-                parts.append(found.select("fold", place=place, total="sum_"))
-            table = pl.concat(parts)
-            yield table["fold"], table["place"].to_numpy(), table["total"].to_numpy()
+        values = self._residual(fitted, effects) | self.rows.folds(fold_count(self.extent))
+        (by_fold,) = self._margins([["fold"]], values, self._sums("e", self._numeric, 1)).values()
+        parts = [
+            by_fold.select("curve", "fold", place=pl.lit(j, pl.Int64), total=f"sum_{name}")
+            for j, name in enumerate(self._numeric)
+        ]
+        sets = [["fold", key] for key in ("bin0", *self._level_keys)]
+        for (_, key), table in self._margins(sets, values, self._sums("e", [], 0)).items():
+            if key == "bin0":
+                first = runs.starts(self.bins.curve)[table["curve"].to_numpy()]
+                place = self._width + self._bin(table) - first
+            else:
+                place = self._column(table, key)
+            parts.append(table.select("curve", "fold", place=place, total="sum_"))
+        for own in pl.concat(parts).sort("curve", maintain_order=True).partition_by("curve"):
+            yield own["fold"], own["place"].to_numpy(), own["total"].to_numpy()
 
     def adjusted(self, effects: Floats, offsets: Floats) -> Rows:
         """The rows with y less `effects` (curve, column) times the columns, plus `offsets`."""
-        lookup = self._lookup()
+        lookup = self._new_lookup()
         y = f"y - ({self._explained(lookup, effects)}) + {lookup.number('offset', offsets)}"
         return self.rows.with_response(y, lookup.join())
 
+    # The scans.
+
     @cached_property
-    def bins(self) -> list[Ints]:
-        return [own["bin0"].to_numpy() for own in self.binned.table.partition_by("curve")]
+    def _scanned(self) -> Binned:
+        """Sums of the numbers and their products by bin of x, and by level if those are few."""
+
+        def request(lookup: Lookup, extent: Extent) -> Request:
+            keys = {name: self._level_keys[name] for name in self._joint_keys(extent)}
+            return Request(
+                self._sums(self._w, self._numeric, 2), keys, self._centred(lookup, extent)
+            )
+
+        job = Job(["x"], lambda extent: [self._bin_counts(extent)], request, small_table=0)
+        return scan_bins(self.rows, self.options, job)
+
+    def _bin_counts(self, extent: Extent) -> Floats:
+        curves, levels = len(extent.rows), sum(map(len, self.levels))
+        usual = budget.CONTROLS.each(curves)
+        if levels and extent.usable > LARGE_TABLE:
+            usual = min(usual, budget.BINS_BY_LEVEL.each(levels))
+        counts = for_bandwidth(extent, self.options, np.full(curves, float(usual)))
+        held = np.minimum(extent.rows, counts).sum() * len(self._sums("", self._numeric, 2))
+        limits.check(held, limits.MOMENTS, "sums of products", "Use fewer groups or controls.")
+        limits.check(
+            levels * curves, limits.GRID_POINTS, "coefficients", "Use fewer groups or levels."
+        )
+        return counts
+
+    def _joint_keys(self, extent: Extent) -> list[str]:
+        """All the fixed effects, if one pass can sum by their every combination. Otherwise none."""
+        cells = self._bin_counts(extent).sum() * math.prod(float(len(own)) for own in self.levels)
+        sums = cells * len(self._sums("", self._numeric, 2))
+        return list(self._level_keys) if 0 < sums <= _MOST_JOINT_SUMS else []
+
+    def _margins(self, sets: list[list[str]], values: Columns, sums: Columns) -> Margins:
+        """One pass, which sums by each of some sets of keys."""
+        if not sets:
+            return {}
+        lookup, binning = self._lookup, self._scanned.binnings[0]
+        codes = {"bin0": key_of(binning, "x", "t0"), **self._level_keys}
+        values = {
+            "t0": lookup.measured(binning.axis, "x"),
+            **codes,
+            **self._centred(lookup, self.extent),
+            **values,
+        }
+        keys = {name: Code.named(name, values[name]) for names in sets for name in names}
+        several = sets if sets[1:] else ()
+        table = summed(
+            self.rows, Request(sums, keys, values, lookup, several, step="Summing controls")
+        )
+        return {tuple(names): table.drop_nulls(names) for names in sets}
+
+    def _products(
+        self, weight: str, numeric: list[str], values: Columns, by_bin: pl.DataFrame
+    ) -> list[Products]:
+        """From the sums by bin. If those are not also by level, two more passes supply that."""
+        singles = [[key] for key in self._level_keys]
+        pairs = [list(pair) for pair in itertools.combinations(["bin0", *self._level_keys], 2)]
+        if self._joint_keys(self.extent):
+            margins = {tuple(names): by_bin for names in singles + pairs}
+        else:
+            margins = self._margins(singles, values, self._sums(weight, numeric, 1))
+            margins |= self._margins(pairs, values, self._sums(weight, [], 0))
+
+        bins, columns = len(self.bins.x), [(self._numeric.index(name), name) for name in numeric]
+        sums = np.zeros((bins, self._width))
+        cross = np.zeros((len(self.extent.rows), self._width, self._width))
+
+        def add(target: Floats, index: tuple[Ints | int, ...], totals: pl.Series) -> None:
+            place = np.ravel_multi_index(index, target.shape)
+            np.add.at(target.reshape(-1), place, totals.to_numpy().astype(np.float64))
+
+        curve, own_bin = by_bin["curve"].to_numpy(), self._bin(by_bin)
+        for j, name in columns:
+            add(sums, (own_bin, j), by_bin[f"sum_{name}"])
+        for (j, a), (k, b) in itertools.combinations_with_replacement(columns, 2):
+            add(cross, (curve, j, k), by_bin[f"sum_{a}{b}"])
+        for keys, table in margins.items():
+            curve, level = table["curve"].to_numpy(), self._column(table, keys[-1])
+            if keys[0] == "bin0":
+                add(sums, (self._bin(table), level), table["sum_"])
+            else:  # two fixed effects, or one with itself
+                add(cross, (curve, self._column(table, keys[0]), level), table["sum_"])
+            for j, name in columns if len(keys) == 1 else ():
+                add(cross, (curve, j, level), table[f"sum_{name}"])
+
+        ends = runs.starts(self.bins.curve)[1:]
+        weights = runs.total(own_bin, by_bin["sum_"].to_numpy(), bins)
+        for upper in cross:
+            upper += np.triu(upper, 1).T
+        return list(map(Products, np.split(weights, ends), np.split(sums, ends), cross))
+
+    # Where a table's rows belong.
+
+    def _bin(self, table: pl.DataFrame) -> Ints:
+        """Each row's place among `bins`."""
+        count = self._scanned.binnings[0].numbers
+        known = self.bins.curve * count + self.bins.number
+        order, wanted = np.argsort(known), (table["curve"] * count + table["bin0"]).to_numpy()
+        return order[np.searchsorted(known[order], wanted)]
+
+    def _column(self, table: pl.DataFrame, key: str) -> Ints:
+        return np.asarray(self._columns[key].start + table[key].to_numpy())
+
+    @cached_property
+    def _columns(self) -> dict[str, slice]:
+        """Those of each fixed effect."""
+        ends = np.cumsum([len(self._numeric), *map(len, self.levels)]).tolist()
+        return dict(zip(self._level_keys, map(slice, ends, ends[1:]), strict=True))
+
+    @property
+    def _width(self) -> int:
+        return len(self._numeric) + sum(map(len, self.levels))
+
+    # The SQL.
+
+    @property
+    def _w(self) -> str:
+        return "w" * self.rows.is_weighted
 
     @cached_property
     def _numeric(self) -> list[str]:
         return ["y", *self.rows.numeric]
+
+    @cached_property
+    def _level_keys(self) -> dict[str, str]:
+        return {
+            f"level_{own.name}": Code(sqltext.level_number(own.name, own), len(own))
+            for own in self.levels
+        }
 
     @cached_property
     def _centres(self) -> dict[str, Floats]:
@@ -155,37 +235,29 @@ class Controls:
             for name in self.rows.numeric
         }
 
-    @property
-    def _width(self) -> int:
-        return len(self._numeric) + sum(map(len, self.levels))
-
-    def _by_curve(self, table: pl.DataFrame) -> list[pl.DataFrame]:
-        found = table.partition_by("curve", as_dict=True)
-        return [found.get((curve,), table[:0]) for curve in range(len(self.bins))]
-
+    @cached_property
     def _lookup(self) -> Lookup:
-        return Lookup(self.binned.extent.keys, self.rows.variables.by)
+        return self._new_lookup()
+
+    def _new_lookup(self) -> Lookup:
+        return Lookup(self.extent.keys, self.rows.variables.by)
 
     def _centred(self, lookup: Lookup, extent: Extent) -> dict[str, str]:
         centres = {"y": extent.centre, **self._centres}
         return {f"{name}_": lookup.less(name, "centre", centre) for name, centre in centres.items()}
 
-    def _sums(self, weight: str, most: int) -> dict[str, str]:
-        """Σ weight, and the same times up to `most` numeric columns."""
+    @staticmethod
+    def _sums(weight: str, numeric: list[str], most: int) -> dict[str, str]:
+        """Σ weight, and the same times up to `most` of some numeric columns."""
         chosen = (
-            c
+            names
             for count in range(most + 1)
-            for c in itertools.combinations_with_replacement(self._numeric, count)
+            for names in itertools.combinations_with_replacement(numeric, count)
         )
         return {
             f"sum_{''.join(names)}": Moment(0, (*weight, *(f"{name}_" for name in names))).sql
             for names in chosen
         }
-
-    def _column(self, values: pl.Series) -> Ints:
-        number = self.rows.factors.index(values.name)
-        first = len(self._numeric) + sum(map(len, self.levels[:number]))
-        return first + self.levels[number].search_sorted(values).to_numpy().astype(np.int64)
 
     def _explained(self, lookup: Lookup, effects: Floats) -> str:
         """The sum of each effect times its column."""
@@ -193,38 +265,17 @@ class Controls:
         for j, name in enumerate(self.rows.numeric, 1):
             effect = lookup.number(f"effect_{name}", effects[:, j])
             terms.append(f"{effect} * {lookup.less(name, '', self._centres[name])}")
-        for name, levels in zip(self.rows.factors, self.levels, strict=True):
-            entry = f"{sqltext.level_number(name, levels)}::BIGINT + 1"
-            entry += f" + curve * {len(levels)}" * bool(lookup.groups)
-            terms.append(sqltext.entry(effects[:, self._column(levels)], entry))
+        for key, number in self._level_keys.items():
+            own = effects[:, self._columns[key]]
+            entry = f"{number}::BIGINT + 1" + f" + curve * {own.shape[1]}" * bool(lookup.groups)
+            terms.append(sqltext.entry(own, entry, is_reused=False))
         return " + ".join(terms)
 
-    def _residual(self, fitted: Sequence[Floats] | None, effects: Floats | None) -> dict[str, str]:
-        """`e` is w times what the controls and the curve leave of y."""
-        if fitted is None or effects is None:
-            return {}
-        binning, lookup = self.binned.binnings[0], self._shared
-        table = np.zeros((len(fitted), binning.numbers))
-        for own, bins, values in zip(table, self.bins, fitted, strict=True):
-            own[bins] = values
+    def _residual(self, fitted: Floats, effects: Floats) -> dict[str, str]:
+        """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
+        binning, lookup = self._scanned.binnings[0], self._lookup
+        table = np.zeros((len(effects), binning.numbers))
+        table[self.bins.curve, self.bins.number.astype(np.int64)] = fitted
         curve = sqltext.entry(table, entry_of(binning, "bin0", lookup), is_reused=False)
         left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
         return {"e": f"w * ({left})" if self.rows.is_weighted else left}
-
-    @cached_property
-    def _shared(self) -> Lookup:
-        return self._lookup()
-
-    def _by_sets(self, sets: list[list[str]], scaled: Columns, sums: Columns) -> pl.DataFrame:
-        """Sums by curve and each set of keys, with nulls for the keys that are not in a set."""
-        if not sets:
-            return pl.DataFrame(schema={"curve": pl.Int64})
-        lookup, binning = self._shared, self.binned.binnings[0]
-        values = {
-            "t0": lookup.measured(binning.axis, "x"),
-            "bin0": key_of(binning, "x", "t0"),
-            **self._centred(lookup, self.binned.extent),
-            **scaled,
-        }
-        keys = {name: name for names in sets for name in names}
-        return summed(self.rows, Request(sums, keys, values, lookup, sets, step="Summing controls"))

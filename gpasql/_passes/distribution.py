@@ -13,7 +13,7 @@ import polars as pl
 from gpasql._core import limits
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.options import Options
-from gpasql._moments import runs
+from gpasql._moments import budget, runs
 from gpasql._moments.axis import Axis, Logarithm
 from gpasql._moments.binning import Binning
 from gpasql._moments.distribution import Distribution
@@ -36,10 +36,11 @@ from gpasql._scan.rows import Rows
 
 # With no more rows than this, each pair of x and y is a bin.
 _SMALL_TABLE = 2**16
-# The most bins of x, the number that many curves share, and the fewest that each then gets.
-_X_BINS, _SHARED_X_BINS, _FEWEST_X_BINS = 512, 2**15, 32
 # Bins of y. The fullest then holds about 1.5% of a normal sample.
 _Y_BINS = 256
+# Half as many do for a first look at over so many groups, each of under so many rows. The bias of
+# a bin's width then stays far below the curve's noise.
+_MANY_GROUPS, _MODEST_GROUP = 8, 2**20
 # A bin is crowded if it holds this share of its bin of x, and this many rows.
 _CROWDED_SHARE, _CROWDED_ROWS = 0.06, 16
 # Crowded or steep bins may hold this share of all rows.
@@ -47,25 +48,40 @@ _NEGLIGIBLE = 0.005
 _MOST_RESCANS = 3
 
 
-def scan_distribution(rows: Rows, options: Options) -> Binned:
-    """Bins with `n`, `w` and `ww`, whose y lies between `low1` and `high1` at their mean x."""
+def scan_distribution(rows: Rows, options: Options, known: Extent | None = None) -> Binned:
+    """Bins with `n`, `w` and `ww`, whose y lies between `low1` and `high1` at their mean x.
+
+    The extent has the range of y after that of x.
+    """
 
     def counts(extent: Extent) -> list[Floats]:
-        shared = 2.0 ** np.floor(np.log2(_SHARED_X_BINS / len(extent.rows)))
-        usual = np.full(len(extent.rows), np.clip(shared, _FEWEST_X_BINS, _X_BINS))
+        usual = np.full(
+            len(extent.rows),
+            budget.QUANTILES.each(len(extent.rows), options.is_first_look),
+            np.float64,
+        )
         along_x = for_bandwidth(extent, options, usual)
         held = np.minimum(extent.rows, _Y_BINS / 2 * along_x).sum()
         limits.check(6 * held, limits.MOMENTS, "moments", "Use a larger bandwidth or fewer groups.")
-        return [along_x, np.full(len(along_x), _Y_BINS)]
+        return [along_x, _y_bins(extent, options)]
 
-    job = Job(["x", "y"], counts, lambda *_: _request(rows, options), _SMALL_TABLE)
-    binned = scan_bins(rows, options, job)
+    job = Job(
+        ["x", "y"],
+        counts,
+        lambda *_: _request(rows, options),
+        _SMALL_TABLE,
+        errs_fine=not options.is_first_look,
+    )
+    binned = scan_bins(rows, options, job, known)
     table = _with_squares(binned.table)
     outcome = _checked(_Rescan(rows, options, binned), table) if binned.binnings else table
     table = settled(rows, outcome) if isinstance(outcome, Plan) else outcome
-    extent = binned.extent
-    of_x = {name: getattr(extent, name)[:, :1] for name in ("low", "high", "least", "greatest")}
-    return Binned(table, replace(extent, **of_x), binned.binnings[:1])
+    return Binned(table, binned.extent, binned.binnings[:1])
+
+
+def _y_bins(extent: Extent, options: Options) -> Floats:
+    is_many = options.is_first_look and len(extent.rows) > _MANY_GROUPS
+    return np.where(is_many & (extent.rows < _MODEST_GROUP), _Y_BINS / 2, _Y_BINS)
 
 
 def _request(rows: Rows, options: Options) -> Request:
@@ -105,8 +121,10 @@ def _checked(state: _Rescan, table: pl.DataFrame) -> pl.DataFrame | Plan[pl.Data
     lower, median, upper = bins.in_blocks(column, np.array([0.25, 0.5, 0.75]))
     rise = _rises(occupied, median, rows) * (state.options.degree > 0)
 
+    fewer = _Y_BINS / _y_bins(state.first.extent, state.options)[table["curve"].to_numpy()]
+    crowded_share = _CROWDED_SHARE * np.sqrt(fewer)
     is_crowded = (bins.least < bins.greatest) & (
-        bins.rows > np.maximum(_CROWDED_SHARE * rows[column], _CROWDED_ROWS)
+        bins.rows > np.maximum(crowded_share * rows[column], _CROWDED_ROWS)
     )
     # A local constant needs y as it is, and a local line needs its spread about the trend.
     is_steep = (np.abs(rise) > (upper - lower) / 4) & (state.scans == 0)

@@ -5,6 +5,7 @@ import polars as pl
 from gpasql._core import limits
 from gpasql._core.errors import GpaError
 from gpasql._passes.request import Request, summed
+from gpasql._passes.survey import may_be_identifiers
 from gpasql._scan.rows import Rows
 
 # Up to this many levels are counted exactly, even if they are then refused.
@@ -16,7 +17,17 @@ def listed_levels(rows: Rows, limit: int, remedy: str) -> list[pl.Series]:
     factors = rows.factors
     if not factors:
         return []
-    counts = {f"max_{name}": f"approx_count_distinct({name})" for name in factors}
+    if may_be_identifiers(rows, factors):
+        _refuse_identifiers(rows, limit, remedy)
+    sets, keys = [[name] for name in factors], {name: name for name in factors}
+    table = summed(rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels"))
+    levels = [table[name].drop_nulls().unique().sort() for name in factors]
+    limits.check(sum(map(len, levels)), limit, "levels of fixed effects", remedy)
+    return levels
+
+
+def _refuse_identifiers(rows: Rows, limit: int, remedy: str) -> None:
+    counts = {f"max_{name}": f"approx_count_distinct({name})" for name in rows.factors}
     estimates = summed(rows, Request(counts, step="Counting levels")).select(list(counts))
     # The estimate is rough, so it only guards against a column of identifiers.
     if estimates.sum_horizontal().item() > _MOST_COUNTED:
@@ -24,8 +35,3 @@ def listed_levels(rows: Rows, limit: int, remedy: str) -> list[pl.Series]:
             f"This would take over {_MOST_COUNTED // 2:,} levels of fixed effects; the limit "
             f"is {limit:,}. {remedy}"
         )
-    sets, keys = [[name] for name in factors], {name: name for name in factors}
-    table = summed(rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels"))
-    levels = [table[name].drop_nulls().unique().sort() for name in factors]
-    limits.check(sum(map(len, levels)), limit, "levels of fixed effects", remedy)
-    return levels

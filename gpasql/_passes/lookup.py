@@ -17,12 +17,13 @@ class Lookup:
 
     def __init__(self, keys: Keys = (), by: Sequence[Variable] = ()) -> None:
         self.groups = group_names(len(by))
+        self.curves = len(keys[0]) if keys else 1
         self._lists = {
             name: sqltext.key_list(column, variable.kind)
             for name, column, variable in zip(self.groups, keys, by, strict=True)
         }
         if keys:
-            self._lists["curve"] = f"range({len(keys[0])})"
+            self._lists["curve"] = f"range({self.curves})"
 
     def number(self, name: str, values: Floats) -> str:
         """SQL for a value by curve: a literal if they all agree."""
@@ -44,9 +45,17 @@ class Lookup:
         is_linear = scale == 0
         scale = np.where(is_linear, 1, scale)
         offset = self.less(column, f"centre_{column}", centre)
-        distance = f"greatest(abs({offset}), {self.number(f'scale_{column}', scale)})"
-        logarithm = self.less(f"ln({distance})", f"log_scale_{column}", np.log(scale))
-        warped = f"sign({offset}) * {logarithm} * {sqltext.double(1 / np.log(2))}"
+        nearest = self.number(f"scale_{column}", scale)
+        above, below = (
+            self.less(f"ln({sign}({offset}))", f"log_scale_{column}", np.log(scale))
+            for sign in ("", "-")
+        )
+        # Branches are far quicker than DuckDB's `greatest`.
+        logarithm = (
+            f"CASE WHEN {offset} > {nearest} THEN {above} "
+            f"WHEN -({offset}) > {nearest} THEN -({below}) ELSE 0 END"
+        )
+        warped = f"{logarithm} * {sqltext.double(1 / np.log(2))}"
         if is_linear.any():
             flag = self.number(f"is_linear_{column}", is_linear * 1.0)
             warped = f"CASE WHEN {flag} = 1 THEN {column} ELSE {warped} END"

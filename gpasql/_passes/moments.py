@@ -13,6 +13,7 @@ from gpasql._moments.basis import PLACES, Basis, cell, piece
 from gpasql._moments.cells import Cells, total_by_curve
 from gpasql._moments.dyadic import NEAR, level
 from gpasql._moments.lattice import Extent, Lattice
+from gpasql._moments.merge import sorted_by
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.request import (
     Columns,
@@ -74,7 +75,9 @@ def on_lattice(
         table = checked(table, basis).with_columns(
             (pl.col(cell(axis)) - first).fill_null(stop[axis]) for axis, first in enumerate(before)
         )
-        table = table.drop("beyond", strict=False).sort("curve", *map(cell, range(basis.dims)))
+        table = sorted_by(
+            table.drop("beyond", strict=False), ["curve", *map(cell, range(basis.dims))]
+        )
         return check(Cells(table, basis, lattice, counted, beyond))
 
     return Plan(replace(request, totals=totals), read)

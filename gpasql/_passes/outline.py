@@ -59,8 +59,7 @@ def from_footers(rows: Rows, columns: Sequence[str]) -> Outline | None:
 
 def survey_extent(rows: Rows, columns: Sequence[str], options: Options) -> Extent:
     extent = survey.screened(rows, replace(options, bandwidth=None), columns)
-    dims = len(rows.x)
-    lattice.check_range(replace(extent, low=extent.low[:, :dims], high=extent.high[:, :dims]))
+    lattice.check_range(extent.of_first(len(rows.x)))
     return extent
 
 

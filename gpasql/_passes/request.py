@@ -1,12 +1,15 @@
 """The one way from rows to sums: a request becomes a GROUP BY, and a plan checks what it finds."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
 
+import numpy as np
 import polars as pl
 
+from gpasql._core.sqltext import Code
 from gpasql._moments.merge import merged
 from gpasql._passes.lookup import Lookup
 from gpasql._scan.rows import Rows
@@ -52,7 +55,10 @@ def settled(rows: Rows, plan: Plan[Result]) -> Result:
 def summed(rows: Rows, request: Request) -> pl.DataFrame:
     """One pass over the rows. The table has `curve`, the keys and the totals."""
     curve = ["curve"] if request.lookup.groups else []
-    grouping = [*curve, *request.keys]
+    keys = {name: Code(name, request.lookup.curves) for name in curve} | dict(request.keys)
+    sizes = {} if request.sets else _packable(keys)
+    grouping = {"packed": _packed(sizes)} if sizes else {name: name for name in keys}
+
     values = {"usable": rows.usable} if request.with_unusable else {}
     values |= request.values
     # The lookup's table has the group columns too, and `curve` takes their place.
@@ -63,18 +69,44 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         values=[*curve, *carried, *_named(values)],
         join=request.lookup.join(),
         filter="" if request.with_unusable else f"\n    WHERE {rows.usable}",
-        keys=["*", *_named({name: sql for name, sql in request.keys.items() if sql != name})],
-        columns=[*grouping, *_named(request.totals)],
+        keys=["*", *_named({name: sql for name, sql in keys.items() if sql != name})],
+        columns=_named({**grouping, **request.totals}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
-    table = rows.run(sql, request.step, partial(merged, keys=grouping))
+    table = rows.run(sql, request.step, partial(merged, keys=list(grouping)))
+    table = _unpacked(table, sizes) if sizes else table
     table = table.with_columns(pl.selectors.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32).cast(pl.Int64))
     return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
 
 
+def _packable(keys: Columns) -> dict[str, int]:
+    """The sizes of several keys that can be the digits of one, which is quicker to group by."""
+    sizes = {name: key.size for name, key in keys.items() if isinstance(key, Code)}
+    fits = math.prod(sizes.values()) <= max(_KEY_TYPES.values())
+    return sizes if fits and 1 < len(sizes) == len(keys) else {}
+
+
+def _packed(sizes: Mapping[str, int]) -> str:
+    digits, unit = [], math.prod(sizes.values())
+    kind = key_type(unit - 1)
+    for name, size in sizes.items():
+        unit //= size
+        # DuckDB's `least` would take longer than all the sums.
+        digit = f"CASE WHEN {name} < {size} THEN {name} ELSE {size - 1} END"
+        digits.append(f"({digit})::DOUBLE * {unit}")
+    return f"({' + '.join(digits)})::{kind}"
+
+
+def _unpacked(table: pl.DataFrame, sizes: Mapping[str, int]) -> pl.DataFrame:
+    """With the keys apart again, and in their order."""
+    table = table.sort("packed")
+    digits = np.unravel_index(table["packed"].to_numpy(), tuple(sizes.values()))
+    return table.select(*map(pl.Series, sizes, digits), pl.exclude("packed"))
+
+
 def cell_number(
     t: str, before: int, stop: int, is_crowded: bool = False, is_sided: bool = False
-) -> str:
+) -> Code:
     """floor(t) + `before`. Far rows get null or, if `is_sided`, 0 below and the last number above.
 
     That costs a twentieth of a scan, and frees null to stand for unusable rows.
@@ -84,7 +116,7 @@ def cell_number(
     if is_crowded:  # the cast alone would keep far rows in cells of their own, up to its range
         near = f"CASE WHEN {t} < {stop} THEN {near} END"
     far = f"(CASE WHEN {t} < 0 THEN 0 ELSE {before + stop} END)::{kind}"
-    return f"coalesce({near}, {far})" if is_sided else near
+    return Code(f"coalesce({near}, {far})" if is_sided else near, int(before + stop + 1))
 
 
 def key_type(greatest: int) -> str:
@@ -102,4 +134,4 @@ def extremes(*columns: str) -> dict[str, str]:
 
 
 def _named(columns: Columns) -> list[str]:
-    return [f"{sql} AS {name}" for name, sql in columns.items()]
+    return [name if sql == name else f"{sql} AS {name}" for name, sql in columns.items()]

@@ -13,9 +13,10 @@ from gpasql._core.curve import take_curves
 from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._core.screen import fittable
+from gpasql._moments import budget
 from gpasql._moments.axis import Axis
 from gpasql._moments.histogram import BULK, Histogram
-from gpasql._moments.lattice import Extent, fine_cells
+from gpasql._moments.lattice import Extent
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.request import Plan, Request, extremes, if_usable, settled, summed
 from gpasql._scan.rows import Rows
@@ -25,6 +26,7 @@ LARGE_TABLE = 2**22
 # Each zoom narrows the range at least eightfold, and passes any gap in one step.
 _MOST_ZOOMS = 40
 _RESOLVED = 1 / 8
+_GROUPS_IN_MEMORY = 2**24
 #: Gives a histogram of one covariate, with fine bins between a low and a high end for each curve.
 Rebinning = Callable[[Floats, Floats], Histogram]
 
@@ -79,9 +81,20 @@ def is_in_order(ranges: Floats) -> bool:
         return bool(usual_length < np.ptp(np.quantile(ranges[:, 0], [0.25, 0.75])))
 
 
+def may_be_identifiers(rows: Rows, columns: Sequence[str]) -> bool:
+    """Whether some columns may have too many values to group by, so that they must be counted.
+
+    They need not be if the first rows repeat, and even a value for each row would fit in memory.
+    """
+    if rows.numbered or not 0 < sum(file.rows for file in rows.engine.files) <= _GROUPS_IN_MEMORY:
+        return True
+    first = rows.first_rows().select(columns)
+    return 2 * first.n_unique() >= first.height
+
+
 def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
     """One pass for the groups, their counts, and the exact ranges of x or of other columns."""
-    if rows.groups:  # an estimate in constant memory, lest a column of identifiers be grouped by
+    if rows.groups and may_be_identifiers(rows, rows.groups):  # an estimate in constant memory
         estimate = {"max_groups": f"approx_count_distinct(hash({', '.join(rows.groups)}))"}
         counted = summed(rows, Request(estimate, with_unusable=True, step="Counting groups"))
         _check_groups(counted["max_groups"].item(), slack=2)
@@ -195,7 +208,7 @@ class _Zoom:
 
 def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> Plan[_Zoom]:
     """Count the rows in each bin, so that the result does not depend on their order."""
-    bins, lookup = fine_cells(len(zoom.low)), Lookup(extent.keys, rows.variables.by)
+    bins, lookup = budget.MOMENTS.each(len(zoom.low)), Lookup(extent.keys, rows.variables.by)
     # Halves keep the difference of two huge numbers finite.
     axis = Axis(zoom.low, np.maximum(zoom.high / 2 - zoom.low / 2, 1e-300) / (bins / 2))
     above = f"{bins} + (t > {bins + 1})::INTEGER"

@@ -76,6 +76,8 @@ class Fitted:
                 *(key.gather(np.arange(len(curves)) // count) for key in keys),
                 pl.Series(np.resize(options.quantiles, len(curves))),
             )
+        if options.selector == "cv" and any(draft.is_unresolved for draft in found.drafts):
+            notes = ["A bandwidth is the smallest candidate; a smaller one may fit better.", *notes]
         if options.asked_auto and options.selector != "auto":
             notes = [*notes, 'With three or four covariates, bandwidth="auto" means "cv".']
         return cls(

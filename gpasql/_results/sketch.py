@@ -18,8 +18,9 @@ from gpasql._core.screen import fittable
 from gpasql._core.storage import PathLike
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables, numbered
-from gpasql._estimator.curves import fit_bins, fit_cells
+from gpasql._estimator.curves import fit_cells
 from gpasql._estimator.draft import joined
+from gpasql._estimator.refinement import refined_from_bins
 from gpasql._moments import lattice, snap
 from gpasql._moments.basis import Basis
 from gpasql._moments.bins import from_sketch
@@ -151,7 +152,9 @@ class Sketch:
         basis = self._store.basis if is_auto else self._basis_for(options)
         store = self._fittable(needs_range=wanted is None or options.box is None)
         if is_auto:
-            found = fit_bins(from_sketch(store, variables.x[0]), store.extent(None), options)
+            found = refined_from_bins(
+                from_sketch(store, variables.x[0]), store.extent(None), options
+            )
         else:
             found = fit_cells(snap.laid_out(store, basis, options), options)
         if wanted is not None and any((wanted != d.curve.bandwidth).any() for d in found.drafts):

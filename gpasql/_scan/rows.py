@@ -146,8 +146,10 @@ class Rows:
 
     def folds(self, count: int = _FOLDS) -> dict[str, str]:
         """The key that hashes clusters into folds, if there are clusters."""
+        if not self.is_clustered:
+            return {}
         kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "BIGINT"
-        return {"fold": f"(cluster & {count - 1})::{kind}"} if self.is_clustered else {}
+        return {"fold": sqltext.Code(f"(cluster & {count - 1})::{kind}", count)}
 
     def first_rows(self) -> pl.DataFrame:
         """The first few usable rows."""

@@ -1,0 +1,50 @@
+"""How finely each curve is resolved when many share the time and the memory.
+
+A *first look* gives all curves few cells. Those that prove to need more are fitted again, and then
+share a larger budget among fewer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpasql._core.arrays import Ints
+
+# Enough cells to resolve the best bandwidth of ten billion rows.
+FINE_CELLS = 4096
+FEWEST_CELLS = 128
+# Under "auto", a curve needs no more than this many cells for each square root of its rows.
+_CELLS_PER_ROOT = 16
+
+
+class Budget(NamedTuple):
+    """The cells that all curves share, at a first look and otherwise, and the limits for each."""
+
+    first_look: int
+    shared: int
+    fewest: int
+    most: int
+
+    def each(self, curves: int, is_first_look: bool = False) -> int:
+        """A power of two."""
+        total = self.first_look if is_first_look else self.shared
+        return int(np.clip(2 ** np.floor(np.log2(total / curves)), self.fewest, self.most))
+
+
+#: Cells of exact moments, for cross-validation.
+MOMENTS = Budget(2**18, 2**20, FEWEST_CELLS, FINE_CELLS)
+#: Cells on which "auto" smooths. Each is fitted many times over, so there are fewer at first.
+SMOOTH = Budget(2**14, 2**20, FEWEST_CELLS, FINE_CELLS)
+#: Bins of x for quantiles, each of which holds a whole histogram of y.
+QUANTILES = Budget(2**13, 2**15, 32, 512)
+#: Bins of x for controls, which have no first look.
+CONTROLS = Budget(2**18, 2**18, FEWEST_CELLS, 2048)
+#: The same, shared by the levels of a large table's fixed effects, so that its sums stay in cache.
+BINS_BY_LEVEL = Budget(2**15, 2**15, 512, 2048)
+
+
+def smooth_cells(rows: Ints, is_first_look: bool) -> Ints:
+    """By curve, the cells on which "auto" smooths each of its patches."""
+    wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
+    most = SMOOTH.each(len(rows), is_first_look)
+    return np.asarray(np.clip(wanted, FEWEST_CELLS, most), dtype=np.int64)
