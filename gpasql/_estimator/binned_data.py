@@ -8,6 +8,7 @@ import polars as pl
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._moments import runs
+from gpasql._moments.bins import marginal
 from gpasql._moments.distribution import Distribution
 
 
@@ -39,12 +40,12 @@ def with_data(curve: Curve, bins: pl.DataFrame, centre: float, tau: float | None
 def _spans(curve: Curve, bins: pl.DataFrame) -> Floats:
     """Each part reaches halfway to the next value. So one that holds two whole numbers is twice as
     wide as one that holds one, and the histogram has no spikes that the counts lack."""
-    bins = bins.group_by("bin0").agg(pl.mean("x0"), pl.sum("n")).sort("x0")
-    x, edges = bins["x0"].to_numpy(), curve.parts()
+    found = marginal(bins.with_columns(curve=pl.lit(0, pl.Int64)))
+    x, edges = found.x, curve.parts()
     part: Ints = runs.numbered(curve.part_of(x))
     low, high = x[runs.starts(part)], x[runs.lasts(part)]
     usual = np.median(np.diff(x)) if len(x) > 1 else 0
     most = np.maximum(usual, np.diff(edges)[curve.part_of(low)]) / 2
     gaps = np.concatenate([[usual or np.inf], low[1:] - high[:-1], [usual or np.inf]]) / 2
     ends = low - np.minimum(gaps[:-1], most), high + np.minimum(gaps[1:], most)
-    return np.column_stack([*ends, runs.total(part, bins["n"].to_numpy())])
+    return np.column_stack([*ends, runs.total(part, found.rows)])

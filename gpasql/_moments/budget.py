@@ -4,6 +4,7 @@ A *first look* gives all curves few cells. Those that prove to need more are fit
 share a larger budget among fewer.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -48,3 +49,8 @@ def smooth_cells(rows: Ints, is_first_look: bool) -> Ints:
     wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
     most = SMOOTH.each(len(rows), is_first_look)
     return np.asarray(np.clip(wanted, FEWEST_CELLS, most), dtype=np.int64)
+
+
+def batch_count(load: float, curves: int) -> int:
+    """For a `load` in full batches. Unless that is slight, an even number keeps cores busy."""
+    return 1 if load < 1 / 4 else min(2 * math.ceil(load / 2), curves)

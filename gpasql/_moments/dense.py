@@ -1,5 +1,6 @@
 """Cell moments as dense arrays, for a batch of curves at once."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -10,9 +11,10 @@ import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
 from gpasql._moments.basis import Basis, Powers, binomial, cell, joined_piece, piece, unit
+from gpasql._moments.budget import batch_count
 from gpasql._moments.cells import Cells
 
-_BATCH_DOUBLES = 2**18
+_BATCH_DOUBLES = 2**20
 # Grid points are never more than this fraction of the span apart.
 FEWEST_INTERVALS = {1: 16, 2: 8, 3: 8, 4: 8}
 
@@ -155,10 +157,11 @@ class Dense:
 
 
 def batches(cells: Cells) -> Iterator[Cells]:
-    """The curves in runs small enough to stay in the processor's cache."""
+    """The curves in runs whose dense moments take a few megabytes."""
     lattice, basis = cells.lattice, cells.basis
     along = lattice.before + lattice.span + lattice.after
-    count = max(1, _BATCH_DOUBLES // (int(along.max(axis=0).prod()) * basis.dense_size))
+    load = cells.curves * along.max(axis=0).prod() * basis.dense_size / _BATCH_DOUBLES
+    count = math.ceil(cells.curves / batch_count(load, cells.curves))
     if basis.dims > 1 or "fold" in cells.table:  # each takes its own search path, or has its folds
         count = 1
     curve, numbers = cells.table["curve"].to_numpy(), np.arange(cells.curves)

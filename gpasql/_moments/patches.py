@@ -3,7 +3,6 @@
 A patch is a segment of x or, for a surface, a pair of segments.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -16,7 +15,7 @@ from gpasql._core.options import Options
 from gpasql._moments import runs
 from gpasql._moments.axis import Axis
 from gpasql._moments.bins import marginal
-from gpasql._moments.budget import smooth_cells
+from gpasql._moments.budget import batch_count, smooth_cells
 from gpasql._moments.cells import total_by_curve
 from gpasql._moments.segments import Segments
 
@@ -25,8 +24,8 @@ from gpasql._moments.segments import Segments
 _FINEST_FOR_SLOPES = 1 / 8
 # A surface's cells along each covariate.
 _SURFACE_CELLS = 128
-# A batch of this many cells, or of this many bins, stays in the processor's cache.
-_BATCH_CELLS, _BATCH_BINS = 2**13, 2**16
+# A batch has at most this many cells and bins. Smaller ones spend longer in the interpreter.
+_BATCH_CELLS, _BATCH_BINS = 2**15, 2**17
 
 
 @dataclass(frozen=True)
@@ -94,10 +93,10 @@ def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, 
     first = np.cumsum(lengths) - lengths
     for each in np.unique(cells).tolist():
         alike = np.flatnonzero(cells == each)
+        load = max(len(alike) * each / _BATCH_CELLS, lengths[alike].sum() / _BATCH_BINS)
         # Each surface finds its own ratio of bandwidths, so it goes alone.
-        size = max(1, _BATCH_CELLS // each) if dims == 1 else 1
-        count = max(len(alike) / size, lengths[alike].sum() / _BATCH_BINS)
-        for numbers in np.array_split(alike, min(math.ceil(count), len(alike))):
+        count = batch_count(load, len(alike)) if dims == 1 else len(alike)
+        for numbers in np.array_split(alike, count):
             own = lengths[numbers]
             taken = np.repeat(first[numbers] - (np.cumsum(own) - own), own) + np.arange(own.sum())
             yield numbers, bins[taken].with_columns(curve=np.repeat(np.arange(len(own)), own))

@@ -39,8 +39,9 @@ SMALL_TABLE = 2**15
 _MOST_SCANS = 6
 # A sample gives the rows' density to well within this factor.
 _MARGIN = 0.8
-# Bins that were planned from all rows will do if nearly none is this many times too wide.
-_TOO_WIDE, _NEARLY_NONE = 4, 0.001
+# Bins that were planned from all rows will do unless they are this many times too wide, for over
+# this share of a curve's rows and for more than a handful.
+_TOO_WIDE, _NEARLY_NONE, _HANDFUL = 4, 0.001, 4
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Job:
     counts: Callable[[Extent], Sequence[Floats]]
     #: What to sum, besides rows, weights and places.
     request: Callable[[Lookup, Extent], Request]
+    #: Up to this many rows, each value is a bin. With 0 that is never so.
     small_table: int = SMALL_TABLE
     #: Whether to guess bins on the fine side, which spares a second scan but enlarges the first.
     errs_fine: bool = True
@@ -108,7 +110,8 @@ def scan_bins(rows: Rows, options: Options, job: Job, known: Extent | None = Non
         if binned and binned.extent.usable > job.small_table:
             return binned
     extent = known or outline.survey_extent(rows, job.columns, options)
-    if extent.usable <= job.small_table:
+    # Groups may also have no more rows than they would have bins.
+    if job.small_table and extent.usable <= max(job.small_table, job.counts(extent)[0].sum()):
         return _by_value(rows, job, extent)
     binned = settled(rows, _first_plan(rows, job, outline.from_survey(rows, job.columns, extent)))
     assert binned is not None  # only footers can be wrong
@@ -305,7 +308,8 @@ def _located(
 def _will_do(found: bins.Marginal, wanted: Binning) -> bool:
     first, last = (wanted.axis.measure(end, found.curve) for end in (found.low, found.high))
     too_wide = runs.total(found.curve, found.rows * (last - first > _TOO_WIDE))
-    return bool((too_wide <= _NEARLY_NONE * runs.total(found.curve, found.rows)).all())
+    allowed = np.maximum(_NEARLY_NONE * runs.total(found.curve, found.rows), _HANDFUL)
+    return bool((too_wide <= allowed).all())
 
 
 def _widened(

@@ -33,6 +33,7 @@ class _Tables:
     def __init__(self) -> None:
         self.listed: Folders = {}
         self._format = cache(self._probe)
+        self._outermost = cache(self._outermost_table)
         self._live_files = cache(delta.live_files)
 
     def among(self, places: list[str], pattern: str) -> Iterator[tuple[str, Keys]]:
@@ -62,14 +63,20 @@ class _Tables:
         """A file's outermost table, its format, and the file's path there. Links are followed."""
         real = place if remote.is_url(place) else os.path.realpath(place)
         for own in dict.fromkeys((place, real)):
-            found, may_be_root = None, not is_exact
-            for folder in _above(own):
-                if kind := self._format(folder, may_be_root):
-                    found = folder, kind, own[len(folder) + 1 :].replace(os.sep, "/")
-                may_be_root &= "=" in Path(folder).name  # only partitions lie inside a table
-            if found:
-                return found
+            folder = own.rpartition("/" if remote.is_url(own) else os.sep)[0]
+            if found := self._outermost(f"{folder}/_", not is_exact):
+                root, kind = found
+                return root, kind, own[len(root) + 1 :].replace(os.sep, "/")
         return "", "", ""
+
+    def _outermost_table(self, any_file: str, may_be_root: bool) -> tuple[str, str] | None:
+        """The root and the format of the table that the files of one folder belong to."""
+        found = None
+        for folder in _above(any_file):
+            if kind := self._format(folder, may_be_root):
+                found = folder, kind
+            may_be_root &= "=" in Path(folder).name  # only partitions lie inside a table
+        return found
 
     def _probe(self, folder: str, may_be_root: bool) -> str:
         """The format of the table at a folder, if there is one."""
