@@ -11,6 +11,9 @@ from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
+Row = tuple[str, ...]
+RATIO_HEADER = ["measure", "times", "figure", "target"]
+
 
 def race(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
     """Median seconds of each job after a warm-up. They take turns, so drift hits all alike."""
@@ -57,3 +60,11 @@ def against(value: float, most: float | None, form: str = ".2f") -> tuple[str, s
     if most is None:
         return f"{value:{form}}", ""
     return f"{value:{form}}", f"≤ {most:g}{'' if value <= most else ' **missed**'}"
+
+
+def ratio(what: str, seconds: float, yardstick: str, base: float, most: float | None = None) -> Row:
+    return (
+        f"{what} / {yardstick}",
+        f"{seconds:.3g} s / {base:.3g} s",
+        *against(seconds / base, most),
+    )

@@ -1,6 +1,6 @@
 """Speed and memory, each beside a yardstick from the same run. Needs 10 GB of temporary disk.
 
-Run: python -m benchmarks.speed [fit questions text predict surface groups small cluster]
+Run: python -m benchmarks.speed [fit questions text predict surface small cluster]
 """
 
 import shutil
@@ -19,10 +19,9 @@ from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import gpasql
-from benchmarks.measure import against, machine, peak, race, table
+from benchmarks.measure import RATIO_HEADER, Row, against, machine, peak, race, ratio, table
 from benchmarks.simulate import SETTINGS, SKEWED, mu1, write_parts
 
-Row = tuple[str, ...]
 SETTING = SETTINGS[1]
 FILES = 50
 POINTS = 20_000_000
@@ -35,14 +34,6 @@ def curve_files(root: Path, rows: int) -> Path:
 
 def floor(folder: Path) -> None:
     duckdb.sql(f"SELECT sum(x), sum(y) FROM '{folder}/*.parquet'").fetchall()
-
-
-def ratio(what: str, seconds: float, yardstick: str, base: float, most: float | None = None) -> Row:
-    return (
-        f"{what} / {yardstick}",
-        f"{seconds:.3g} s / {base:.3g} s",
-        *against(seconds / base, most),
-    )
 
 
 def memory(what: str, code: str, most: float) -> Row:
@@ -76,15 +67,17 @@ def fit(root: Path) -> Iterator[Row]:
         "default, log-normal x": (skewed, {}, 1.6),
         "default, log-normal x in sorted files": (in_order, {}, 1.6),
     }
-    scan, plain, part, *times = race(
+    scan, skewed_scan, plain, part, *times = race(
         lambda: floor(large),
+        lambda: floor(skewed),
         lambda: gpasql.fit(large, "x", "y"),
         lambda: gpasql.fit(tenth, "x", "y"),
         *(partial(gpasql.fit, files, "x", "y", **own) for files, own, _ in others.values()),
     )
     yield ratio("plain: the default fit of 1e8 rows", plain, "scan floor", scan, 5)
     yield ratio("plain", plain, "the same of 1e7 rows", part, 11)
-    yield ratio('`"auto"`', times[0], "scan floor", scan, 2.5)
+    yield ratio('`"auto"`', times[0], "scan floor", scan, 2)
+    yield ratio('`"auto"`, log-normal x', times[1], "scan floor", skewed_scan, 3)
     for (name, (_, _, most)), seconds in zip(others.items(), times, strict=True):
         yield ratio(name, seconds, "plain", plain, most)
     yield memory("plain", f"gpasql.fit('{large}', 'x', 'y')", 500)
@@ -115,13 +108,14 @@ def questions(root: Path) -> Iterator[Row]:
         "three controls": ({"controls": ["a", "b", "c"]}, 4),
         "a million clusters": ({"cluster": "user"}, 4),
     }
-    plain, *times = race(
-        *(partial(gpasql.fit, folder, "x", "y", **own) for own, _ in [({}, 0), *asked.values()]),
-        rounds=3,
-    )
-    for (name, (own, most)), seconds in zip(asked.items(), times, strict=True):
-        yield ratio(f"{name}, 1e8 rows", seconds, "plain", plain, most)
-        yield memory(f"{name}, 1e8 rows", f"gpasql.fit('{folder}', 'x', 'y', **{own})", 1000)
+    every = [{}, *(own for own, _ in asked.values())]
+    for bandwidth in ("cv", "auto"):
+        fitted = partial(gpasql.fit, folder, "x", "y", bandwidth=bandwidth)
+        plain, *times = race(*(partial(fitted, **own) for own in every), rounds=3)
+        for (name, (_, most)), seconds in zip(asked.items(), times, strict=True):
+            yield ratio(f'{name}, `"{bandwidth}"`', seconds, "the same without", plain, most)
+    for name, (own, _) in asked.items():
+        yield memory(name, f"gpasql.fit('{folder}', 'x', 'y', **{own})", 1000)
     shutil.rmtree(folder)
 
 
@@ -197,19 +191,6 @@ def surface(root: Path) -> Iterator[Row]:
     yield memory("two covariates, 1e8 rows", f"gpasql.fit('{folder}', ['x', 'z'], 'y')", 1000)
 
 
-def groups(root: Path) -> Iterator[Row]:
-    def make(rng: np.random.Generator) -> pl.DataFrame:
-        rows = 10**7 // FILES
-        return SETTING.draw(rng, rows).with_columns(g=rng.integers(1000, size=rows))
-
-    folder = write_parts(root / "groups", range(FILES), make)
-    plain, grouped = race(
-        lambda: gpasql.fit(folder, "x", "y"), lambda: gpasql.fit(folder, "x", "y", by="g"), rounds=3
-    )
-    yield ratio("1,000 groups, 1e7 rows", grouped, "no groups", plain, 10)
-    yield memory("1,000 groups, 1e7 rows", f"gpasql.fit('{folder}', 'x', 'y', by='g')", 2000)
-
-
 def small(root: Path) -> Iterator[Row]:
     frame = SETTING.draw(np.random.default_rng(0), 10_000)
     x, y = frame[["x"]].to_numpy(), frame["y"].to_numpy()
@@ -252,13 +233,12 @@ def cluster(root: Path) -> Iterator[Row]:
 
 def main() -> None:
     parts = {
-        part.__name__: part
-        for part in (fit, questions, text, predict, surface, groups, small, cluster)
+        part.__name__: part for part in (fit, questions, text, predict, surface, small, cluster)
     }
     print(machine())
     with TemporaryDirectory() as root:
         rows = (row for name in sys.argv[1:] or parts for row in parts[name](Path(root)))
-        table(["measure", "times", "figure", "target"], rows)
+        table(RATIO_HEADER, rows)
 
 
 if __name__ == "__main__":

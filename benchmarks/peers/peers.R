@@ -15,8 +15,13 @@ predicted <- if (args[1] == "locpoly") {
   curve <- locpoly(x, y, degree = 1, bandwidth = dpill(x, y))
   approx(curve$x, curve$y, at, rule = 2)$y
 } else {
-  model <- bam(y ~ s(x, bs = "cr", k = 50), discrete = TRUE, nthreads = 2)
-  as.vector(predict(model, data.frame(x = at)))
+  # A long tail is put on a log scale. More splines, or coarser rounding of x, do no better.
+  if (max(at) > 1) {
+    x <- log(x)
+    at <- log(at)
+  }
+  model <- bam(y ~ s(x, bs = "cr", k = 50), discrete = 10000, nthreads = 2)
+  as.vector(predict(model, data.frame(x = at), discrete = FALSE))
 }
 seconds <- as.numeric(Sys.time() - started, units = "secs")
 

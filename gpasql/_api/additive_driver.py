@@ -36,10 +36,10 @@ def fit_additive(rows: Rows, count: int, lines: int, link: Link, outside: str) -
     rows = rows.without_zero(exposure) if exposure else rows
 
     # Learn the ranges and the levels, and lay out each term on a sample.
-    facts = passes.survey(rows)
-    _check_values(rows, facts, link, exposure)
-    drawn = passes.sample(rows, int(facts["n_usable"]))
-    terms = _terms(rows, count, lines, facts, drawn)
+    ranges = passes.ranges(rows)
+    _check_values(rows, ranges, link, exposure)
+    drawn = passes.sample(rows, ranges.usable)
+    terms = _terms(rows, count, lines, ranges, drawn)
     sample = _sample(terms, passes.topped_up(rows, terms, drawn), exposure)
     del drawn
 
@@ -55,7 +55,7 @@ def fit_additive(rows: Rows, count: int, lines: int, link: Link, outside: str) -
         weight = found.last.folds.weight
         folds, clusters = len(weight), round(weight.sum() ** 2 / (weight @ weight))
         judge_counts([(folds, clusters)], rows.variables.cluster.label)
-    usable, every = int(facts["n_usable"]), rows.variables.controls
+    usable, every = ranges.usable, rows.variables.controls
     return AdditiveFit(
         replace(rows.variables, x=every[: len(terms)], controls=()),
         tuple(_effect(terms, number, sample, found, free, usable) for number in range(len(terms))),
@@ -65,7 +65,7 @@ def fit_additive(rows: Rows, count: int, lines: int, link: Link, outside: str) -
         every[-1] if exposure else None,
         outside,
         rows=usable,
-        dropped=int(facts["n"]) - usable,
+        dropped=ranges.dropped,
         partitions=rows.partitions,
         passes=found.passes,
         dispersion=found.dispersion,
@@ -88,22 +88,18 @@ def _check_kinds(rows: Rows, count: int, lines: int) -> None:
             )
 
 
-def _check_values(rows: Rows, facts: dict[str, float], link: Link, exposure: str | None) -> None:
+def _check_values(rows: Rows, ranges: passes.Ranges, link: Link, exposure: str | None) -> None:
     variables = rows.variables
     labels = dict(zip(rows.controls, (v.label for v in variables.controls), strict=True))
-    if variables.weights and (facts["min_w"] or 0) < 0:
-        raise GpaError(
-            f"The weight {variables.weights.label} is negative in some rows. Correct them."
-        )
-    if not facts["n_usable"]:
+    if not ranges.usable:
         raise GpaError(
             "The data has no usable row. A row needs a finite y and a value of every covariate"
             + " and to pass the filter" * bool(variables.where)
             + "."
         )
-    if exposure and facts[f"min_{exposure}"] < 0:
+    if exposure and ranges.ends[exposure][0] < 0:
         raise GpaError(f"The exposure {labels[exposure]} is negative in some rows. Correct them.")
-    low, high = facts["min_y"], facts["max_y"]
+    low, high = ranges.ends["y"]
     if low < link.domain[0] or high > link.domain[1]:
         wanted = "from 0 to 1" if link.domain[1] == 1 else "that is never negative"
         raise GpaError(
@@ -115,17 +111,17 @@ def _check_values(rows: Rows, facts: dict[str, float], link: Link, exposure: str
     if max(abs(low), abs(high)) > 1e100:
         raise GpaError("The square of y overflows. Rescale it, or filter outliers.")
     for name in rows.numeric:
-        if name != exposure and facts[f"min_{name}"] == facts[f"max_{name}"]:
+        if name != exposure and ranges.ends[name][0] == ranges.ends[name][1]:
             raise GpaError(f"The covariate {labels[name]!r} is constant. Leave it out.")
 
 
 def _terms(
-    rows: Rows, count: int, lines: int, facts: dict[str, float], drawn: pl.DataFrame
+    rows: Rows, count: int, lines: int, ranges: passes.Ranges, drawn: pl.DataFrame
 ) -> list[Term]:
     remedy = "Merge rare levels, or leave the factor out."
     levels = {own.name: own for own in listed_levels(rows, limits.ADDITIVE_LEVELS, remedy)}
     shared = _SHARED_INTERVALS / max(count - len(levels), 1)
-    wanted = min(_PER_ROOT * facts["n_usable"] ** 0.2, _MOST_INTERVALS, shared)
+    wanted = min(_PER_ROOT * ranges.usable**0.2, _MOST_INTERVALS, shared)
     intervals, terms = int(max(wanted, _FEWEST_INTERVALS)), list[Term]()
     named = list(zip(rows.controls, rows.variables.controls, strict=True))
     for place, (name, variable) in enumerate(named[: count + lines]):
@@ -137,7 +133,7 @@ def _terms(
             continue
         values, ends = (
             drawn[name].to_numpy(),
-            np.array([facts[f"{e}_{name}"] for e in ("min", "max")]),
+            ranges.ends[name],
         )
         if not 1e-100 < ends[1] / 2 - ends[0] / 2 < 1e100:
             raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")

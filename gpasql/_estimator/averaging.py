@@ -127,7 +127,8 @@ class Smooth:
             allowance = (2 * derivative + 1) * (choice + self._squared_bias(each, derivative))
             if self.points.dims > 1:
                 allowance += self._unresolved(each, value)
-            variance = self._variance(self._noise, derivative) + 0 * self.dispersion
+            variance = self._variance(self._noise, derivative)
+            variance[np.isnan(self.dispersion)] = np.nan  # no residual shows the noise there
             self._estimates[derivative] = Estimate(value, variance, allowance)
         return self._estimates[derivative]
 

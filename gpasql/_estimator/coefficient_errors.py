@@ -77,8 +77,9 @@ def with_coefficients_error(
     if len(at):
         on_grid = np.interp(warp(curve.axes()[0]), warp(at), added(away))
     step = np.zeros_like(shown) if derivative else overall - shown
-    moved = step @ fit.effects + 0 * at, added(away - step[fit.estimated]) - added(away)
-    to_overall = np.column_stack([at, *moved])
+    shift = np.full(len(at), step @ fit.effects)
+    further_variance = added(away - step[fit.estimated]) - added(away)
+    to_overall = np.column_stack([at, shift, further_variance])
     curve = replace(curve, to_overall=to_overall[np.isfinite(to_overall).all(axis=1)])
     own = np.abs(bins.x - levels.x[:, None]).argmin(axis=1)
     levels = levels._replace(variance=levels.variance + added(sums[own] / bins.weight[own, None]))

@@ -17,7 +17,7 @@ from gpasql._core.errors import GpaError
 from gpasql._core.kernels import Kernel
 from gpasql._estimator.local_polynomial import LocalFit, fit_at
 from gpasql._estimator.residuals import Residuals
-from gpasql._moments import lattice
+from gpasql._moments import lattice, runs
 from gpasql._moments.cells import Cells
 from gpasql._moments.dense import Dense
 
@@ -94,7 +94,7 @@ class CrossValidation:
         ]
 
         curve, index = cells.table["curve"].to_numpy(), np.array(residuals.cell).T
-        self._starts = np.flatnonzero(np.diff(curve, prepend=-1))
+        self._starts = runs.starts(curve)
         focus = np.array([histogram.levelled().around_core(_FOCUS) for histogram in histograms])
         low, high = np.floor(focus.transpose(1, 2, 0))
         scored = np.asarray(((index >= low[curve]) & (index <= high[curve])).all(axis=1))

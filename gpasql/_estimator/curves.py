@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from gpasql._core.arrays import Bools
 from gpasql._core.curve import Curve, take_curves
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.screen import without
 from gpasql._core.threads import in_parallel
+from gpasql._estimator import resolution
 from gpasql._estimator.auto import fit_means
 from gpasql._estimator.bandwidth import choose, fewest_cells
 from gpasql._estimator.draft import Draft
@@ -27,8 +29,6 @@ from gpasql._moments.lattice import Extent
 from gpasql._moments.merge import merged
 
 _NO_ROW = "no row within the bounds. Widen them"
-# In noise variances. The narrowest candidate gains over 100 before it holds a curve back.
-_CLEAR_GAIN = 20
 
 
 class Estimates(NamedTuple):
@@ -88,30 +88,19 @@ def fit_cells(cells: Cells, options: Options) -> Estimates:
             Weights.of_options(options, options.degree, curve.bandwidth[0]),
             is_unresolved=own,
         )
-        for curve, own in zip(curves, _unresolved(curves, cells, options), strict=True)
+        for curve, own in zip(
+            curves, _unresolved(curves, cells, bins, options).tolist(), strict=True
+        )
     ]
     return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), [])
 
 
-def _unresolved(curves: list[Curve], cells: Cells, options: Options) -> list[bool]:
-    """Which curves have the narrowest candidate as their bandwidth.
-
-    Among many curves some will choose a narrow one by chance. So on the few cells of a first look,
-    it is those where the narrowest does clearly better than one of twice its width.
-    """
+def _unresolved(curves: list[Curve], cells: Cells, bins: pl.DataFrame, options: Options) -> Bools:
+    """Where the cells are as fine as they can be, the curves that chose the narrowest candidate."""
     narrowest = fewest_cells(cells.basis.dims) * cells.lattice.width
-    if not options.is_first_look or MOMENTS.each(len(curves), True) == MOMENTS.most:
-        return [
-            bool((curve.bandwidth <= h).any()) for curve, h in zip(curves, narrowest, strict=True)
-        ]
-
-    def gains(curve: Curve, h: float) -> bool:
-        if not len(curve.scores) or curve.scores[0, 0] > h:
-            return False
-        loss, wider_loss = np.interp([h, 2 * h], *curve.scores.T)
-        return bool(curve.rows * (wider_loss - loss) > _CLEAR_GAIN * loss)
-
-    return list(map(gains, curves, narrowest[:, 0]))
+    if options.is_first_look and MOMENTS.each(len(curves), True) < MOMENTS.most:
+        return resolution.of_cross_validation(curves, bins, narrowest[:, 0])
+    return np.asarray((np.array([curve.bandwidth for curve in curves]) <= narrowest).any(axis=1))
 
 
 def _fit_batch(batch: Cells, options: Options) -> list[Curve]:

@@ -6,6 +6,7 @@ NumPy supplies the window sums T and the small inverses. Polars turns them into 
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 import polars as pl
@@ -17,7 +18,7 @@ from gpasql._estimator.cross_validation import coarseness, leave_one_out
 from gpasql._estimator.local_polynomial import LocalFit, dot, fit_at, is_defined
 from gpasql._estimator.residuals import Residuals
 from gpasql._estimator.variance import standard_error
-from gpasql._moments import lattice
+from gpasql._moments import lattice, runs
 from gpasql._moments.cells import Cells, renumbered
 from gpasql._moments.dense import FEWEST_INTERVALS, Dense
 
@@ -31,20 +32,14 @@ def assemble(
     """
     density, varies = lattice.density(options.kernel, cells.basis), bandwidth.shape[1] > 1
     at_cells = bandwidth[residuals.curve, (residuals.cell[0] - dense.start[0]) * varies]
-    starts = np.flatnonzero(np.diff(residuals.curve, prepend=-1))
+    starts = runs.starts(residuals.curve)
     stride = _strides(cells, np.minimum.reduceat(at_cells, starts), density)
     intervals = -(-cells.lattice.span // stride)
     curve, node = _points(intervals, stride)
     at_points = bandwidth[curve, (node[:, 0] - dense.start[0]) * varies]
 
-    # Curves that share a bandwidth and a coarseness are fitted together.
-    plans: dict[tuple[tuple[float, ...], tuple[int, ...]], list[int]] = {}
-    for number, (own, steps) in enumerate(zip(bandwidth, stride.tolist(), strict=True)):
-        for h in map(tuple, (np.unique(own, axis=0) if varies else own).tolist()):
-            factor = tuple(coarseness(*axis, density) for axis in zip(h, steps, strict=True))
-            plans.setdefault((h, factor), []).append(number)
     parts, losses = [], np.empty(len(at_cells))
-    for (h, factor), numbers in plans.items():
+    for (h, factor), numbers in _plans(bandwidth, stride, density).items():
         members = np.isin(np.arange(cells.curves), numbers)
         part, rows = dense.coarsened(factor), residuals
         if not members.all():
@@ -66,28 +61,32 @@ def assemble(
         )
     )
     values = grid.select(_values(options, len(fit.terms), varies))
-    weight = np.add.reduceat(residuals.weight * ~np.isnan(losses), starts)
-    errors = np.sqrt(
-        np.add.reduceat(np.nan_to_num(losses), starts) / np.where(weight, weight, np.nan)
-    )
-    if varies:  # the median over rows
-        each = zip(
-            np.split(at_cells, starts[1:]),
-            np.split(residuals.table["n"].to_numpy(), starts[1:]),
-            strict=True,
-        )
-        at_cells = np.array(
-            [np.quantile(h[:, 0], [[0.5]], weights=n, method="inverted_cdf") for h, n in each]
-        )
-    return _curves(
-        cells,
-        residuals,
-        values,
-        intervals,
-        stride,
-        (at_cells if varies else bandwidth)[:, 0],
-        errors,
-    )
+    typical = _median_over_rows(at_cells, residuals) if varies else bandwidth[:, 0]
+    errors = _root_mean_losses(losses, residuals)
+    return _curves(cells, residuals, values, intervals, stride, typical, errors)
+
+
+def _plans(
+    bandwidth: Floats, stride: Ints, density: int
+) -> dict[tuple[tuple[float, ...], tuple[int, ...]], list[int]]:
+    """The curves that share a bandwidth and a coarseness, and so can be fitted together."""
+    plans = defaultdict(list)
+    for number, (own, steps) in enumerate(zip(bandwidth, stride.tolist(), strict=True)):
+        for h in sorted(set(map(tuple, own.tolist()))):
+            factor = tuple(coarseness(*axis, density) for axis in zip(h, steps, strict=True))
+            plans[h, factor].append(number)
+    return plans
+
+
+def _root_mean_losses(losses: Floats, residuals: Residuals) -> Floats:
+    """By curve, over the rows that have a neighbour. NaN if none has."""
+    weight = runs.total(residuals.curve, residuals.weight * ~np.isnan(losses))
+    return np.sqrt(runs.ratio(runs.total(residuals.curve, np.nan_to_num(losses)), weight, np.nan))
+
+
+def _median_over_rows(at_cells: Floats, residuals: Residuals) -> Floats:
+    rows = residuals.table["n"].to_numpy() * 1.0
+    return runs.medians(residuals.curve, at_cells[:, 0], rows)[:, None]
 
 
 def _window_sums(

@@ -18,6 +18,7 @@ from gpasql._core.gaps import filled
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
+from gpasql._estimator import resolution
 from gpasql._estimator.averaging import Smooth
 from gpasql._estimator.draft import Draft, OwnLevels
 from gpasql._estimator.levels import Levels
@@ -34,9 +35,6 @@ _MOST_INTERVALS = {1: 2**15, 2: 2**9}
 # A surface has a gap where no row lies within two usual bandwidths, or within this share of the
 # range. So has a cycle, if the empty arc is also this many times the usual one between values.
 _EMPTY, _USUAL_ARCS = 1 / 6, 4
-# A bandwidth under this many cells leans on the narrowest candidate, which spans 4. One under
-# this many bins leans on the narrowest that has support.
-_RESOLVED_CELLS, _RESOLVED_BINS = 7, 5
 
 
 class Fit(NamedTuple):
@@ -80,7 +78,8 @@ def on_grids(
 
     ends = np.cumsum([grid.patch.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
-    drafts, facts, is_unresolved = [], _Facts(fit), _unresolved(fit).tolist()
+    drafts, facts = [], _Facts(fit)
+    is_unresolved = resolution.of_average(fit.smooth, fit.at_points(), patches.curve).tolist()
     for number, (grid, own, levels) in enumerate(
         zip(grids, members, _levels(fit, centre), strict=True)
     ):
@@ -96,18 +95,6 @@ def on_grids(
             Draft(facts.curve(number, own, grid, values), weights, levels, is_unresolved[number])
         )
     return drafts
-
-
-def _unresolved(fit: Fit) -> Bools:
-    """Which curves somewhere have about the narrowest window that their cells and bins allow."""
-    points, curve = fit.smooth.points, fit.patches.curve
-    bins = np.bincount(points.patch)
-    # Finer bins would tell more only if most hold several values of x.
-    is_binned = runs.total(points.patch, points.is_one_value) < bins / 2
-    cells_to_a_bin = np.where(is_binned, points.shape[1] / bins, 0)
-    least = np.maximum(_RESOLVED_CELLS, _RESOLVED_BINS * cells_to_a_bin)
-    is_narrow = points.at(fit.smooth.bandwidths[0]) < least[points.patch]
-    return runs.total(curve[points.patch], is_narrow) > 0
 
 
 def _steps(fit: Fit) -> Floats:
@@ -318,9 +305,9 @@ class _Facts:
             [axis.length(x, points.patch) for axis, x in zip(patches.axes, points.x, strict=True)]
         )
         self._bandwidths = np.array(
-            [self._medians(curve, h, points.rows) for h in points.at(smooth.bandwidths) * lengths]
+            [runs.medians(curve, h, points.rows) for h in points.at(smooth.bandwidths) * lengths]
         ).T
-        self._lengths = np.array([self._medians(points.patch, h, points.rows) for h in lengths]).T
+        self._lengths = np.array([runs.medians(points.patch, h, points.rows) for h in lengths]).T
 
         # A row at a value with its own level is left out alone, and any other with its cell.
         point, share, spread = fit.levels.point, fit.levels.share, points.spread.copy()
@@ -354,8 +341,3 @@ class _Facts:
             scores=np.column_stack([tried, self._losses[main]]),
             warps=tuple(grid.warps) if any(warp.scale for warp in grid.warps) else (),
         )
-
-    @staticmethod
-    def _medians(run: Ints, values: Floats, rows: Floats) -> Floats:
-        order = runs.in_order(run, values)
-        return values[order][runs.reaching(run[order], rows[order], np.array([0.5]))[0][:, 0]]

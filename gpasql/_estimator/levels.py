@@ -172,6 +172,4 @@ def _scatter(points: Points, is_judged: Bools, z2: Floats) -> Floats:
     np.maximum.at(largest, patch, rows)
     patch, rows = np.append(patch, np.arange(patches)), np.append(rows, NEIGHBOURS * largest)
     z2 = np.append(z2[is_judged], np.full(patches, _CHANCE))
-    order = runs.in_order(patch, z2)
-    middle = runs.reaching(patch[order], rows[order], np.array([0.5]))[0][:, 0]
-    return np.asarray(np.maximum(z2[order][middle] / _CHANCE, 1))
+    return np.asarray(np.maximum(runs.medians(patch, z2, rows) / _CHANCE, 1))

@@ -187,19 +187,20 @@ def _trend(rows: _Rows, patch_rows: Floats, degree: int) -> Floats:
     # A median counts for its block's rows, so that even one far out in a tail supports a window.
     counts, squared = (runs.total(block, values) for values in (points.rows, points.squared))
     blocks = Points(
-        patch,
-        t,
-        t,
-        points.shape,
-        counts,
-        weight,
-        squared,
-        medians,
-        0 * counts,
-        variance,
-        counts < 0,
+        patch=patch,
+        x=t,
+        t=t,
+        shape=points.shape,
+        rows=counts,
+        weight=weight,
+        squared=squared,
+        mean=medians,
+        spread=np.zeros_like(counts),
+        variance=variance,
+        is_one_value=np.zeros(len(counts), np.bool_),
+        wraps=points.wraps,
     )
-    level = Smooth(replace(blocks, wraps=points.wraps), degree).level
+    level = Smooth(blocks, degree).level
     smooth = interpolated(level, points.patch[rows.point], rows.t[None])
     return np.where(is_alone[rows.point], medians[of_bin], smooth)
 

@@ -187,9 +187,7 @@ class Points:
 
     def at(self, values: Floats) -> Floats:
         """From the nodes, which are the corners of the cells, to the points."""
-        flat = values.reshape(*values.shape[: -1 - self.dims], -1)
-        first, *rest = (share * flat.take(node, axis=-1) for node, share in self._corners)
-        return sum(rest, first)
+        return _from_nodes(values, self.dims, self._corners)
 
     @lazy
     def _corners(self) -> list[tuple[Ints, Floats]]:
@@ -210,11 +208,12 @@ def corners(u: Floats) -> Iterator[tuple[tuple[int, ...], Floats]]:
 
 def interpolated(values: Floats, patch: Ints, t: Floats) -> Floats:
     """Values (..., patch, *nodes), at places t (covariate, place) in given patches."""
-    shape = values.shape[-1 - len(t) :]
-    flat = values.reshape(*values.shape[: -len(shape)], -1)
-    first, *rest = (
-        share * flat.take(node, axis=-1) for node, share in _nodes_around(shape, patch, t)
-    )
+    return _from_nodes(values, len(t), _nodes_around(values.shape[-1 - len(t) :], patch, t))
+
+
+def _from_nodes(values: Floats, dims: int, around: list[tuple[Ints, Floats]]) -> Floats:
+    flat = values.reshape(*values.shape[: -1 - dims], -1)
+    first, *rest = (share * flat.take(node, axis=-1) for node, share in around)
     return sum(rest, first)
 
 

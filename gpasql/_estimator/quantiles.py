@@ -108,11 +108,8 @@ def window_quantiles(
     first, stop = np.searchsorted(rows.x, at - reach), np.searchsorted(rows.x, at + reach, "right")
     occupied = np.flatnonzero(stop > first)
     # Nodes within one bandwidth share the sorting of their rows.
-    for run in (
-        np.split(occupied, np.flatnonzero(np.diff((at[occupied] - at[0]) // h)) + 1)
-        if len(occupied)
-        else []
-    ):
+    first_nodes = runs.starts(((at[occupied] - at[0]) // h).astype(np.int64))
+    for run in np.split(occupied, first_nodes)[1:]:
         near = first[run[0]] + np.argsort(points[first[run[0]] : stop[run[-1]]], kind="stable")
         x, w, squared, y = rows.x[near], rows.weight[near], rows.squared[near], points[near]
         for node in run.tolist():
@@ -142,7 +139,8 @@ def _trend(rows: Distribution, h: float, options: Options) -> Callable[[Floats],
     value = runs.numbered(rows.x)
     counts, total, half = runs.total(value, rows.rows), rows.rows.sum(), np.array([0.5])
     size = median_block_rows(np.array([total]), _MOST_BLOCKS)
-    block = blocks_along_x(0 * value[: len(counts)], counts, size, counts < 0)[value]
+    one_run, none_alone = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.bool_)
+    block = blocks_along_x(one_run, counts, size, none_alone)[value]
     x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]
     medians, weight = rows.in_blocks(block, half)[0], runs.total(block, rows.weight)
     blocks = Bins(x, weight, runs.total(block, rows.rows))

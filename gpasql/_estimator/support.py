@@ -7,6 +7,7 @@ The second holds for any such y. For another, it would need every bin's mean to 
 standard error above zero, and the curve then does too.
 """
 
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -46,4 +47,4 @@ class Support(NamedTuple):
 
 
 def _sum_and_rounding(*terms: Floats) -> tuple[Floats, Floats]:
-    return np.sum(terms, axis=0), _ROUNDING * np.abs(terms).sum(axis=0)
+    return reduce(np.add, terms), _ROUNDING * reduce(np.add, map(np.abs, terms))

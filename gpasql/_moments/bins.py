@@ -19,6 +19,7 @@ from gpasql._moments.dyadic import Dyadic
 
 # A cell of moments whose rows spread over less than this share of it holds one value.
 _ONE_VALUE = 1e-6
+_CELLS_AT_ONCE = 2**18
 TOTALS = [Moment(0, ()), *(Moment(w, ("y",) * ys) for w in (1, 2) for ys in range(3))]
 
 
@@ -32,10 +33,14 @@ def totals(weighted: bool) -> list[pl.Expr]:
 
 
 def from_cells(cells: Cells) -> pl.DataFrame:
-    curve = cells.table["curve"].to_numpy()
-    return _from_moments(
-        cells.table, cells.basis, cells.lattice.low[curve], cells.lattice.width[curve]
-    )
+    def converted(part: pl.DataFrame) -> pl.DataFrame:
+        curve = part["curve"].to_numpy()
+        return _from_moments(
+            part, cells.basis, cells.lattice.low[curve], cells.lattice.width[curve]
+        )
+
+    # In parts, or the intermediate columns of thousands of curves would double the memory.
+    return pl.concat(map(converted, cells.table.iter_slices(_CELLS_AT_ONCE)))
 
 
 def from_sketch(store: Dyadic, x: Variable) -> pl.DataFrame:

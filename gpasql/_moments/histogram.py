@@ -8,6 +8,7 @@ import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.lazy import lazy
+from gpasql._moments import runs
 from gpasql._moments.merge import merged
 
 # The core is the central 90% of rows. The bulk, which a default grid covers, is every row within
@@ -73,7 +74,7 @@ class Histogram:
 
     @lazy
     def _starts(self) -> Ints:
-        return np.flatnonzero(np.diff(self.curve, prepend=-1))
+        return runs.starts(self.curve)
 
     def _sum(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self._starts)
@@ -82,7 +83,7 @@ class Histogram:
         """For each curve, the first bin at which the weights reach a share of their sum."""
         totals = self._sum(weights)
         found = np.searchsorted(np.cumsum(weights), np.cumsum(totals) - (1 - share) * totals)
-        return np.clip(found, self._starts, np.append(self._starts[1:], len(weights)) - 1)
+        return np.clip(found, self._starts, runs.lasts(self.curve))
 
     def extent(self, chosen: Bools | bool = True) -> tuple[Floats, Floats]:
         """The least and greatest place in the chosen bins of each curve."""

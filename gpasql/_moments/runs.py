@@ -62,6 +62,12 @@ def reaching(run: Ints, weights: Floats, shares: Floats) -> tuple[Ints, Floats]:
     return found, np.clip(1 - ratio(running[found] - wanted, own[found]), 0, 1)
 
 
+def medians(run: Ints, values: Floats, weights: Floats) -> Floats:
+    """By run, the least value at which the weights reach half of their sum."""
+    order = in_order(run, values)
+    return values[order][reaching(run[order], weights[order], np.array([0.5]))[0][:, 0]]
+
+
 def unrolled(x: Floats, period: float) -> tuple[Floats, Ints]:
     """The places of one cycle, with those of the cycles beside it; and which each is a copy of."""
     source, turn = np.tile(np.arange(len(x)), 3), np.repeat([-1, 0, 1], len(x))

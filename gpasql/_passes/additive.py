@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,7 +23,8 @@ from gpasql._moments.terms import (
     column_sums,
     product,
 )
-from gpasql._passes.request import Request, extremes, summed
+from gpasql._passes.request import Request, summed
+from gpasql._passes.survey import surveyed
 from gpasql._scan.rows import Rows
 
 _DRAW = 4
@@ -36,18 +38,19 @@ _DENSER = 16
 _FOLDS = 1024
 
 
-def survey(rows: Rows) -> dict[str, float]:
-    """The counts `n` and `n_usable`, and the least and greatest of every number in usable rows."""
-    ends = extremes(*rows.measures)
-    totals = {"n_usable": "count(*)", **ends}
-    found = summed(rows, Request(totals, step="Surveying")).row(0, named=True)
-    counts = {"n": "count(*)"}
-    if rows.is_weighted:  # a negative weight makes its row unusable, and must still be seen
-        counts["min_w"] = "min(CASE WHEN NOT isnan(w) THEN w END)"
-    elif rows.engine.files and not rows.binding.where:
-        return found | {"n": sum(file.rows for file in rows.engine.files)}
-    request = Request(counts, with_unusable=True, step="Counting rows")
-    return found | summed(rows, request).row(0, named=True)
+class Ranges(NamedTuple):
+    """The counts of rows, and the least and greatest of y and of each number in the usable ones."""
+
+    usable: int
+    dropped: int
+    ends: dict[str, Floats]
+
+
+def ranges(rows: Rows) -> Ranges:
+    columns = ["y", *rows.numeric]
+    extent = surveyed(rows, columns)
+    ends = np.column_stack([extent.least[0], extent.greatest[0]])
+    return Ranges(extent.usable, extent.dropped, dict(zip(columns, ends, strict=True)))
 
 
 def sample(rows: Rows, usable: int) -> pl.DataFrame:

@@ -10,7 +10,7 @@ import polars as pl
 from gpasql._core import sqltext
 from gpasql._core.arrays import Floats
 from gpasql._core.options import Options
-from gpasql._moments import bins, runs
+from gpasql._moments import bins, budget, runs
 from gpasql._moments.basis import Basis
 from gpasql._moments.binning import Binning
 from gpasql._moments.histogram import Histogram
@@ -83,8 +83,11 @@ def scan_totals(rows: Rows, options: Options, known: Extent | None = None) -> Bi
         return Request(totals, rows.folds(), {"y": lookup.less("y", "centre", extent.centre)})
 
     def counts(extent: Extent) -> list[Floats]:
-        """Two bins to a cell, so that none is left empty; a surface can afford only one."""
-        return [np.asarray(cells_for(extent.rows, dims, options) * 2 / dims)] * dims
+        """Two bins to a cell, so that none is left empty. A surface can afford only one, and so
+        can thousands of curves."""
+        cells = cells_for(extent.rows, dims, options)
+        is_affordable = dims == 1 and cells.sum() <= budget.SMOOTH.shared
+        return [cells.astype(np.float64) * (2 if is_affordable else 1)] * dims
 
     binned = scan_bins(rows, options, Job(rows.x, counts, request), known)
     table = checked(binned.table, Basis(1, 0, 0, weighted))
@@ -155,7 +158,8 @@ def in_bins(
 def located(table: pl.DataFrame, binning: Binning, column: str, axis: int) -> pl.DataFrame:
     """With the mean place and the ends of each bin. Where those were not summed, its edges."""
     table = table.with_columns(
-        pl.col(f"bin{axis}").fill_null(binning.size + 1),
+        # A far row may have any number that its type can hold.
+        pl.col(f"bin{axis}").clip(0, binning.numbers - 1).fill_null(binning.size + 1),
         w=pl.col("w" if "w" in table else "n").cast(pl.Float64),
     )
     curve, number = table["curve"].to_numpy(), table[f"bin{axis}"].to_numpy()
@@ -193,6 +197,7 @@ def _own_request(rows: Rows, job: Job, extent: Extent) -> Request:
 
 def _by_value(rows: Rows, job: Job, extent: Extent) -> Binned:
     request = _own_request(rows, job, extent)
+    # Adding zero turns -0.0 into 0.0.
     values = {f"bin{axis}": f"{column} + 0e0" for axis, column in enumerate(job.columns)}
     table = summed(
         rows,
