@@ -2,6 +2,7 @@
 
 import logging
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -121,3 +122,14 @@ def test_clusters_with_rows_far_beyond_the_bounds():
         for where in (None, "abs(x) < 1.5")
     )
     np.testing.assert_allclose(every, near, rtol=0.01)
+
+
+def test_controls_by_group_need_little_memory(here):
+    """The curves' values at each bin are one long list, which must not be copied for every row."""
+    frame = curve(20_000, x=np.random.default_rng(0).standard_cauchy(20_000), mean=np.tanh)
+    frame.with_columns(
+        g=pl.int_range(pl.len()) % 10, y=pl.col("y") + 2 * pl.col("w")
+    ).write_parquet("rows.parquet")
+    with duckdb.connect(config={"memory_limit": "200MB", "temp_directory": ""}) as con:
+        model = gpasql.fit("rows.parquet", "x", "y", by="g", controls="w", connection=con)
+    np.testing.assert_allclose(model.coefficients["estimate"], 2, atol=0.15)

@@ -140,10 +140,14 @@ class Controls:
             **self._centred(lookup, self.extent),
             **values,
         }
+        looked_up = {"e": values.pop("e")} if "e" in values else {}
         keys = {name: Code.named(name, values[name]) for names in sets for name in names}
         several = sets if sets[1:] else ()
         table = summed(
-            self.rows, Request(sums, keys, values, lookup, several, step="Summing controls")
+            self.rows,
+            Request(
+                sums, keys, values, lookup, several, looked_up=looked_up, step="Summing controls"
+            ),
         )
         return {tuple(names): table.drop_nulls(names) for names in sets}
 
@@ -268,7 +272,7 @@ class Controls:
         for key, number in self._level_keys.items():
             own = effects[:, self._columns[key]]
             entry = f"{number}::BIGINT + 1" + f" + curve * {own.shape[1]}" * bool(lookup.groups)
-            terms.append(sqltext.entry(own, entry, is_reused=False))
+            terms.append(sqltext.entry(own, entry))
         return " + ".join(terms)
 
     def _residual(self, fitted: Floats, effects: Floats) -> dict[str, str]:
@@ -277,5 +281,7 @@ class Controls:
         table = np.zeros((len(effects), binning.numbers))
         table[self.bins.curve, self.bins.number.astype(np.int64)] = fitted
         curve = sqltext.entry(table, entry_of(binning, "bin0", lookup), is_reused=False)
-        left = f"y_ - ({self._explained(lookup, effects)}) - {curve}"
-        return {"e": f"w * ({left})" if self.rows.is_weighted else left}
+        return {
+            "net": f"y_ - ({self._explained(lookup, effects)})",
+            "e": f"{'w * ' * self.rows.is_weighted}(net - {curve})",
+        }

@@ -34,6 +34,9 @@ class Request:
     sets: Sequence[Sequence[str]] = ()
     #: Keep unusable rows too. The value `usable` then tells them apart.
     with_unusable: bool = False
+    #: Further values, worked out after the join. DuckDB might otherwise carry a list that one
+    #: reads through the join, with a copy for every row.
+    looked_up: Columns = field(default_factory=dict)
     step: str = "Scanning"
 
 
@@ -63,13 +66,14 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
     values |= request.values
     # The lookup's table has the group columns too, and `curve` takes their place.
     carried = [n for n in rows.binding.columns if n not in (*values, *request.lookup.groups)]
+    placed = {**request.looked_up, **keys}
     sets = ", ".join(f"({', '.join([*curve, *names])})" for names in request.sets)
     sql = rows.sql(
         "sums",
         values=[*curve, *carried, *_named(values)],
         join=request.lookup.join(),
         filter="" if request.with_unusable else f"\n    WHERE {rows.usable}",
-        keys=["*", *_named({name: sql for name, sql in keys.items() if sql != name})],
+        keys=["*", *_named({name: sql for name, sql in placed.items() if sql != name})],
         columns=_named({**grouping, **request.totals}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
