@@ -9,7 +9,7 @@ measured AS (
 placed AS (
     SELECT
         $keys
-    FROM measured
+    FROM measured$entries
 )
 -- Every total can be merged with the same total of other rows.
 SELECT

@@ -125,7 +125,7 @@ def test_clusters_with_rows_far_beyond_the_bounds():
 
 
 def test_controls_by_group_need_little_memory(here):
-    """The curves' values at each bin are one long list, which must not be copied for every row."""
+    """The curves' values at each bin make a long list, which must not be copied for every row."""
     frame = curve(20_000, x=np.random.default_rng(0).standard_cauchy(20_000), mean=np.tanh)
     frame.with_columns(
         g=pl.int_range(pl.len()) % 10, y=pl.col("y") + 2 * pl.col("w")

@@ -88,7 +88,8 @@ def entry(values: Floats, place: str, is_reused: bool = True) -> str:
     """One of some values, by its place from 1 among them all.
 
     DuckDB goes over the whole of a constant list for each batch of rows, but not a subquery's.
-    A value that holds a subquery cannot be reused within its own SELECT, though.
+    A value that holds a subquery cannot be reused within its own SELECT, though. Nor may that
+    SELECT have a join, which could copy the list for every row.
     """
     select = "SELECT " * (values.size > _SHORT_LIST and not is_reused)
     return f"({select}{doubles(values.ravel())})[{place}]"

@@ -21,7 +21,7 @@ from gpasql._core.curve import ClusterScores
 from gpasql._core.options import Options
 from gpasql._estimator.draft import Draft, along, lines
 from gpasql._estimator.levels import differences
-from gpasql._estimator.weights import Bins, Weights, sparse_nodes
+from gpasql._estimator.weights import Bins, Weights, sparse_nodes, thinned
 from gpasql._moments import runs
 from gpasql._moments.bins import marginal
 
@@ -147,7 +147,9 @@ class _Folds(NamedTuple):
             Bins(found.x, runs.total(found.which, w), found.rows),
             runs.total(found.which, wy),
         )
-        fitted, own = draft.weights.applied(bins.x, bins, total), total / bins.weight
+        at = thinned(draft.curve, bins.x)
+        fitted = np.interp(bins.x, at, draft.weights.applied(at, bins, total))
+        own = total / bins.weight
         fitted = np.where(np.isnan(fitted), own, fitted)
         by_row = np.interp(x, bins.x, fitted)
         # A value with a level of its own is measured from that.

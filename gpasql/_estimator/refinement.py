@@ -56,7 +56,7 @@ def refined_from_bins(bins: pl.DataFrame, extent: Extent, options: Options) -> E
 def _resolution(rows: Ints, options: Options) -> Ints:
     """By curve, the cells or bins that limit how narrow a window can be."""
     if options.selector == "cv":
-        return np.full(len(rows), budget.MOMENTS.each(len(rows), options.is_first_look))
+        return np.full(len(rows), budget.moment_cells(rows, options.is_first_look))
     cells = budget.smooth_cells(rows, options.is_first_look)
     if options.quantiles:  # two cells to a bin still narrow the window
         return np.minimum(cells, 2 * budget.QUANTILES.each(len(rows), options.is_first_look))

@@ -153,6 +153,14 @@ def sparse_nodes(curve: Curve) -> Floats:
     return np.asarray(x[chosen[defined[chosen]]])
 
 
+def thinned(curve: Curve, x: Floats) -> Floats:
+    """Enough of some sorted places to interpolate the curve at the rest."""
+    h = curve.near(x, np.where(curve.bandwidths() > 0, curve.bandwidths(), np.nan))
+    steps = np.nan_to_num(np.diff(x) / h[1:] * _NODES_PER_BANDWIDTH, nan=1.0)
+    stretch = np.append(0, np.cumsum(np.minimum(steps, 1))).astype(np.int64)
+    return np.asarray(x[np.union1d(runs.starts(stretch), runs.lasts(stretch))])
+
+
 def smoothed(
     bins: Bins, sums: Floats, h: float, kernel: Kernel, degree: int
 ) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from gpasql._core.arrays import Ints
 # Enough cells to resolve the best bandwidth of ten billion rows.
 FINE_CELLS = 4096
 FEWEST_CELLS = 128
-# Under "auto", a curve needs no more than this many cells for each square root of its rows.
+# A curve seldom needs more than this many cells for each square root of its rows.
 _CELLS_PER_ROOT = 16
 
 
@@ -46,9 +46,19 @@ BINS_BY_LEVEL = Budget(2**15, 2**15, 512, 2048)
 
 def smooth_cells(rows: Ints, is_first_look: bool) -> Ints:
     """By curve, the cells on which "auto" smooths each of its patches."""
+    return np.minimum(_enough(rows), SMOOTH.each(len(rows), is_first_look))
+
+
+def moment_cells(rows: Ints, is_first_look: bool) -> int:
+    """The cells for cross-validation. A few curves get the most, however few their rows."""
+    cells = MOMENTS.each(len(rows), is_first_look)
+    is_shared = is_first_look and cells < FINE_CELLS
+    return min(cells, int(_enough(rows).max())) if is_shared else cells
+
+
+def _enough(rows: Ints) -> Ints:
     wanted = np.exp2(np.round(np.log2(_CELLS_PER_ROOT * np.sqrt(rows))))
-    most = SMOOTH.each(len(rows), is_first_look)
-    return np.asarray(np.clip(wanted, FEWEST_CELLS, most), dtype=np.int64)
+    return np.asarray(np.maximum(wanted, FEWEST_CELLS), dtype=np.int64)
 
 
 def batch_count(load: float, curves: int) -> int:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,7 +23,7 @@ from gpasql._passes.bins import Binned, Job, entry_of, for_bandwidth, key_of, sc
 from gpasql._passes.clusters import fold_count
 from gpasql._passes.levels import listed_levels
 from gpasql._passes.lookup import Lookup
-from gpasql._passes.request import Columns, Request, summed
+from gpasql._passes.request import ByEntry, Columns, Request, summed
 from gpasql._passes.survey import LARGE_TABLE
 from gpasql._scan.rows import Rows
 
@@ -31,6 +32,13 @@ _MOST_JOINT_SUMS = 2**20
 
 #: Tables of sums by curve and some keys: `bin0`, `fold`, or a fixed effect's `level_z1`, ...
 Margins = dict[tuple[str, ...], pl.DataFrame]
+
+
+class _Residual(NamedTuple):
+    """What a pass needs in order to sum residuals."""
+
+    values: Columns
+    by_entry: ByEntry
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ class Controls:
 
     def products(self) -> list[Products]:
         """Each curve's sums under the weights w."""
-        return self._products(self._w, self._numeric, {}, self._scanned.table)
+        return self._products(self._w, self._numeric, None, self._scanned.table)
 
     def squared_products(self, fitted: Floats, effects: Floats) -> list[Products]:
         """The same under (w e)², for the residuals e of a fit. y's own are left at zero."""
@@ -71,14 +79,14 @@ class Controls:
 
         The places number the columns, and then the curve's bins.
         """
-        values = self._residual(fitted, effects) | self.rows.folds(fold_count(self.extent))
-        (by_fold,) = self._margins([["fold"]], values, self._sums("e", self._numeric, 1)).values()
+        residual = self._residual(fitted, effects)
+        (by_fold,) = self._margins([["fold"]], residual, self._sums("e", self._numeric, 1)).values()
         parts = [
             by_fold.select("curve", "fold", place=pl.lit(j, pl.Int64), total=f"sum_{name}")
             for j, name in enumerate(self._numeric)
         ]
         sets = [["fold", key] for key in ("bin0", *self._level_keys)]
-        for (_, key), table in self._margins(sets, values, self._sums("e", [], 0)).items():
+        for (_, key), table in self._margins(sets, residual, self._sums("e", [], 0)).items():
             if key == "bin0":
                 first = runs.starts(self.bins.curve)[table["curve"].to_numpy()]
                 place = self._width + self._bin(table) - first
@@ -128,7 +136,7 @@ class Controls:
         sums = cells * len(self._sums("", self._numeric, 2))
         return list(self._level_keys) if 0 < sums <= _MOST_JOINT_SUMS else []
 
-    def _margins(self, sets: list[list[str]], values: Columns, sums: Columns) -> Margins:
+    def _margins(self, sets: list[list[str]], residual: _Residual | None, sums: Columns) -> Margins:
         """One pass, which sums by each of some sets of keys."""
         if not sets:
             return {}
@@ -138,21 +146,22 @@ class Controls:
             "t0": lookup.measured(binning.axis, "x"),
             **codes,
             **self._centred(lookup, self.extent),
-            **values,
+            **self.rows.folds(fold_count(self.extent)),
+            **(residual.values if residual else {}),
         }
-        looked_up = {"e": values.pop("e")} if "e" in values else {}
+        by_entry = residual.by_entry if residual else None
         keys = {name: Code.named(name, values[name]) for names in sets for name in names}
         several = sets if sets[1:] else ()
         table = summed(
             self.rows,
             Request(
-                sums, keys, values, lookup, several, looked_up=looked_up, step="Summing controls"
+                sums, keys, values, lookup, several, by_entry=by_entry, step="Summing controls"
             ),
         )
         return {tuple(names): table.drop_nulls(names) for names in sets}
 
     def _products(
-        self, weight: str, numeric: list[str], values: Columns, by_bin: pl.DataFrame
+        self, weight: str, numeric: list[str], residual: _Residual | None, by_bin: pl.DataFrame
     ) -> list[Products]:
         """From the sums by bin. If those are not also by level, two more passes supply that."""
         singles = [[key] for key in self._level_keys]
@@ -160,8 +169,8 @@ class Controls:
         if self._joint_keys(self.extent):
             margins = {tuple(names): by_bin for names in singles + pairs}
         else:
-            margins = self._margins(singles, values, self._sums(weight, numeric, 1))
-            margins |= self._margins(pairs, values, self._sums(weight, [], 0))
+            margins = self._margins(singles, residual, self._sums(weight, numeric, 1))
+            margins |= self._margins(pairs, residual, self._sums(weight, [], 0))
 
         bins, columns = len(self.bins.x), [(self._numeric.index(name), name) for name in numeric]
         sums = np.zeros((bins, self._width))
@@ -275,13 +284,13 @@ class Controls:
             terms.append(sqltext.entry(own, entry))
         return " + ".join(terms)
 
-    def _residual(self, fitted: Floats, effects: Floats) -> dict[str, str]:
+    def _residual(self, fitted: Floats, effects: Floats) -> _Residual:
         """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
         binning, lookup = self._scanned.binnings[0], self._lookup
-        table = np.zeros((len(effects), binning.numbers))
-        table[self.bins.curve, self.bins.number.astype(np.int64)] = fitted
-        curve = sqltext.entry(table, entry_of(binning, "bin0", lookup), is_reused=False)
-        return {
+        entries = self.bins.curve * binning.numbers + self.bins.number + 1
+        values = {
+            "entry": entry_of(binning, "bin0", lookup),
             "net": f"y_ - ({self._explained(lookup, effects)})",
-            "e": f"{'w * ' * self.rows.is_weighted}(net - {curve})",
         }
+        e = f"{'w * ' * self.rows.is_weighted}(net - fitted)"
+        return _Residual(values, ByEntry(entries, fitted, {"e": e}))

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
-from gpasql._core.sqltext import Code
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.sqltext import Code, doubles, render
 from gpasql._moments.merge import merged
 from gpasql._passes.lookup import Lookup
 from gpasql._scan.rows import Rows
@@ -18,6 +19,21 @@ from gpasql._scan.rows import Rows
 Columns = Mapping[str, str]
 Result = TypeVar("Result")
 _KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
+
+
+class ByEntry(NamedTuple):
+    """Gives each row the `fitted` number of its value `entry`, and then some further values."""
+
+    entries: Floats | Ints
+    fitted: Floats
+    values: Columns
+
+    def join(self) -> str:
+        lists = {
+            "entries": doubles(self.entries.astype(np.float64)),
+            "fitted": doubles(self.fitted),
+        }
+        return "\n" + render("entries", **lists)
 
 
 @dataclass(frozen=True)
@@ -34,9 +50,7 @@ class Request:
     sets: Sequence[Sequence[str]] = ()
     #: Keep unusable rows too. The value `usable` then tells them apart.
     with_unusable: bool = False
-    #: Further values, worked out after the join. DuckDB might otherwise carry a list that one
-    #: reads through the join, with a copy for every row.
-    looked_up: Columns = field(default_factory=dict)
+    by_entry: ByEntry | None = None
     step: str = "Scanning"
 
 
@@ -66,7 +80,7 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
     values |= request.values
     # The lookup's table has the group columns too, and `curve` takes their place.
     carried = [n for n in rows.binding.columns if n not in (*values, *request.lookup.groups)]
-    placed = {**request.looked_up, **keys}
+    placed = {**(request.by_entry.values if request.by_entry else {}), **keys}
     sets = ", ".join(f"({', '.join([*curve, *names])})" for names in request.sets)
     sql = rows.sql(
         "sums",
@@ -74,6 +88,7 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         join=request.lookup.join(),
         filter="" if request.with_unusable else f"\n    WHERE {rows.usable}",
         keys=["*", *_named({name: sql for name, sql in placed.items() if sql != name})],
+        entries=request.by_entry.join() if request.by_entry else "",
         columns=_named({**grouping, **request.totals}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
