@@ -36,7 +36,9 @@ def test_examples_run(page, here, scripts, shell):
         elif language == "sql":
             assert shell(code)
         # The README's install and test commands have been run by the time this is.
-        elif (command := re.sub(r"^.*pip install \S+ &&\s*", "", code, flags=re.S)) != "pytest\n":
+        elif (
+            command := re.sub(r"^.*pip install \S+ &&\s*", "", code, flags=re.S)
+        ) != "pytest -n 2\n":
             done = subprocess.run(
                 ["bash", "-ec", command], env=environment, capture_output=True, check=False
             )

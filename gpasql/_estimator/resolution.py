@@ -49,9 +49,10 @@ def of_cross_validation(curves: Sequence[Curve], bins: pl.DataFrame, narrowest: 
 
     Among many curves some choose that by chance. It must do clearly better than one twice as wide.
     """
-    curve, n, w, wy, wyy = (bins[name].to_numpy() for name in ("curve", "n", "w", "wy", "wyy"))
-    within = runs.total(curve, wyy - wy**2 / w)
-    rows, weight, cells = runs.total(curve, n), runs.total(curve, w), np.bincount(curve)
+    squares = pl.col("wyy") - pl.col("wy") ** 2 / pl.col("w")
+    totals = bins.lazy().group_by("curve").agg(pl.sum("n", "w"), pl.len(), squares.sum())
+    table = totals.sort("curve").collect(engine="streaming")
+    rows, weight, cells, within = (table[name].to_numpy() for name in ("n", "w", "len", "wyy"))
     between = weight * np.array([own.error or 0.0 for own in curves]) ** 2 - within
     chi_square = runs.ratio(between * (rows - cells), within)
     gains = np.array(list(map(_gains_clearly, curves, narrowest)))

@@ -16,6 +16,7 @@ import polars as pl
 from gpasql._core.arrays import Floats
 
 _ROUNDING = 1e-9
+_BINS_AT_ONCE = 2**16
 
 
 class Support(NamedTuple):
@@ -25,6 +26,11 @@ class Support(NamedTuple):
     @classmethod
     def of(cls, bins: pl.DataFrame, centre: Floats) -> Self:
         """From bins in which y is measured from each curve's centre."""
+        found = [cls._of_some(part, centre) for part in bins.iter_slices(_BINS_AT_ONCE)]
+        return cls(all(own.is_nonnegative for own in found), all(own.is_rate for own in found))
+
+    @classmethod
+    def _of_some(cls, bins: pl.DataFrame, centre: Floats) -> Self:
         w, wy, wyy, ww, wwy, wwyy = (
             bins[name].to_numpy() for name in ("w", "wy", "wyy", "ww", "wwy", "wwyy")
         )

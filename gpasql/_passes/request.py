@@ -92,7 +92,9 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         columns=_named({**grouping, **request.totals}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
-    table = rows.run(sql, request.step, partial(merged, keys=list(grouping)))
+    table = rows.run(
+        sql, request.step, partial(merged, keys=list(grouping)), "packed" if sizes else ""
+    )
     table = _unpacked(table, sizes) if sizes else table
     table = table.with_columns(pl.selectors.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32).cast(pl.Int64))
     return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
@@ -117,8 +119,7 @@ def _packed(sizes: Mapping[str, int]) -> str:
 
 
 def _unpacked(table: pl.DataFrame, sizes: Mapping[str, int]) -> pl.DataFrame:
-    """With the keys apart again, and in their order."""
-    table = table.sort("packed")
+    """With the keys apart again."""
     digits = np.unravel_index(table["packed"].to_numpy(), tuple(sizes.values()))
     return table.select(*map(pl.Series, sizes, digits), pl.exclude("packed"))
 

@@ -125,15 +125,19 @@ class Rows:
             observations = sqltext.render("adjusted", unadjusted=unadjusted, y=y, join=join)
         return sqltext.render(template, observations=observations, usable=self.usable, **parts)
 
-    def run(self, sql: str, step: str, combine: Combine) -> pl.DataFrame:
-        """The result over all rows. `combine` reduces the stacked results of several partitions."""
+    def run(self, sql: str, step: str, combine: Combine, order: str = "") -> pl.DataFrame:
+        """The result over all rows, perhaps in the `order` of a column.
+
+        `combine` reduces the stacked results of several partitions.
+        """
         if sql not in self._results:
             parts: list[pl.DataFrame] = []
             for part in self.engine.query(sql, step, self.numbered):
                 parts.append(part)
                 if len(parts) == _PARTS_AT_ONCE:
                     parts = [combine(pl.concat(parts))]
-            self._results[sql] = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
+            table = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
+            self._results[sql] = table.sort(order) if order else table
         return self._results[sql]
 
     @property
