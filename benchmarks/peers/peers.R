@@ -15,7 +15,8 @@ predicted <- if (args[1] == "locpoly") {
   curve <- locpoly(x, y, degree = 1, bandwidth = dpill(x, y))
   approx(curve$x, curve$y, at, rule = 2)$y
 } else {
-  # A long tail is put on a log scale. More splines, or coarser rounding of x, do no better.
+  # A long tail is put on a log scale. More splines do no better, and the default rounding of x
+  # does worse.
   if (max(at) > 1) {
     x <- log(x)
     at <- log(at)
