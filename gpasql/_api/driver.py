@@ -5,13 +5,14 @@ from dataclasses import replace
 from gpasql._api import selectors
 from gpasql._api.clusters import Singletons, with_clustered_errors
 from gpasql._api.controls import partial_out
+from gpasql._core.arrays import Bools
 from gpasql._core.curve import take_curves
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.threads import one_blas_thread
 from gpasql._estimator import newton
 from gpasql._estimator.curves import Estimates, fit_bins, fit_cells, within_bounds
-from gpasql._estimator.draft import joined
+from gpasql._estimator.draft import Draft, joined
 from gpasql._estimator.quantiles import fit_quantiles
 from gpasql._estimator.refinement import for_first_look, refined
 from gpasql._estimator.support import Support
@@ -66,11 +67,12 @@ def _estimates(rows: Rows, options: Options, basis: Basis) -> Estimates:
 
     options = for_first_look(options, len(rows.x)) if rows.groups else options
     first = look(options)
-    found = refined(
-        first,
-        options,
-        lambda chosen, closely: look(closely, take_curves(first.extent, chosen)).drafts,
-    )
+
+    def fit_again(chosen: Bools, closely: Options) -> list[Draft]:
+        return look(closely, take_curves(first.extent, chosen)).drafts
+
+    found = refined(first, options, fit_again)
+    # The extent of a scan for quantiles has y's range too.
     return found._replace(extent=found.extent.of_first(len(rows.x)))
 
 
