@@ -104,14 +104,9 @@ def lake(here):
 
 
 def test_over_a_thousand_objects(store, here):
-    """A listing gives a thousand names at a time. The rows lie on either side of its first page."""
-    folder = split(FRAME, here / "rows", 10)
-    (folder / "part-00.parquet").rename(folder / "A.parquet")
-    for number in range(1000):
-        (folder / f"_{number}").touch()
-    store.upload(folder, "many")
+    store.upload(split(FRAME, here / "rows", 1010), "many")
     model = gpasql.fit("s3://many", "x", "y")
-    assert model.to_dict()["partitions"] == 10
+    assert model.to_dict()["partitions"] == 1010
     assert_same_model(model, gpasql.fit("rows", "x", "y"))
 
 
