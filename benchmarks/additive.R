@@ -8,6 +8,10 @@ for (i in seq_len(nrow(jobs))) {
   count <- jobs$rows[i] + jobs$points[i]
   doubles <- readBin(paste0(i, ".doubles"), "double", count * length(columns))
   both <- as.data.frame(matrix(doubles, count, dimnames = list(NULL, columns)))
+  # The rows and the points must share their levels, though the points may lack some.
+  for (name in intersect(columns, strsplit(paste(jobs$factors[i]), " ")[[1]])) {
+    both[[name]] <- factor(both[[name]])
+  }
   rows <- head(both, jobs$rows[i])
   at <- tail(both, jobs$points[i])
   seconds <- system.time(

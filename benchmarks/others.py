@@ -59,12 +59,20 @@ def additive_bam(
             terms = (
                 f's({own.name}, bs="cr", k={max(3, min(20, own.n_unique() // 2))})'
                 if own.dtype.is_numeric()
-                else f"factor({own.name})"
+                else own.name
                 for own in rows.drop("y")
             )
             formulas.append("y ~ " + " + ".join(terms))
-        sizes = [(len(rows), len(at), " ".join(rows.columns)) for rows, at in jobs]
-        listed = pl.DataFrame(sizes, ["rows", "points", "names"], orient="row")
+        sizes = [
+            (
+                len(rows),
+                len(at),
+                " ".join(rows.columns),
+                " ".join(rows.select(pl.col(pl.String)).columns),
+            )
+            for rows, at in jobs
+        ]
+        listed = pl.DataFrame(sizes, ["rows", "points", "names", "factors"], orient="row")
         listed.hstack(pl.DataFrame({"formula": formulas, "family": family})).write_csv(
             f"{folder}/jobs.csv"
         )
