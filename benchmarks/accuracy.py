@@ -11,12 +11,11 @@ import numpy as np
 import polars as pl
 
 import gpasql
-from benchmarks.measure import against, table
+from benchmarks.measure import Row, against, table
 from benchmarks.others import bam, lprobust
-from benchmarks.simulate import DOPPLER, SETTINGS, Setting, mu1, mu2
+from benchmarks.simulate import DOPPLER, SETTINGS, Setting, broken, mu1, mu2
 
 RUNS = 40
-Row = tuple[str, ...]
 
 
 def mean_rmse(setting: Setting, rows: int, runs: int = RUNS, **options: Any) -> float:
@@ -83,10 +82,6 @@ def slope_rmse() -> Row:
         f'slope of μ₂: default {default:.3f} (`"auto"` {auto:.3f}) / nprobust {theirs:.3f}',
         *against(default / theirs, 1),
     )
-
-
-def broken(jump: float) -> Setting:
-    return Setting(lambda x: jump * (x > 0.3) + 4 * np.abs(x - 0.7))
 
 
 def rows() -> Iterator[Row]:

@@ -15,12 +15,11 @@ from rdrobust import rdrobust
 
 import gpasql
 from benchmarks.bands import AT, holds
-from benchmarks.measure import machine, table
+from benchmarks.measure import Row, machine, table
 from benchmarks.others import bam
 from benchmarks.simulate import Floats, mu1
 
 RUNS, ROWS = 150, 6000
-Row = tuple[str, ...]
 CYCLES = {
     "a sine": lambda x: np.sin(2 * np.pi * x + 1),
     "a peak at the seam": lambda x: 2 * np.exp(8 * (np.cos(2 * np.pi * x) - 1)),

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,18 +19,19 @@ import polars as pl
 
 import gpasql
 from benchmarks.measure import RATIO_HEADER, Row, against, machine, own_peak, race, ratio, table
-from benchmarks.simulate import DOPPLER, SETTINGS, SKEWED, Setting, write_parts
+from benchmarks.simulate import DOPPLER, SETTINGS, SKEWED, broken, write_parts
 
 ROWS, FILES, SMALL_GROUPS = 10**7, 50, 25_000
 SHAPES = {
     "setting 1": SETTINGS[1],
     "setting 4": SETTINGS[4],
     "log-normal x": SKEWED,
-    "a jump": Setting(lambda x: 3 * (x > 0.3) + 4 * np.abs(x - 0.7)),
+    "a jump": broken(3),
     "μ₃": DOPPLER,
 }
 
 
+@cache
 def files(root: Path) -> Path:
     def make(rng: np.random.Generator) -> pl.DataFrame:
         rows = SETTINGS[1].draw(rng, ROWS // FILES)
@@ -38,11 +39,7 @@ def files(root: Path) -> Path:
         rows = rows.with_columns(**groups, z=rows["x"] + rng.standard_normal(rows.height))
         return rows.with_columns(level=pl.format("level {}", "g50"))
 
-    return (
-        root / "rows"
-        if (root / "rows").exists()
-        else write_parts(root / "rows", range(FILES), make)
-    )
+    return write_parts(root / "rows", range(FILES), make)
 
 
 def speed(root: Path) -> Iterator[Row]:

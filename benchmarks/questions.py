@@ -16,13 +16,12 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import gpasql
 from benchmarks.bands import AT, RUNS, holds
-from benchmarks.measure import against, machine, table
+from benchmarks.measure import Row, against, machine, table
 from benchmarks.real_data import TABLES, load
 from benchmarks.simulate import Floats, mu1
 
 TAUS = [0.5, 0.9, 0.99]
 P90 = 1.28155 * 3**0.5
-Row = tuple[str, ...]
 
 
 def skewed(rows: int) -> pl.DataFrame:

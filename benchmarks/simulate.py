@@ -63,6 +63,10 @@ DOPPLER = Setting(mu3)
 SKEWED = Setting(lambda x: mu1(x / (1 + x)), is_skewed=True)
 
 
+def broken(jump: float) -> Setting:
+    return Setting(lambda x: jump * (x > 0.3) + 4 * np.abs(x - 0.7))
+
+
 def write_parts(
     folder: Path, numbers: Iterable[int], make: Callable[[np.random.Generator], pl.DataFrame]
 ) -> Path:

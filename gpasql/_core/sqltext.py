@@ -97,8 +97,7 @@ def entry(values: Floats, place: str, is_reused: bool = True) -> str:
 
 def level_number(column: str, levels: Iterable[str]) -> str:
     """The place of a text column's value among some levels, from 0."""
-    listed = ", ".join(map(string, levels)) or "''"
-    return f"enum_code(TRY_CAST({column} AS ENUM({listed})))"
+    return f"enum_code(TRY_CAST({column} AS ENUM({', '.join(map(string, levels))})))"
 
 
 def key_list(keys: pl.Series, kind: Kind) -> str:

@@ -106,7 +106,7 @@ def _keeping(
         variance = _squares(parts)
         is_known = ~np.isnan(variance)
         x, parts, variance = x[is_known], parts[is_known], variance[is_known]
-        directions = runs.ratio(parts, np.sqrt(variance)[:, None] + 0 * parts)
+        directions = runs.ratio(parts, np.sqrt(variance)[:, None])
         merged = directions @ (fold[:, None] == np.arange(kept))
         return ClusterScores(x, variance, merged.astype(np.float32))
 

@@ -22,7 +22,7 @@ from gpasql._estimator.residuals import Residuals
 from gpasql._estimator.support import Support
 from gpasql._estimator.weights import Weights
 from gpasql._moments.bins import from_cells
-from gpasql._moments.budget import MOMENTS
+from gpasql._moments.budget import is_coarse
 from gpasql._moments.cells import Cells, address, renumbered, total_by_curve
 from gpasql._moments.dense import batches, densify
 from gpasql._moments.lattice import Extent
@@ -98,7 +98,7 @@ def fit_cells(cells: Cells, options: Options) -> Estimates:
 def _unresolved(curves: list[Curve], cells: Cells, bins: pl.DataFrame, options: Options) -> Bools:
     """Where the cells are as fine as they can be, the curves that chose the narrowest candidate."""
     narrowest = fewest_cells(cells.basis.dims) * cells.lattice.width
-    if options.is_first_look and MOMENTS.each(len(curves), True) < MOMENTS.most:
+    if is_coarse(len(curves), options.is_first_look):
         return resolution.of_cross_validation(curves, bins, narrowest[:, 0])
     return np.asarray((np.array([curve.bandwidth for curve in curves]) <= narrowest).any(axis=1))
 

@@ -79,7 +79,9 @@ def on_grids(
     ends = np.cumsum([grid.patch.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
     drafts, facts = [], _Facts(fit)
-    is_unresolved = resolution.of_average(fit.smooth, fit.at_points(), patches.curve).tolist()
+    is_unresolved = [False] * len(grids)
+    if options.is_first_look:  # no other fit is followed by a closer one
+        is_unresolved = resolution.of_average(fit.smooth, fit.at_points(), patches.curve).tolist()
     for number, (grid, own, levels) in enumerate(
         zip(grids, members, _levels(fit, centre), strict=True)
     ):

@@ -52,8 +52,12 @@ def smooth_cells(rows: Ints, is_first_look: bool) -> Ints:
 def moment_cells(rows: Ints, is_first_look: bool) -> int:
     """The cells for cross-validation. A few curves get the most, however few their rows."""
     cells = MOMENTS.each(len(rows), is_first_look)
-    is_shared = is_first_look and cells < FINE_CELLS
-    return min(cells, int(_enough(rows).max())) if is_shared else cells
+    return min(cells, int(_enough(rows).max())) if is_coarse(len(rows), is_first_look) else cells
+
+
+def is_coarse(curves: int, is_first_look: bool) -> bool:
+    """Whether a first look cross-validates on fewer cells than one curve alone would get."""
+    return is_first_look and MOMENTS.each(curves, is_first_look) < MOMENTS.most
 
 
 def _enough(rows: Ints) -> Ints:

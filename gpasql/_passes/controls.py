@@ -188,7 +188,7 @@ class Controls:
         for keys, table in margins.items():
             curve, level = table["curve"].to_numpy(), self._column(table, keys[-1])
             if keys[0] == "bin0":
-                add(sums, (self._bin(table), level), table["sum_"])
+                add(sums, (own_bin if table is by_bin else self._bin(table), level), table["sum_"])
             else:  # two fixed effects, or one with itself
                 add(cross, (curve, self._column(table, keys[0]), level), table["sum_"])
             for j, name in columns if len(keys) == 1 else ():
@@ -204,10 +204,14 @@ class Controls:
 
     def _bin(self, table: pl.DataFrame) -> Ints:
         """Each row's place among `bins`."""
-        count = self._scanned.binnings[0].numbers
-        known = self.bins.curve * count + self.bins.number
-        order, wanted = np.argsort(known), (table["curve"] * count + table["bin0"]).to_numpy()
+        known = self._entries(self.bins.curve, self.bins.number)
+        wanted = self._entries(table["curve"].to_numpy(), table["bin0"].to_numpy())
+        order = np.argsort(known)
         return order[np.searchsorted(known[order], wanted)]
+
+    def _entries(self, curve: Ints, number: Floats | Ints) -> Ints:
+        """A curve and a bin as one number, as `entry_of` gives it in SQL."""
+        return np.asarray(curve * self._scanned.binnings[0].numbers + number + 1, dtype=np.int64)
 
     def _column(self, table: pl.DataFrame, key: str) -> Ints:
         return np.asarray(self._columns[key].start + table[key].to_numpy())
@@ -287,7 +291,7 @@ class Controls:
     def _residual(self, fitted: Floats, effects: Floats) -> _Residual:
         """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
         binning, lookup = self._scanned.binnings[0], self._lookup
-        entries = self.bins.curve * binning.numbers + self.bins.number + 1
+        entries = self._entries(self.bins.curve, self.bins.number)
         values = {
             "entry": entry_of(binning, "bin0", lookup),
             "net": f"y_ - ({self._explained(lookup, effects)})",

@@ -24,7 +24,7 @@ _KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
 class ByEntry(NamedTuple):
     """Gives each row the `fitted` number of its value `entry`, and then some further values."""
 
-    entries: Floats | Ints
+    entries: Ints
     fitted: Floats
     values: Columns
 
