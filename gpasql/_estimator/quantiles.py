@@ -9,7 +9,7 @@ out a row with the share H of its window moves τ to τ (1 - H), plus H if that 
 With clusters, each fold is predicted from the others.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import polars as pl
@@ -34,6 +34,8 @@ _MOST_POINTS = 2**15
 _MOST_BLOCKS = 512
 # The search for a bandwidth stops once this many narrower ones have done no better.
 _PATIENCE = 2
+# Nodes are taken together while their kernel weights fit the processor's cache.
+_FEWEST_NODES, _MOST_NODES, _CACHED_WEIGHTS = 3, 256, 2**14
 #: From each window's Σ l² and the share of a row at its node, the levels (level, node) wanted.
 Levels = Callable[[Floats, Floats], Floats]
 
@@ -106,22 +108,30 @@ def window_quantiles(
     found = np.full((len(levels(np.ones(1), np.ones(1))), len(at)), np.nan)
     weight, variance = np.zeros(len(at)), np.full(len(at), np.nan)
     first, stop = np.searchsorted(rows.x, at - reach), np.searchsorted(rows.x, at + reach, "right")
-    occupied = np.flatnonzero(stop > first)
-    # Nodes within one bandwidth share the sorting of their rows.
-    first_nodes = runs.starts(((at[occupied] - at[0]) // h).astype(np.int64))
-    for run in np.split(occupied, first_nodes)[1:]:
-        near = first[run[0]] + np.argsort(points[first[run[0]] : stop[run[-1]]], kind="stable")
-        x, w, squared, y = rows.x[near], rows.weight[near], rows.squared[near], points[near]
-        for node in run.tolist():
-            v = (x - at[node]) / h
-            k = kernel(v) * (np.abs(v) <= kernel.reach)
-            running = np.cumsum(k * w)
-            if (total := running[-1]) > 1e-9 * w.max():
-                weight[node], variance[node] = total, np.einsum("i,i,i", k, k, squared) / total**2
-                own = kernel(np.zeros(1)) * np.einsum("i,i", k, squared) / total**2
-                wanted = np.clip(levels(variance[node : node + 1], own)[:, 0], 1e-12, 1 - 1e-12)
-                found[:, node] = y[np.searchsorted(running, wanted * total)]
+    for nodes in _sharing_rows(first, stop):
+        near = first[nodes[0]] + np.argsort(points[first[nodes[0]] : stop[nodes[-1]]])
+        v, w, squared = (rows.x[near] - at[nodes, None]) / h, rows.weight[near], rows.squared[near]
+        k = kernel(v) * (np.abs(v) <= kernel.reach)
+        running = np.cumsum(k * w, axis=1)
+        has_weight = running[:, -1] > 1e-9 * ((k > 0) * w).max(axis=1)
+        total = np.where(has_weight, running[:, -1], np.nan)
+        weight[nodes], variance[nodes] = np.nan_to_num(total), k**2 @ squared / total**2
+        own = kernel(np.zeros(1)) * (k @ squared) / total**2
+        wanted = np.clip(levels(variance[nodes], own), 1e-12, 1 - 1e-12) * total
+        for j in np.flatnonzero(has_weight).tolist():
+            found[:, nodes[j]] = points[near[running[j].searchsorted(wanted[:, j])]]
     return found, weight, variance
+
+
+def _sharing_rows(first: Ints, stop: Ints) -> Iterator[Ints]:
+    """Runs of nodes whose rows are sorted together, given the ends of each node's window."""
+    nodes = np.flatnonzero(stop > first)
+    while len(nodes):
+        ahead = nodes[:_MOST_NODES]
+        entries = np.arange(1, len(ahead) + 1) * (stop[ahead] - first[nodes[0]])
+        count = max(_FEWEST_NODES, int(np.searchsorted(entries, _CACHED_WEIGHTS)))
+        yield nodes[:count]
+        nodes = nodes[count:]
 
 
 def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) -> Floats:
