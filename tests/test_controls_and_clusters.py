@@ -1,13 +1,15 @@
 """The partially linear model, and dependent rows."""
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
 import reference
-from samples import FLIGHTS, arrays, bump, split
+from samples import FLIGHTS, arrays, bump, curve, split
 
 import gpasql
 from gpasql import GpaError, GpaWarning
+from gpasql._core import limits
 
 AT = np.linspace(0.05, 0.95, 19)
 SHOPS = {"it's": 0.0, "b": 1.0, "": -2.0}
@@ -196,6 +198,38 @@ def test_clustered_errors_follow_the_formula(clusters, options):
     for at, _, se, _ in model.grid[:: model.grid.height // 12].rows():
         shares = reference.polynomial_shares(x, at, 0.1, degree, options.get("derivative", 0), w=w)
         assert se == pytest.approx(np.linalg.norm(np.bincount(user, shares * residual)), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("degree", "derivative", "spread"),
+    [(0, 0, 0.025), (2, 0, 0.025), (1, 1, 0.04), (3, 1, 0.04), (2, 2, 0.04)],
+)
+def test_a_large_tables_wide_bins_leave_no_ripple(degree, derivative, spread, monkeypatch):
+    monkeypatch.setattr(limits, "ROWS_FOR_EXACT_CLUSTERS", 0)
+    frame, h = curve(60_000).with_columns(user=pl.int_range(pl.len()) % 5000), 1 / 16
+    options = {"bandwidth": h, "degree": degree}
+    model = gpasql.fit(frame, "x", "y", cluster="user", derivative=derivative, **options)
+    x, y = arrays(frame)
+    fold = duckdb.sql("SELECT (hash(user) % 512)::INT AS fold FROM frame").fetchnumpy()["fold"]
+    residual = y - gpasql.fit(frame, "x", "y", **options).predict(x)
+    ratios = []
+    for at, se in model.grid.filter(pl.col("x").is_between(0.2, 0.8))[::7, ["x", "se"]].rows():
+        near = np.abs(x - at) < h
+        shares = reference.polynomial_shares(x[near], at, h, degree, derivative)
+        ratios.append(se / np.linalg.norm(np.bincount(fold[near], shares * residual[near])))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.015)
+    assert np.std(ratios) < spread
+
+
+def test_bins_for_folds_widen_before_a_fit_is_refused(monkeypatch):
+    frame = curve(60_000).with_columns(user=pl.int_range(pl.len()) % 5000)
+    options = {"bandwidth": 0.1, "derivative": 1, "cluster": "user"}
+    monkeypatch.setattr(limits, "ROWS_FOR_EXACT_CLUSTERS", 0)
+    fine = gpasql.fit(frame, "x", "y", **options).grid["se"]
+    monkeypatch.setattr(limits, "MOMENTS", 4 * 512 * 35)
+    wide = gpasql.fit(frame, "x", "y", **options).grid["se"]
+    assert (wide != fine).all()
+    assert (wide / fine).median() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("bandwidth", [0.03, "auto"])

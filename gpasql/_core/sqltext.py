@@ -30,19 +30,20 @@ _PLACE = re.compile(r"(^ *)?\$(\w+)", re.MULTILINE)
 
 
 class Code(str):
-    """SQL for a whole number below `size`. A null or a larger one stands for the last."""
+    """SQL for a whole number below `size`. If it `strays`, null or more means the last."""
 
     size: int
+    strays: bool
 
-    def __new__(cls, sql: str, size: int) -> Self:
+    def __new__(cls, sql: str, size: int, strays: bool = True) -> Self:
         code = super().__new__(cls, sql)
-        code.size = size
+        code.size, code.strays = size, strays
         return code
 
     @classmethod
     def named(cls, name: str, sql: str) -> str:
         """The name of a value, which is a code if its SQL is."""
-        return cls(name, sql.size) if isinstance(sql, cls) else name
+        return cls(name, sql.size, sql.strays) if isinstance(sql, cls) else name
 
 
 @cache

@@ -22,6 +22,10 @@ from gpasql._scan.rows import Rows
 # Where clusters are not kept apart, this many folds leave 3% of noise in a standard error.
 _FOLDS = 512
 _MOST_BINS = 2**14
+# Folds take bins that are as wide as will do, since their sums soon outgrow the cache. With a whole
+# number of bins to a bandwidth, the standard error would ripple along x.
+_PER_BANDWIDTH, _STEPS_PER_DOUBLING = 2.2, 16
+_PER_BANDWIDTH_IF_APART, _FEWEST_PER_BANDWIDTH = 8, 2
 # Rows more than this many lengths of the grid away from it are left out.
 _FARTHEST = 16
 
@@ -71,15 +75,27 @@ class FoldSums:
 
     @cached_property
     def _binning(self) -> Binning:
-        plans = np.array([self._plan(*each) for each in enumerate(self.fits)])
-        centre, scale, width, low, high = plans.T
-        binning = Binning.covering(Logarithm(centre, scale), width, low, high)
-        held = np.minimum(self.extent.rows, binning.size * float(fold_count(self.extent))).sum()
+        for per_bandwidth in (self._per_bandwidth, _FEWEST_PER_BANDWIDTH):
+            plans = np.array([self._plan(*each, per_bandwidth) for each in enumerate(self.fits)])
+            centre, scale, width, low, high = plans.T
+            binning = Binning.covering(Logarithm(centre, scale), width, low, high)
+            cells = np.minimum(self.extent.rows, binning.size * float(fold_count(self.extent)))
+            if (held := 4 * cells.sum()) <= limits.MOMENTS:
+                break
         remedy = "Use a larger bandwidth or fewer groups with cluster."
-        limits.check(4 * held, limits.MOMENTS, "moments", remedy)
+        limits.check(held, limits.MOMENTS, "moments", remedy)
         return replace(binning, ties=tuple(self.levels))
 
-    def _plan(self, group: int, curves: Sequence[Curve]) -> list[float]:
+    @property
+    def _per_bandwidth(self) -> float:
+        """The bins to the narrowest bandwidth. Weights that change sign need more."""
+        if keeps_clusters_apart(self.extent):
+            return _PER_BANDWIDTH_IF_APART
+        # The average that "auto" takes has no deep lobes.
+        lobes = 0 if self.options.selector == "auto" else self.options.degree // 2
+        return _PER_BANDWIDTH * (1 + self.options.derivative + lobes)
+
+    def _plan(self, group: int, curves: Sequence[Curve], per_bandwidth: float) -> list[float]:
         """The centre and scale of one group's bins, their width, and their range."""
         x, (centre, scale) = curves[0].axes()[0], curves[0].warp(0)
         h = np.fmin.reduce([curve.bandwidths() for curve in curves])
@@ -93,14 +109,11 @@ class FoldSums:
         warp = Logarithm(centre, min(scale, h[h > 0].min(initial=scale)) / 16)
         length = np.ptp(warp(ends))
         narrowest = (h / warp.stretch(x))[h > 0].min(initial=length / 8)
-        per_bandwidth = 8 if keeps_clusters_apart(self.extent) else 2
         width = max(narrowest / per_bandwidth, length / _MOST_BINS)
-        return [
-            float(warp.centre),
-            float(warp.scale),
-            2.0 ** np.floor(np.log2(1.01 * width)),
-            *ends,
-        ]
+        # Rounding keeps the last digits of a bandwidth from moving the bins.
+        steps = 1 if keeps_clusters_apart(self.extent) else _STEPS_PER_DOUBLING
+        width = 2.0 ** (np.floor(steps * np.log2(1.01 * width)) / steps)
+        return [float(warp.centre), float(warp.scale), width, *ends]
 
     def _at_edges(self, curves: Sequence[Curve], share: float) -> Floats:
         """By group and bin, each curve at some share of the way through the bin."""

@@ -72,9 +72,11 @@ def settled(rows: Rows, plan: Plan[Result]) -> Result:
 def summed(rows: Rows, request: Request) -> pl.DataFrame:
     """One pass over the rows. The table has `curve`, the keys and the totals."""
     curve = ["curve"] if request.lookup.groups else []
-    keys = {name: Code(name, request.lookup.curves) for name in curve} | dict(request.keys)
-    sizes = {} if request.sets else _packable(keys)
-    grouping = {"packed": _packed(sizes)} if sizes else {name: name for name in keys}
+    keys = {name: Code(name, request.lookup.curves, strays=False) for name in curve} | dict(
+        request.keys
+    )
+    codes = {} if request.sets else _packable(keys)
+    grouping = {"packed": _packed(codes)} if codes else {name: name for name in keys}
 
     values = {"usable": rows.usable} if request.with_unusable else {}
     values |= request.values
@@ -93,35 +95,35 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
     table = rows.run(
-        sql, request.step, partial(merged, keys=list(grouping)), "packed" if sizes else ""
+        sql, request.step, partial(merged, keys=list(grouping)), "packed" if codes else ""
     )
-    table = _unpacked(table, sizes) if sizes else table
+    table = _unpacked(table, codes) if codes else table
     table = table.with_columns(pl.selectors.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32).cast(pl.Int64))
     return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
 
 
-def _packable(keys: Columns) -> dict[str, int]:
-    """The sizes of several keys that can be the digits of one, which is quicker to group by."""
-    sizes = {name: key.size for name, key in keys.items() if isinstance(key, Code)}
-    fits = math.prod(sizes.values()) <= max(_KEY_TYPES.values())
-    return sizes if fits and 1 < len(sizes) == len(keys) else {}
+def _packable(keys: Columns) -> dict[str, Code]:
+    """Several keys, if they can be the digits of one, which is quicker to group by."""
+    codes = {name: key for name, key in keys.items() if isinstance(key, Code)}
+    fits = math.prod(code.size for code in codes.values()) <= max(_KEY_TYPES.values())
+    return codes if fits and 1 < len(codes) == len(keys) else {}
 
 
-def _packed(sizes: Mapping[str, int]) -> str:
-    digits, unit = [], math.prod(sizes.values())
+def _packed(codes: Mapping[str, Code]) -> str:
+    digits, unit = [], math.prod(code.size for code in codes.values())
     kind = key_type(unit - 1)
-    for name, size in sizes.items():
-        unit //= size
+    for name, code in codes.items():
+        unit //= code.size
         # DuckDB's `least` would take longer than all the sums.
-        digit = f"CASE WHEN {name} < {size} THEN {name} ELSE {size - 1} END"
-        digits.append(f"({digit})::DOUBLE * {unit}")
+        within = f"(CASE WHEN {name} < {code.size} THEN {name} ELSE {code.size - 1} END)"
+        digits.append(f"{within if code.strays else name}::DOUBLE" + f" * {unit}" * (unit > 1))
     return f"({' + '.join(digits)})::{kind}"
 
 
-def _unpacked(table: pl.DataFrame, sizes: Mapping[str, int]) -> pl.DataFrame:
+def _unpacked(table: pl.DataFrame, codes: Mapping[str, Code]) -> pl.DataFrame:
     """With the keys apart again."""
-    digits = np.unravel_index(table["packed"].to_numpy(), tuple(sizes.values()))
-    return table.select(*map(pl.Series, sizes, digits), pl.exclude("packed"))
+    digits = np.unravel_index(table["packed"].to_numpy(), [code.size for code in codes.values()])
+    return table.select(*map(pl.Series, codes, digits), pl.exclude("packed"))
 
 
 def cell_number(

@@ -153,7 +153,7 @@ class Rows:
         if not self.is_clustered:
             return {}
         kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "BIGINT"
-        return {"fold": sqltext.Code(f"(cluster & {count - 1})::{kind}", count)}
+        return {"fold": sqltext.Code(f"(cluster & {count - 1})::{kind}", count, strays=False)}
 
     def first_rows(self) -> pl.DataFrame:
         """The first few usable rows."""
