@@ -18,7 +18,7 @@ from gpasql._moments.lattice import Extent
 from gpasql._moments.merge import merged, sorted_by
 from gpasql._moments.patches import cells_for
 from gpasql._passes import outline, survey, ties
-from gpasql._passes.lookup import Lookup
+from gpasql._passes.lookup import EntryLookup, Lookup
 from gpasql._passes.moments import checked, recounted
 from gpasql._passes.outline import Outline
 from gpasql._passes.request import (
@@ -135,6 +135,11 @@ def key_of(binning: Binning, column: str, t: str, is_sided: bool = True) -> str:
 def entry_of(binning: Binning, key: str, lookup: Lookup) -> str:
     """SQL for a row's place, from 1, in a list with an entry for each curve and bin."""
     return f"{key}::BIGINT + 1" + f" + curve * {binning.numbers}" * bool(lookup.groups)
+
+
+def every_entry(binning: Binning) -> EntryLookup:
+    """A table for numbers by curve and bin, in the order of `entry_of`."""
+    return EntryLookup(1 + np.arange(len(binning.axis.width) * binning.numbers))
 
 
 def in_bins(

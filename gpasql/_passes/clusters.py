@@ -14,9 +14,9 @@ from gpasql._core.options import Options
 from gpasql._moments.axis import Logarithm
 from gpasql._moments.binning import Binning
 from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import entry_of, in_bins, in_key_order, key_of, located
-from gpasql._passes.lookup import EntryLookup, Lookup
-from gpasql._passes.request import Request, summed
+from gpasql._passes.bins import entry_of, every_entry, in_bins, in_key_order, key_of, located
+from gpasql._passes.lookup import Lookup
+from gpasql._passes.request import ByEntry, Request, summed
 from gpasql._scan.rows import Rows
 
 # Where clusters are not kept apart, this many folds leave 3% of noise in a standard error.
@@ -58,16 +58,19 @@ class FoldSums:
 
     def of_rows_below(self) -> list[pl.DataFrame]:
         """For each group, `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
-        lookup, by_entry = Lookup(self.extent.keys, self.rows.variables.by), EntryLookup()
+        lookup = Lookup(self.extent.keys, self.rows.variables.by)
+        by_entry, lines = every_entry(self._binning), {}
         values = {"entry": entry_of(self._binning, key_of(self._binning, "x", "t0"), lookup)}
         totals = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
         for which, curves in enumerate(zip(*self.fits, strict=True)):
             # Within a bin, the quantile is taken to be a straight line.
             start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
-            level, rise = by_entry.number("level", start), by_entry.number("rise", end - start)
-            line = f"{level} + {rise} * (t0 - floor(t0))"
-            totals[f"below{which}"] = f"sum({self._w}(y <= {line})::DOUBLE)"
-        return self._summed(Request(totals, values=values, lookup=lookup))
+            level = by_entry.number(f"level{which}", start)
+            rise = by_entry.number(f"rise{which}", end - start)
+            lines[f"line{which}"] = f"{level} + {rise} * (t0 - floor(t0))"
+            totals[f"below{which}"] = f"sum({self._w}(y <= line{which})::DOUBLE)"
+        request = Request(totals, values=values, lookup=lookup, by_entry=ByEntry(by_entry, lines))
+        return self._summed(request)
 
     @property
     def _w(self) -> str:

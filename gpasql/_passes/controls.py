@@ -22,7 +22,7 @@ from gpasql._moments.products import Products
 from gpasql._passes.bins import Binned, Job, entry_of, for_bandwidth, key_of, scan_bins
 from gpasql._passes.clusters import fold_count
 from gpasql._passes.levels import listed_levels
-from gpasql._passes.lookup import Lookup
+from gpasql._passes.lookup import EntryLookup, Lookup
 from gpasql._passes.request import ByEntry, Columns, Request, summed
 from gpasql._passes.survey import LARGE_TABLE
 from gpasql._scan.rows import Rows
@@ -291,10 +291,10 @@ class Controls:
     def _residual(self, fitted: Floats, effects: Floats) -> _Residual:
         """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
         binning, lookup = self._scanned.binnings[0], self._lookup
-        entries = self._entries(self.bins.curve, self.bins.number)
+        by_entry = EntryLookup(self._entries(self.bins.curve, self.bins.number))
         values = {
             "entry": entry_of(binning, "bin0", lookup),
             "net": f"y_ - ({self._explained(lookup, effects)})",
         }
-        e = f"{'w * ' * self.rows.is_weighted}(net - fitted)"
-        return _Residual(values, ByEntry(entries, fitted, {"e": e}))
+        e = f"{'w * ' * self.rows.is_weighted}(net - {by_entry.number('fitted', fitted)})"
+        return _Residual(values, ByEntry(by_entry, {"e": e}))

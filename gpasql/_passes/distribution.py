@@ -23,6 +23,7 @@ from gpasql._passes.bins import (
     Binned,
     Job,
     entry_of,
+    every_entry,
     for_bandwidth,
     in_bins,
     in_key_order,
@@ -30,8 +31,8 @@ from gpasql._passes.bins import (
     located,
     scan_bins,
 )
-from gpasql._passes.lookup import EntryLookup, Lookup
-from gpasql._passes.request import Plan, Request, extremes, settled
+from gpasql._passes.lookup import Lookup
+from gpasql._passes.request import ByEntry, Plan, Request, extremes, settled
 from gpasql._scan.rows import Rows
 
 # With no more rows than this, each pair of x and y is a bin.
@@ -166,18 +167,19 @@ def _rises(entries: Ints, medians: Floats, rows: Floats) -> Floats:
 
 def _following(state: _Rescan, along_y: Binning) -> Plan[pl.DataFrame]:
     """Scan again, with y measured from a line in each bin of x."""
-    rows, along_x, by_entry = state.rows, state.first.binnings[0], EntryLookup()
-    lookup = Lookup(state.first.extent.keys, rows.variables.by)
+    rows, along_x = state.rows, state.first.binnings[0]
+    lookup, by_entry = Lookup(state.first.extent.keys, rows.variables.by), every_entry(along_x)
     own, rise = _request(rows, state.options), by_entry.number("rise", np.asarray(state.rise))
+    about_line = {
+        "r": f"y - {rise} * (t0 - floor(t0) - 0.5e0)",
+        "t1": by_entry.measured(along_y.axis, "r"),
+    }
     request = Request(
         totals={**own.totals, **extremes("r")},
         keys={"bin1": key_of(along_y, "y", "t1"), **own.keys},
-        values={
-            "entry": entry_of(along_x, key_of(along_x, "x", "t0"), lookup),
-            "r": f"y - {rise} * (t0 - floor(t0) - 0.5e0)",
-            "t1": by_entry.measured(along_y.axis, "r"),
-        },
+        values={"entry": entry_of(along_x, key_of(along_x, "x", "t0"), lookup)},
         lookup=lookup,
+        by_entry=ByEntry(by_entry, about_line),
     )
     return Plan(in_bins(rows, request, along_x, "x", 0, ends=True), partial(_read, state, along_y))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpasql._core import sqltext
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Keys
 from gpasql._core.variables import Variable
 from gpasql._moments.axis import Axis
@@ -14,6 +14,8 @@ from gpasql._scan.binding import group_names
 
 class Lookup:
     """A table to join to the observations, with a row and a number `curve` for each group."""
+
+    _NAME = "curves"
 
     def __init__(self, keys: Keys = (), by: Sequence[Variable] = ()) -> None:
         self.groups = group_names(len(by))
@@ -26,11 +28,11 @@ class Lookup:
             self._lists["curve"] = f"range({self.curves})"
 
     def number(self, name: str, values: Floats) -> str:
-        """SQL for a value by curve: a literal if they all agree."""
+        """SQL for a value by row of the table: a literal if they all agree."""
         if (values == values[0]).all():
             return sqltext.double(values[0])
         self._lists[name] = sqltext.doubles(values)
-        return f"curves.{name}"
+        return f"{self._NAME}.{name}"
 
     def less(self, sql: str, name: str, values: Floats) -> str:
         """SQL that subtracts a value by curve."""
@@ -66,14 +68,23 @@ class Lookup:
         if not self.groups:
             return ""
         same = (f"observations.{g} IS NOT DISTINCT FROM curves.{g}" for g in self.groups)
+        return self._joined(f"ON {' AND '.join(same)}")
+
+    def _joined(self, condition: str) -> str:
         columns = [f"unnest({items}) AS {name}" for name, items in self._lists.items()]
-        return "\n" + sqltext.render("curves", columns=columns, same_group=" AND ".join(same))
+        return "\n" + sqltext.render(
+            "lookup", columns=columns, name=self._NAME, condition=condition
+        )
 
 
 class EntryLookup(Lookup):
-    """Takes numbers from lists in the query itself, at the place that the value `entry` holds."""
+    """A table with a row for each curve's bin, joined by the value `entry`."""
 
-    def number(self, name: str, values: Floats) -> str:
-        if (values == values[0]).all():
-            return sqltext.double(values[0])
-        return sqltext.entry(values, "entry")
+    _NAME = "entries"
+
+    def __init__(self, entries: Ints) -> None:
+        super().__init__()
+        self._lists["entry"] = f"{sqltext.doubles(entries.astype(np.float64))}::BIGINT[]"
+
+    def join(self) -> str:
+        return self._joined("USING (entry)")

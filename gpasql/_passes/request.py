@@ -9,10 +9,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Floats, Ints
-from gpasql._core.sqltext import Code, doubles, render
+from gpasql._core.sqltext import Code
 from gpasql._moments.merge import merged
-from gpasql._passes.lookup import Lookup
+from gpasql._passes.lookup import EntryLookup, Lookup
 from gpasql._scan.rows import Rows
 
 #: SQL expressions by name.
@@ -22,18 +21,10 @@ _KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
 
 
 class ByEntry(NamedTuple):
-    """Gives each row the `fitted` number of its value `entry`, and then some further values."""
+    """Further values of each row, which use the numbers that its value `entry` brings in."""
 
-    entries: Ints
-    fitted: Floats
+    lookup: EntryLookup
     values: Columns
-
-    def join(self) -> str:
-        lists = {
-            "entries": doubles(self.entries.astype(np.float64)),
-            "fitted": doubles(self.fitted),
-        }
-        return "\n" + render("entries", **lists)
 
 
 @dataclass(frozen=True)
@@ -90,7 +81,7 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         join=request.lookup.join(),
         filter="" if request.with_unusable else f"\n    WHERE {rows.usable}",
         keys=["*", *_named({name: sql for name, sql in placed.items() if sql != name})],
-        entries=request.by_entry.join() if request.by_entry else "",
+        entries=request.by_entry.lookup.join() if request.by_entry else "",
         columns=_named({**grouping, **request.totals}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )

@@ -1,4 +1,4 @@
     JOIN (
         SELECT
             $columns
-    ) AS curves ON $same_group
+    ) AS $name $condition
