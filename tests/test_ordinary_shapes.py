@@ -301,6 +301,20 @@ def test_a_quantile_of_clustered_rows_rests_on_the_clusters(bandwidth):
     assert np.mean(errors) == pytest.approx(np.sqrt(np.pi / 2 / 200), rel=0.2)
 
 
+@pytest.mark.parametrize("noise", [0.001, 0.03])
+def test_needless_clusters_leave_a_steep_quantiles_error_alone(noise):
+    # Across a window y rises by far more than its noise, so at each x all rows lie on one side.
+    frame = curve(6000, mean=lambda x: np.sin(6 * x), noise=noise)
+    frame = frame.with_columns(user=pl.int_range(pl.len()) % 400)
+    clustered, plain = (
+        gpasql.fit(frame, "x", "y", bandwidth=0.05, quantile=0.9, cluster=cluster).grid["se"]
+        for cluster in ("user", None)
+    )
+    ratio = clustered / plain
+    assert ratio.median() == pytest.approx(1, abs=0.03)
+    assert 1 / 3 < ratio.min() < ratio.max() < 1.5
+
+
 @pytest.mark.parametrize("bandwidth", [0.15, "auto"])
 def test_a_slope_with_controls_carries_their_error(bandwidth):
     scores = []

@@ -40,7 +40,7 @@ def with_clustered_errors(
     tables = every.with_columns(fold=ranks(every["fold"])).partition_by("curve")
     kept = _folds_to_keep(drafts, folds) if by_group[1:] else 0
     drafts = [
-        clustered_quantile(draft, table, f"below{which}", options, kept)
+        clustered_quantile(draft, table, which, options, kept)
         if options.quantiles
         else clustered(draft, table, options, kept)
         for own, table in counted(

@@ -7,7 +7,9 @@ independent clusters is a cluster, so g runs over folds into which they are hash
 rests on 1 / Σ H_g² clusters in effect, which gives the degrees of freedom of its band.
 
 A quantile's error is that of the share of rows below it. So its variance grows by the *design
-effect* of that share: the clustered variance over the variance for independent rows.
+effect* of that share: the clustered variance over the variance for independent rows. Where
+y is tied, or steep across a window, nearly all rows lie on one side and show little of either
+variance. The design effect then tends to 1.
 """
 
 from dataclasses import replace
@@ -29,6 +31,8 @@ from gpasql._moments.bins import marginal
 MOST_FOLDS = 2048
 # A cluster that makes up this much of an estimate leaves no residual to judge it by.
 _MOST_LEVERAGE = 0.9
+# A design effect is taken at face value if the share varies at least this much of τ (1 - τ).
+_LEAST_SHOWN = 0.25
 
 
 def numbered_folds(fold: Ints) -> tuple[Ints, Ints]:
@@ -61,21 +65,22 @@ def clustered(draft: Draft, sums: pl.DataFrame, options: Options, kept: int) -> 
 
 
 def clustered_quantile(
-    draft: Draft, sums: pl.DataFrame, below: str, options: Options, kept: int
+    draft: Draft, sums: pl.DataFrame, which: int, options: Options, kept: int
 ) -> Draft:
-    """A quantile's errors, from `n`, `w`, `ww` and the weight below it by bin and fold."""
-    folds, at, levels = _Folds.of(draft, sums, below), sparse_nodes(draft.curve), draft.levels
-    share = np.clip(folds.fitted, 0, 1)
-    noise = runs.total(folds.which, sums["ww"].to_numpy() * 1.0) * share * (1 - share)
-    independent = np.full(len(at), np.nan)
+    """One quantile's errors, from `n`, `w`, `ww` and the weight below it by bin and fold."""
+    folds = _Folds.of(draft, sums, f"below{which}")
+    at, levels, tau = sparse_nodes(draft.curve), draft.levels, options.quantiles[which]
+    # By bin, the variance of the weight below if rows are independent: as it is, and as τ has it.
+    share, squared = np.clip(folds.fitted, 0, 1), runs.total(folds.which, sums["ww"].to_numpy())
+    noise = np.column_stack([squared * share * (1 - share), squared * tau * (1 - tau)])
+    independent = np.full((len(at), 2), np.nan)
     for nodes, near, weights in folds.weights.blocks(at, folds.bins):
         independent[nodes] = weights**2 @ noise[near]
     (scores, effective), own = folds.on_curve(at, 0), folds.at_levels(levels.x)
-    # Where all rows lie on one side there is no variance of either kind.
-    design_effect = _on_grid(draft, at, runs.ratio(_squares(scores), independent - 1e-20, 1.0))
+    design_effect = _on_grid(draft, at, _design_effect(scores, *independent.T))
     draft = draft.holding(se=draft.curve.values["se"] * np.sqrt(design_effect))
-    at_levels = (noise / folds.bins.weight**2)[folds.bin_of(levels.x)]
-    design_effect = runs.ratio(_squares(own), at_levels - 1e-20, 1.0)
+    at_levels = (noise / folds.bins.weight[:, None] ** 2)[folds.bin_of(levels.x)]
+    design_effect = _design_effect(own, *at_levels.T)
     draft = replace(draft, levels=levels._replace(variance=levels.variance * design_effect))
     if kept:  # the parts of the share, scaled to make up the quantile's own error
         errors = draft.curve.near(at, draft.curve.values["se"]), np.sqrt(draft.levels.variance)
@@ -85,6 +90,12 @@ def clustered_quantile(
         )
         draft = _keeping(draft, at, scores, own, options, folds.fold % kept, kept)
     return _with_counts(draft, folds.clusters, effective)
+
+
+def _design_effect(scores: Floats, independent: Floats, nominal: Floats) -> Floats:
+    """Variance that the rows do not show counts as that of independent rows."""
+    unseen = np.maximum(_LEAST_SHOWN * nominal - independent, 0)
+    return runs.ratio(_squares(scores) + unseen, independent + unseen, 1.0)
 
 
 def _keeping(
