@@ -15,6 +15,11 @@ _TYPES: dict[str, pl.DataType] = {
     "duration": pl.Duration("us"),
     "time": pl.Time(),
 }
+_WANTED: dict[object, str] = {
+    pl.Float64: "a number",
+    pl.Time: "a time, such as 09:30",
+    pl.Duration: "a duration, such as 90s",
+}
 
 
 def of_terms(model: gpasql.AdditiveModel, texts: list[str]) -> pl.DataFrame:
@@ -77,14 +82,7 @@ def _value(text: str, kind: pl.DataType, label: str) -> float | datetime | time 
             return _duration(text)
         moment = datetime.fromisoformat(text)
     except ValueError:
-        wanted = "a date or time, such as 2013-06-01T12:00" if kind.is_temporal() else "a number"
-        wanted = (
-            "a time, such as 09:30"
-            if kind == pl.Time
-            else "a duration, such as 90s"
-            if kind == pl.Duration
-            else wanted
-        )
+        wanted = _WANTED.get(kind.base_type(), "a date or time, such as 2013-06-01T12:00")
         raise GpaError(f"Cannot read --at {text!r}. Give {wanted} for {label}.") from None
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
 

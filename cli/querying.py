@@ -91,9 +91,8 @@ def _as_text(result: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
         sql = f"#{place}" if kind.id in ("double", "float") else f"#{place}::VARCHAR"
         if kind.id in _TIMESTAMPS:
             sql = f"strftime(#{place}, '%Y-%m-%dT%H:%M:%S.%f{_TIMESTAMPS[kind.id]}')"
-        quoted = name.replace('"', '""')
-        columns.append(f'{sql} AS "{quoted}"')
-    return result.project(", ".join(columns))
+        columns.append(duckdb.SQLExpression(sql).alias(name))
+    return result.select(*columns)
 
 
 def _write(rows: pl.DataFrame, header: bool) -> None:

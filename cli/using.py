@@ -89,15 +89,10 @@ def evaluate(
     if as_json:
         terminal.show_json(scores)
         return
+    width = max(13, *(len(name) + 2 for name in scores))
     for name, value in scores.items():
-        shown = (
-            "undefined"
-            if value is None
-            else f"{value:,}"
-            if isinstance(value, int)
-            else f"{value:.6g}"
-        )
-        typer.echo(f"{name:<{max(13, *(len(key) + 2 for key in scores))}}{shown}")
+        form = "," if isinstance(value, int) else ".6g"
+        typer.echo(f"{name:<{width}}{'undefined' if value is None else format(value, form)}")
 
 
 def compare(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpasql._api.batches import Inputs, batches, stand_ins
+from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.units import places
 from gpasql._core.variables import Term, Terms, Variable
@@ -46,56 +47,78 @@ def evaluate(
         46
     """
     inputs = Inputs.of(model, x, by)
-    quantiles, saved, taus = inputs.quantiles, inputs.saved, tuple[float, ...]()
+    taus = _quantiles_to_score(model, inputs) if isinstance(model, Model) else ()
     exposure = model._fit.exposure if isinstance(model, AdditiveModel) else None
-    if isinstance(model, Model):
-        fitted, taus = model._fitted, model._fitted.quantiles
-        if fitted.derivative or fitted.comparison:
-            what = "difference" if fitted.comparison else "derivative"
-            raise GpaError(
-                f"The model estimates a {what}, which y cannot check. Evaluate a model of y."
-            )
-        if fitted.is_fan and "" in quantiles:
-            raise GpaError(
-                "evaluate scores every quantile of the model. Leave the quantile out of by."
-            )
     if exposure:  # it is read as one more covariate
         if exposure.is_sql:
             raise GpaError("SQL from a model is never run, so its exposure must be a plain column.")
-        saved = replace(saved, x=(*saved.x, exposure))
+        saved = replace(inputs.saved, x=(*inputs.saved.x, exposure))
         inputs = inputs._replace(saved=saved, x=(*inputs.x, exposure))
-    (response,) = stand_ins((saved.y,) if saved.y else (), y, "y")
-    totals = np.zeros((len(quantiles), 7))
-    seen = finite = 0
-    centre = None
+    (response,) = stand_ins((inputs.saved.y,) if inputs.saved.y else (), y, "y")
+
+    tally = _Tally()
     with closing(batches(source, inputs, response)) as stream:
         for batch in stream:
-            actual = places(batch.y, Variable(response.label))
-            seen, finite = seen + len(actual), finite + int(np.isfinite(actual).sum())
             size = places(batch.points.pop(), exposure) if exposure else 1
-            each = [interpolate(model._estimate, *batch.at(q)) for q in quantiles.values()]
-            misses = np.array(each) * size - actual
-            scored = np.isfinite(misses).all(axis=0)
-            if scored.any():
-                centre = np.median(actual[scored]) if centre is None else centre
-                actual = np.broadcast_to(actual[scored] - centre, (len(misses), scored.sum()))
-                miss = misses[:, scored]
-                terms = 0 * miss + 1, miss**2, np.abs(miss), miss, actual, actual**2, miss >= 0
-                totals += np.array([term.sum(axis=1) for term in terms]).T
-    rows = totals[0, 0]
-    if not rows:
+            each = [interpolate(model._estimate, *batch.at(q)) for q in inputs.quantiles.values()]
+            tally.add(places(batch.y, Variable(response.label)), np.array(each) * size)
+    if not tally.scored:
         raise GpaError("No row has both a finite y and a prediction. Check the source's columns.")
-    scores: dict[str, float | None] = {
-        "rows": int(rows),
-        "dropped": seen - finite,
-        "unpredicted": finite - int(rows),
-    }
-    means = (totals[:, 1:] / rows).tolist()
-    if "" in quantiles:
-        square, absolute, signed, mean, second, _ = means[0]
-        spread = second - mean * mean
-        r2 = 1 - square / spread if spread > 0 else None
-        scores |= {"rmse": math.sqrt(square), "mae": absolute, "bias": signed, "r2": r2}
-    for suffix, tau, (_, absolute, signed, *_, below) in zip(quantiles, taus, means, strict=False):
-        scores |= {f"pinball{suffix}": absolute / 2 + (0.5 - tau) * signed, f"below{suffix}": below}
-    return scores
+    return tally.scores(list(inputs.quantiles), taus)
+
+
+def _quantiles_to_score(model: Model, inputs: Inputs) -> tuple[float, ...]:
+    """Refuses a model that y cannot check."""
+    fitted = model._fitted
+    if fitted.derivative or fitted.comparison:
+        what = "difference" if fitted.comparison else "derivative"
+        raise GpaError(
+            f"The model estimates a {what}, which y cannot check. Evaluate a model of y."
+        )
+    if fitted.is_fan and "" in inputs.quantiles:
+        raise GpaError("evaluate scores every quantile of the model. Leave the quantile out of by.")
+    return fitted.quantiles
+
+
+class _Tally:
+    """Counts of rows, and sums over the scored ones for each column of predictions."""
+
+    def __init__(self) -> None:
+        self.seen = self.finite = self.scored = 0
+        self._sums: dict[str, Floats] = {}
+        #: y is measured from this, to keep its squares precise.
+        self._centre = 0.0
+
+    def add(self, y: Floats, predictions: Floats) -> None:
+        is_scored = np.isfinite(predictions - y).all(axis=0)
+        self.seen += len(y)
+        self.finite += int(np.isfinite(y).sum())
+        y, miss = y[is_scored], (predictions - y)[:, is_scored]
+        if len(y) and not self.scored:
+            self._centre = float(np.median(y))
+        self.scored += len(y)
+        centred = y[None] - self._centre
+        terms = {"miss": miss, "absolute": np.abs(miss), "square": miss**2, "below": miss >= 0}
+        for name, term in (terms | {"y": centred, "yy": centred**2}).items():
+            self._sums[name] = self._sums.get(name, 0) + term.sum(axis=1)
+
+    def scores(self, suffixes: list[str], taus: tuple[float, ...]) -> dict[str, float | None]:
+        """Each column of predictions has a suffix, which is empty if it is the only one."""
+        mean = {name: (total / self.scored).tolist() for name, total in self._sums.items()}
+        scores: dict[str, float | None] = {
+            "rows": self.scored,
+            "dropped": self.seen - self.finite,
+            "unpredicted": self.finite - self.scored,
+        }
+        if suffixes == [""]:
+            square, variance = mean["square"][0], mean["yy"][0] - mean["y"][0] * mean["y"][0]
+            scores |= {
+                "rmse": math.sqrt(square),
+                "mae": mean["absolute"][0],
+                "bias": mean["miss"][0],
+                "r2": 1 - square / variance if variance > 0 else None,
+            }
+        for k, (suffix, tau) in enumerate(zip(suffixes, taus, strict=False)):
+            scores[f"pinball{suffix}"] = mean["absolute"][k] / 2 + (0.5 - tau) * mean["miss"][k]
+            scores[f"below{suffix}"] = mean["below"][k]
+        return scores

@@ -24,8 +24,7 @@ def text(fit: AdditiveFit) -> str:
     if fit.clusters:
         items["clusters"] = f"hashed into {fit.folds:,} folds, about {fit.clusters:,} in effect"
     items["time"] = f"{fit.seconds:.2f} s"
-    lines = words.facts(words.formula(fit.variables), items)
-    lines += [f"  {'note':<12}{words.printable(note)}" for note in fit.notes]
+    lines = words.facts(words.formula(fit.variables), items.items(), fit.notes)
 
     terms = [("term", "edf", "sd", "")] + [
         (words.printable(e.variable.label), f"{e.freedom:.1f}", f"{e.spread:.3g}", _shape(e))

@@ -178,7 +178,9 @@ class Sketch:
             "made for": f"{purpose.kernel} kernel, degree {purpose.degree}, order {purpose.order}",
             **({"note": " ".join(self._notes)} if self._notes else {}),
         }
-        return "\n".join(words.facts(f"Sketch of {words.formula(purpose.variables)}", items))
+        return "\n".join(
+            words.facts(f"Sketch of {words.formula(purpose.variables)}", items.items())
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The facts of the summary, ready for JSON."""

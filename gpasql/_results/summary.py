@@ -30,47 +30,16 @@ _ORDERS = {1: "linear", 2: "quadratic", 3: "cubic", 4: "quartic"}
 
 
 def text(fitted: Fitted) -> str:
-    x, curves = fitted.variables.x, fitted.curves
     beyond = _beyond(fitted)
-    points = sum(curve.points for curve in curves)
-    gaps = sum(int(np.isnan(curve.values["estimate"]).sum()) for curve in curves)
-    if fitted.keys:
-        bandwidth, grid = f"one for each of {words.count(len(curves), 'group')}", ""
-    else:
-        spans = (
-            " to ".join(words.ends(*axis))
-            for axis in zip(curves[0].low, curves[0].high, x, strict=True)
-        )
-        bandwidth, grid = _bandwidth(curves[0], x), f", {' by '.join(spans)}"
-    method = _DEGREES[fitted.degree]
-    if fitted.selector == "auto":
-        method = f"average of {method} fits"
-    elif fitted.quantiles:
-        method = "local linear quantiles" if fitted.degree else "kernel-weighted quantiles"
-    if any(curve.warps for curve in curves) and not fitted.is_jump:
-        grid += ", even on a log-like scale"
     items = {
         "rows": f"{fitted.rows:,} used, {fitted.dropped:,} dropped"
         + (f", {beyond:,} beyond the grid" if beyond else ""),
         "partitions": f"{fitted.partitions:,}",
-        "bandwidth": f"{bandwidth} ({_SELECTORS.get(fitted.selector, '')})",
-        "method": f"{method}, {words.printable(fitted.kernel)} kernel, "
-        f"{_ORDERS[fitted.order]} interpolation",
-        "grid": words.count(points, "point") + grid + (f", {gaps:,} in gaps" if gaps else ""),
+        "bandwidth": _bandwidths(fitted),
+        "method": _method(fitted),
+        "grid": _grid(fitted),
+        **_errors(fitted),
     }
-    if fitted.selector == "additive":
-        items["method"] = "a centred term of an additive model, linear interpolation"
-    if (error := _error(fitted)) is not None:
-        items["error"] = (
-            f"{words.number(error)} "
-            f"({'held-out' if fitted.selector == 'auto' else 'leave-one-out'} RMSE)"
-        )
-        if fitted.variables.cluster and (score := _score(fitted)) is not None:
-            items["cv score"] = (
-                f"{words.number(score)} (RMSE with whole clusters left out, as in cv)"
-            )
-        elif (score := _score(fitted)) is not None and abs(score - error) > 0.01 * error:
-            items["cv score"] = f"{words.number(score)} (the same without the tails of x, as in cv)"
     if fitted.estimand != fitted.variables.response:
         items["estimate"] = words.printable(fitted.estimand)
     if fitted.variables.cluster:
@@ -81,9 +50,8 @@ def text(fitted: Fitted) -> str:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
     items["time"] = f"{fitted.seconds:.2f} s"
-    lines = words.facts(words.formula(fitted.variables), items)
-    lines += [f"  {name:<12}{text}" for name, text in _findings(fitted)]
-    lines += [f"  {'note':<12}{words.printable(note)}" for note in fitted.notes]
+    facts = [*items.items(), *_findings(fitted)]
+    lines = words.facts(words.formula(fitted.variables), facts, fitted.notes)
     picture = _picture(fitted)
     if fitted.variables.controls and not fitted.comparison:
         lines += ["", *_coefficients(fitted)]
@@ -139,6 +107,52 @@ def data(fitted: Fitted) -> dict[str, Any]:
         "seconds": fitted.seconds,
         "notes": list(fitted.notes),
     }
+
+
+def _bandwidths(fitted: Fitted) -> str:
+    shown = _bandwidth(fitted.curves[0], fitted.variables.x)
+    if fitted.keys:
+        shown = f"one for each of {words.count(len(fitted.curves), 'group')}"
+    return f"{shown} ({_SELECTORS.get(fitted.selector, '')})"
+
+
+def _method(fitted: Fitted) -> str:
+    if fitted.selector == "additive":
+        return "a centred term of an additive model, linear interpolation"
+    method = _DEGREES[fitted.degree]
+    if fitted.selector == "auto":
+        method = f"average of {method} fits"
+    elif fitted.quantiles:
+        method = "local linear quantiles" if fitted.degree else "kernel-weighted quantiles"
+    kernel = words.printable(fitted.kernel)
+    return f"{method}, {kernel} kernel, {_ORDERS[fitted.order]} interpolation"
+
+
+def _grid(fitted: Fitted) -> str:
+    curves = fitted.curves
+    parts = [words.count(sum(curve.points for curve in curves), "point")]
+    if not fitted.keys:
+        axes = zip(curves[0].low, curves[0].high, fitted.variables.x, strict=True)
+        parts.append(" by ".join(" to ".join(words.ends(*axis)) for axis in axes))
+    if any(curve.warps for curve in curves) and not fitted.is_jump:
+        parts.append("even on a log-like scale")
+    if gaps := sum(int(np.isnan(curve.values["estimate"]).sum()) for curve in curves):
+        parts.append(f"{gaps:,} in gaps")
+    return ", ".join(parts)
+
+
+def _errors(fitted: Fitted) -> dict[str, str]:
+    """The error, and the score of cross-validation if that is another thing."""
+    error, score = _error(fitted), _score(fitted)
+    if error is None:
+        return {}
+    kind = "held-out" if fitted.selector == "auto" else "leave-one-out"
+    items = {"error": f"{words.number(error)} ({kind} RMSE)"}
+    if score is not None and fitted.variables.cluster:
+        items["cv score"] = f"{words.number(score)} (RMSE with whole clusters left out, as in cv)"
+    elif score is not None and abs(score - error) > 0.01 * error:
+        items["cv score"] = f"{words.number(score)} (the same without the tails of x, as in cv)"
+    return items
 
 
 def _findings(fitted: Fitted) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,6 @@
 """Numbers, dates, durations and users' labels, as short text."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -97,8 +97,9 @@ def count(how_many: int, noun: str) -> str:
     return f"{how_many:,} {noun}{'' if how_many == 1 else 's'}"
 
 
-def facts(title: str, items: Mapping[str, str]) -> list[str]:
-    return [title, *(f"  {name:<12}{text}" for name, text in items.items())]
+def facts(title: str, items: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> list[str]:
+    lines = [*items, *(("note", printable(note)) for note in notes)]
+    return [title, *(f"  {name:<12}{text}" for name, text in lines)]
 
 
 def roles(variables: Variables) -> dict[str, object]:

@@ -2,52 +2,34 @@
 
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import polars as pl
 
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.sqltext import string
-from gpasql._core.variables import Variables, literal_column, unused
+from gpasql._core.variables import Variable, Variables, unused
 from gpasql._source import dialect as dialects
 from gpasql._source.dialect import Dialect
-from gpasql._source.readings import CODE, MISSING, NUMBERS, PLAIN, READINGS, RIVALS, SIGNS, unsigned
+from gpasql._source.lookalikes import warn_of_lookalikes
+from gpasql._source.profiles import (
+    Profile,
+    is_local,
+    keeps_apart,
+    profiles_of,
+    read_as,
+    sign_of,
+    stripped,
+    style_of,
+)
+from gpasql._source.readings import RIVALS
 from gpasql._source.splitting import Cells, split
 from gpasql._source.strays import check_controls
 
-_SAMPLE_ROWS = 1000
-_MARKS = ".,/"
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_TOTAL = re.compile(rb'(?im)(^|[,;|\t])"?((grand |sub)?totals?|sum)"?:?[,;|\t][^\n]*[\s,;|]*\Z')
-#: Numbers that are likely to be dates, and the format that would read them.
-_LOOKALIKES = {
-    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])": (
-        "dates written as YYYYMMDD",
-        "strptime(column::VARCHAR, '%Y%m%d')",
-    ),
-    r"(0?[1-9]|1[0-2])\.(19|20)\d\d": (
-        "dates written as month.year",
-        "strptime(printf('%.4f', column), '%m.%Y')",
-    ),
-}
-
-
-@dataclass(frozen=True)
-class _Profile:
-    """The readings that fit every cell of a column, and the cell that ruled out the last other."""
-
-    fits: list[str]
-    misfit: tuple[int, str] | None
-    example: str | None
-    is_code: bool
-    #: Which of the marks that might be read in two ways occur.
-    marks: str
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return bool(self.marks) and set(self.fits[:2]) in RIVALS
 
 
 def convert(
@@ -66,78 +48,139 @@ def convert(
     raise GpaError(f"{origin} is not Parquet, nor text in a known encoding. Save it as UTF-8 CSV.")
 
 
+@dataclass(frozen=True)
+class _Roles:
+    """What a fit wants of the columns that it names. Names are folded to one case."""
+
+    named: set[str]
+    #: The columns that must hold numbers or times, and those that label groups or clusters.
+    measures: set[str]
+    labels: dict[str, Variable]
+
+    @classmethod
+    def of(cls, variables: Variables) -> Self:
+        def by_name(some: Iterable[Variable | None]) -> dict[str, Variable]:
+            return {v.label.casefold(): v for v in some if v and not v.is_sql}
+
+        labels = by_name([*variables.by, variables.cluster])
+        return cls(set(by_name(variables.all)), set(by_name(variables.measures)), labels)
+
+    def is_measure(self, name: str) -> bool:
+        return name.casefold() in self.measures
+
+    def label(self, name: str) -> Variable | None:
+        return self.labels.get(name.casefold())
+
+
 def _convert(
     path: Path, origin: str, encoding: str, target: Path, variables: Variables, alone: bool
 ) -> Cells | None:
-    measures, named = (
-        {v.label.casefold() for v in own if not v.is_sql}
-        for own in (variables.measures, variables.all)
-    )
-    dialect = dialects.sniff(path, origin, encoding, named, measures)
+    # Find the layout, and the first cells of each column in use.
+    roles = _Roles.of(variables)
+    dialect = dialects.sniff(path, origin, encoding, roles.named, roles.measures)
     if not dialect.header:
         return None
-    names = _names(origin, dialect, named)
-    wanted = [name for name in names if variables.uses(name)]
-    labels = {
-        v.label.casefold(): v
-        for v in (*variables.by, *filter(None, [variables.cluster]))
-        if not v.is_sql
-    }
+    names = _names(origin, dialect, roles.named)
     heads = {
         name: [row[i] for row in dialect.head if row[i:]]
         for i, name in enumerate(names)
-        if name in wanted
+        if variables.uses(name)
     }
-    numbers = [
+
+    # Split the lines into cells. DuckDB parses plain numbers as it goes, if they all are plain.
+    plain = [
         name
-        for name in wanted
-        if name.casefold() not in labels
-        and _is_plain(heads[name], dialect, name.casefold() in measures)
+        for name, head in heads.items()
+        if not roles.label(name) and _is_plain(head, dialect, roles.is_measure(name))
     ]
     raw = target.with_suffix(".cells")
-    cells, parsed = split(path, origin, dialect, names, wanted, numbers, raw)
-    _warn_of_lookalikes(
-        origin, cells, {name: heads[name] for name in wanted if name.casefold() in measures}
-    )
+    cells, parsed = split(path, origin, dialect, names, list(heads), plain, raw)
+    warn_of_lookalikes(origin, cells, {n: head for n, head in heads.items() if roles.is_measure(n)})
+    table = pl.scan_parquet(raw, glob=False, hive_partitioning=False)
+    if heads:  # with no column in use, the file still has rows, and messages list its columns
+        table = table.select(pl.col(f"c{names.index(name)}").alias(name) for name in heads)
 
-    table = pl.scan_parquet(raw, glob=False, hive_partitioning=False).select(
-        pl.col(f"c{names.index(name)}").alias(name) for name in wanted
-    )
-    texts = [name for name in wanted if not (parsed and name in numbers)]
-    if wanted and not texts:
-        table.sink_parquet(target, compression="uncompressed")
-        raw.unlink()
-        return cells
-    signs = {name: _sign(heads[name]) for name in texts if name.casefold() not in labels}
-    profiles = _profiles(table, {name: signs.get(name, "") for name in texts})
-    style = _style(profiles.values(), dialect, bool(parsed))
-    columns, respelt = [], []
-    for name, profile in profiles.items():
-        is_measure, label = name.casefold() in measures, labels.get(name.casefold())
-        reading = _reading(path, origin, dialect, name, profile, style, is_measure)
-        column = _cell(name)
-        if reading and not (label and label.kind == "text" and not is_measure):
-            typed = _read(name, reading, signs.get(name, ""))
-            if is_measure or not label or _keeps_apart(table, name, typed, alone):
-                column = typed
-                respelt += [name] * (
-                    reading in RIVALS[0] and not signs.get(name) and _is_local(table, name, typed)
-                )
-            if signs.get(name) == "%":
-                warn(
-                    f"Column {name!r} of {origin} holds percentages, which were divided by 100: "
-                    "10% is 0.1."
-                )
-        elif is_measure and profile.example is None:
-            column = pl.lit(None)
-        columns.append(column.alias(name))
-    # With no column in use, the file still has rows, and messages still list its columns.
-    (table.with_columns(columns) if wanted else pl.scan_parquet(raw, glob=False)).sink_parquet(
-        target, compression="uncompressed"
-    )
+    # Give a type to each column that is still text.
+    texts = {name: head for name, head in heads.items() if not (parsed and name in plain)}
+    signs = {name: "" if roles.label(name) else sign_of(head) for name, head in texts.items()}
+    profiles = profiles_of(table, signs)
+    style = style_of(profiles.values(), dialect, bool(parsed))
+    file = _TextFile(path, origin, dialect, table, roles, style, alone)
+    typed = {name: file.typed(name, profile, signs[name]) for name, profile in profiles.items()}
+    table = table.with_columns(column.values.alias(name) for name, column in typed.items())
+    table.sink_parquet(target, compression="uncompressed")
     raw.unlink()
     check_controls(target, path, origin, encoding, variables)
-    return replace(cells, respelt=respelt)
+    return replace(cells, respelt=[name for name, column in typed.items() if column.is_respelt])
+
+
+class _Column(NamedTuple):
+    values: pl.Expr
+    #: Whether its numbers were written with a decimal comma or a mark for thousands.
+    is_respelt: bool = False
+
+
+@dataclass(frozen=True)
+class _TextFile:
+    path: Path
+    origin: str
+    dialect: Dialect
+    table: pl.LazyFrame
+    roles: _Roles
+    style: set[str]
+    alone: bool
+
+    def typed(self, name: str, profile: Profile, sign: str) -> _Column:
+        """A column as numbers or times if it reads as such, and otherwise as text."""
+        is_measure, label = self.roles.is_measure(name), self.roles.label(name)
+        reading = self._reading(name, profile)
+        if is_measure and profile.example is None:
+            return _Column(pl.lit(None))
+        if not reading or (label and label.kind == "text" and not is_measure):
+            return _Column(stripped(name))
+        if sign == "%":
+            warn(
+                f"Column {name!r} of {self.origin} holds percentages, which were divided by 100: "
+                "10% is 0.1."
+            )
+        values = read_as(name, reading, sign)
+        if label and not is_measure and not keeps_apart(self.table, name, values, self.alone):
+            return _Column(stripped(name))
+        is_decimal = reading in RIVALS[0] and not sign
+        return _Column(values, is_decimal and is_local(self.table, name, values))
+
+    def _reading(self, name: str, profile: Profile) -> str | None:
+        """How to read a column, or None to keep it as text. A measure must have a reading."""
+        fits = (
+            [r for r in profile.fits[:2] if r in self.style]
+            if profile.is_ambiguous
+            else profile.fits[:1]
+        )
+        is_measure = self.roles.is_measure(name)
+        if profile.example is None or not (is_measure or (len(fits) == 1 and not profile.is_code)):
+            return None
+        if len(fits) == 1:
+            return fits[0]
+        if not profile.misfit:
+            raise GpaError(
+                f"Column {name!r} of {self.origin} is ambiguous: {profile.example!r} has two "
+                f"readings, {profile.fits[0]} and {profile.fits[1]}. Save plain numbers and ISO "
+                "dates, or convert the column with an SQL expression such as "
+                "replace(column, ',', '.')::DOUBLE."
+            )
+        row, cell = profile.misfit
+        with dialects.lines(
+            self.path, self.dialect.encoding
+        ) as text:  # blank lines were not counted as rows
+            later = itertools.islice(enumerate(text, 1), self.dialect.skipped + row, None)
+            line = next(
+                (number for number, own in later if cell.splitlines()[0] in own),
+                self.dialect.skipped + row + 1,
+            )
+        raise GpaError(
+            f"Line {line} of {self.origin} has {cell!r} in column {name!r}, which does not read "
+            f"as a number or date like the cells above it. {_remedy(cell)}"
+        )
 
 
 def _names(origin: str, dialect: Dialect, named: Collection[str]) -> list[str]:
@@ -145,9 +188,8 @@ def _names(origin: str, dialect: Dialect, named: Collection[str]) -> list[str]:
     for position, name in enumerate(dialect.header):
         if name in names and name.casefold() in named:
             raise GpaError(f"{origin} has two columns named {name!r}. Rename one of them.")
-        names[
-            name if name and name not in names else unused(name or f"column{position}", list(names))
-        ] = None
+        is_new = name and name not in names
+        names[name if is_new else unused(name or f"column{position}", list(names))] = None
     return list(names)
 
 
@@ -163,157 +205,6 @@ def _is_plain(head: Sequence[str], dialect: Dialect, is_measure: bool) -> bool:
     return has_point or (is_measure and dialect.separator == ",")
 
 
-def _warn_of_lookalikes(origin: str, cells: Cells, heads: dict[str, list[str]]) -> None:
-    for (name, head), (form, (meaning, sql)) in itertools.product(
-        heads.items(), _LOOKALIKES.items()
-    ):
-        if any(head) and all(re.fullmatch(form, cell) for cell in head if cell):
-            warn(
-                f"Column {name!r} of {origin} was read as numbers, but looks like {meaning}. If "
-                f"so, use the SQL expression {sql}."
-            )
-    with dialects.unpacked(cells.path) as stream:
-        if stream.seekable():
-            stream.seek(max(0, stream.size() - 2**16))
-        tail = b""
-        while block := stream.read(2**20):
-            tail = tail[-4096:] + block
-    if heads and _TOTAL.search(tail[-4096:]):
-        warn(
-            f"The last row of {origin} looks like a row of totals, and was read as data. If so, "
-            "remove it or leave it out with where."
-        )
-
-
-def _sign(head: Sequence[str]) -> str:
-    """A column's currency sign, or a percent sign if its first number has one."""
-    numbers = [cell for cell in head if re.search(r"\d", cell)]
-    found = (
-        sign for sign in SIGNS for cell in (numbers[:1] if sign == "%" else numbers) if sign in cell
-    )
-    return next(found, "")
-
-
-def _cell(name: str) -> pl.Expr:
-    return literal_column(name).str.strip_chars().replace("", None)
-
-
-def _present(name: str) -> pl.Expr:
-    cell = literal_column(name).str.strip_chars()
-    # Only short cells can be marks of a missing value, and lowering every cell is slow.
-    short = pl.when(cell.str.len_bytes() < 5).then(cell)
-    return pl.when(~short.str.to_lowercase().is_in(MISSING).fill_null(False)).then(cell)
-
-
-def _read(name: str, reading: str, sign: str) -> pl.Expr:
-    if not sign:
-        return READINGS[reading](_present(name))
-    number = READINGS[reading](unsigned(_present(name), sign))
-    return number / 100 if sign == "%" else number
-
-
-def _profiles(table: pl.LazyFrame, signs: dict[str, str]) -> dict[str, _Profile]:
-    """Try every reading on the first rows, and the survivors on all rows."""
-    general = {
-        name: [r for r in (NUMBERS if sign else READINGS) if r != PLAIN]
-        for name, sign in signs.items()
-    }
-    early = _tested(table.head(_SAMPLE_ROWS), general, signs)
-    profiles = {name: profile for name, profile in early.items() if not profile.fits}
-    # Where the first rows leave no doubt about the decimal mark, one cheap reading may settle it.
-    likely = {
-        name: ["integer" if profile.fits[0] == "integer" else PLAIN]
-        for name, profile in early.items()
-        if profile.fits[:1] == ["integer"] or profile.fits == ["decimal point"]
-    }
-    profiles |= {
-        name: profile for name, profile in _tested(table, likely, signs).items() if profile.fits
-    }
-    rest = {name: profile.fits for name, profile in early.items() if name not in profiles}
-    return profiles | _tested(table, rest, signs)
-
-
-def _tested(
-    table: pl.LazyFrame, readings: dict[str, list[str]], signs: dict[str, str]
-) -> dict[str, _Profile]:
-    row = unused("row", table.collect_schema().names())
-    numbered, checks = table.with_row_index(row), []
-    for i, (name, candidates) in enumerate(readings.items()):
-        cell = _present(name)
-        checks += [cell.max().alias(f"{i}"), cell.str.contains(CODE).any().alias(f"{i} code")]
-        checks += [cell.str.contains(m, literal=True).any().alias(f"{i} {m}") for m in _MARKS]
-        for reading in candidates:
-            fails = cell.is_not_null() & _read(name, reading, signs[name]).is_null()
-            checks.append(pl.when(fails).then(pl.col(row)).min().alias(f"{i} {reading}"))
-    found = numbered.select(checks).collect().row(0, named=True) if checks else {}
-    profiles = {}
-    for i, (name, candidates) in enumerate(readings.items()):
-        failures = {reading: found[f"{i} {reading}"] for reading in candidates}
-        fits = [reading for reading, failure in failures.items() if failure is None]
-        misfit = None
-        if failures and not fits:
-            last = max(failures.values())
-            misfit = last, table.slice(last, 1).select(_cell(name)).collect().item()
-        marks = "".join(mark for mark in _MARKS if found[f"{i} {mark}"])
-        profiles[name] = _Profile(fits, misfit, found[f"{i}"], found[f"{i} code"], marks)
-    return profiles
-
-
-def _style(profiles: Collection[_Profile], dialect: Dialect, has_points: bool) -> set[str]:
-    """The readings that the file itself vouches for, where a column alone could go either way."""
-    marked = [profile for profile in profiles if profile.fits and profile.marks]
-    shown = {profile.fits[0] for profile in marked if not profile.is_ambiguous}
-    shown |= {"decimal point"} if PLAIN in shown or has_points else set()
-    head = [cell for row in dialect.head for cell in row]
-    if not shown & RIVALS[0]:  # the first cells of any column may settle it
-        shown |= {
-            f"decimal {name}"
-            for name, mark in (("point", r"\."), ("comma", ","))
-            if any(re.fullmatch(rf"-?\d+{mark}\d\d?", cell) for cell in head)
-        }
-    # Where decimal commas are the custom, spreadsheets separate cells with semicolons.
-    has_commas = any("," in profile.marks for profile in marked)
-    if not shown & RIVALS[0] and (
-        dialect.separator == "," or not (dialect.separator == ";" or has_commas)
-    ):
-        shown.add("decimal point")
-    return shown
-
-
-def _reading(
-    path: Path,
-    origin: str,
-    dialect: Dialect,
-    name: str,
-    profile: _Profile,
-    style: set[str],
-    is_measure: bool,
-) -> str | None:
-    """How to read a column, or None to keep it as text. One that must hold numbers may fail."""
-    fits = [r for r in profile.fits[:2] if r in style] if profile.is_ambiguous else profile.fits[:1]
-    if profile.example is None or not (is_measure or (len(fits) == 1 and not profile.is_code)):
-        return None
-    if len(fits) == 1:
-        return fits[0]
-    if not profile.misfit:
-        raise GpaError(
-            f"Column {name!r} of {origin} is ambiguous: {profile.example!r} has two readings, "
-            f"{profile.fits[0]} and {profile.fits[1]}. Save plain numbers and ISO dates, or "
-            "convert the column with an SQL expression such as replace(column, ',', '.')::DOUBLE."
-        )
-    row, cell = profile.misfit
-    with dialects.lines(path, dialect.encoding) as text:  # blank lines were not counted as rows
-        later = itertools.islice(enumerate(text, 1), dialect.skipped + row, None)
-        line = next(
-            (number for number, own in later if cell.splitlines()[0] in own),
-            dialect.skipped + row + 1,
-        )
-    raise GpaError(
-        f"Line {line} of {origin} has {cell!r} in column {name!r}, which does not read as a number "
-        f"or date like the cells above it. {_remedy(cell)}"
-    )
-
-
 def _remedy(cell: str) -> str:
     """An expression that mends this kind of cell, and drops no row that has a value."""
     if '"' in cell:
@@ -327,26 +218,3 @@ def _remedy(cell: str) -> str:
     else:
         cause, sql = "commas are decimal marks", "replace(column, ',', '.')::DOUBLE"
     return f"Correct it or, if {cause}, use an SQL expression such as {sql}."
-
-
-def _is_local(table: pl.LazyFrame, name: str, typed: pl.Expr) -> bool:
-    """Whether some number has a decimal comma or a mark for thousands."""
-    return bool(table.select(typed.ne_missing(_read(name, PLAIN, "")).any()).collect().item())
-
-
-def _keeps_apart(table: pl.LazyFrame, name: str, typed: pl.Expr, alone: bool) -> bool:
-    """Whether groups that are spelt differently, such as versions 1.1 and 1.10, would stay so."""
-    pairs = (
-        table.select(literal_column(name))
-        .unique()
-        .select(text=_present(name), typed=typed)
-        .drop_nulls()
-        .unique()
-    )
-    same = pl.col("typed").n_unique() == pl.len()
-    if not alone and pairs.collect_schema()["typed"].is_float():
-        same &= (
-            pl.col("typed").cast(pl.String).str.strip_suffix(".0")
-            == pl.col("text").str.strip_suffix(".0")
-        ).all()
-    return bool(pairs.select(same).collect().item())
