@@ -69,27 +69,33 @@ def speed(root: Path) -> Iterator[Row]:
     yield ratio("a number and 50 levels as controls", took["controls"], "none", took["auto"], 6)
 
 
-def watched_fit(folder: str, bandwidth: str, rows: int) -> None:
+def watched_fit(folder: str, bandwidth: str, rows: int, in_clumps: bool) -> None:
     """Prints the seconds, the peak MB and the longest wait for a report of progress."""
     moments = [time.perf_counter()]
     steps = logging.getLogger("gpasql.progress")
     steps.setLevel(logging.DEBUG)
     steps.addFilter(lambda _: moments.append(time.perf_counter()) is not None)
     paths = sorted(Path(folder).iterdir())[: rows * FILES // ROWS]
-    gpasql.fit(paths, "x", "y", by=f"g{SMALL_GROUPS}", bandwidth=bandwidth)
+    x = gpasql.SQL("x + 30 * floor(3 * x)") if in_clumps else "x"
+    gpasql.fit(paths, x, "y", by=f"g{SMALL_GROUPS}", bandwidth=bandwidth)
     moments.append(time.perf_counter())
     print(moments[-1] - moments[0], own_peak(), np.diff(moments).max())
 
 
 def small(root: Path) -> Iterator[Row]:
-    for bandwidth, rows in (("auto", ROWS // 10), ("auto", ROWS), ("cv", ROWS)):
-        call = f"watched_fit({str(files(root))!r}, {bandwidth!r}, {rows})"
+    for bandwidth, rows, in_clumps in (
+        ("auto", ROWS // 10, False),
+        ("auto", ROWS // 10, True),
+        ("auto", ROWS, False),
+        ("cv", ROWS, False),
+    ):
+        call = f"watched_fit({str(files(root))!r}, {bandwidth!r}, {rows}, {in_clumps})"
         code = f"from benchmarks.groups import watched_fit; {call}"
         seconds, peak, wait = map(
             float, subprocess.check_output([sys.executable, "-c", code]).split()
         )
         yield (
-            f'{rows // SMALL_GROUPS} rows each, `"{bandwidth}"`',
+            f'{rows // SMALL_GROUPS} rows each{" in three clumps" * in_clumps}, `"{bandwidth}"`',
             *against(seconds, 60, ".0f"),
             *against(peak, 2000, ",.0f"),
             f"{wait:.1f}",

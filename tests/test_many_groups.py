@@ -10,6 +10,7 @@ import reference
 from samples import arrays, bump, curve, doppler, split
 
 import gpasql
+from gpasql._core import limits
 from gpasql._passes import controls, request
 
 AT = np.linspace(0.01, 0.99, 2000)
@@ -133,3 +134,18 @@ def test_controls_by_group_need_little_memory(here):
     with duckdb.connect(config={"memory_limit": "200MB", "temp_directory": ""}) as con:
         model = gpasql.fit("rows.parquet", "x", "y", by="g", controls="w", connection=con)
     np.testing.assert_allclose(model.coefficients["estimate"], 2, atol=0.15)
+
+
+@pytest.mark.parametrize("quantile", [None, [0.5, 0.8]])
+def test_groups_in_clumps_share_the_limit_on_grid_points(quantile, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = 100 * rng.integers(3, size=4000) + rng.random(4000)
+    frame = curve(x=x, mean=lambda x: x / 50).with_columns(g=pl.int_range(pl.len()) % 40)
+    options = {"by": "g", "bandwidth": "auto", "quantile": quantile}
+    free = gpasql.fit(frame, "x", "y", **options)
+    monkeypatch.setattr(limits, "GRID_POINTS", 100_000)
+    held = gpasql.fit(frame, "x", "y", **options)
+    assert held.grid.height <= 100_000 < free.grid.height / 3
+    by = frame.select("g", quantile=0.5) if quantile else frame["g"]
+    free_error, held_error = (np.std(own.predict(x, by=by) - x / 50) for own in (free, held))
+    assert held_error < 1.02 * free_error

@@ -326,3 +326,16 @@ def test_a_slope_with_controls_carries_their_error(bandwidth):
         estimate, se, *_ = model.interval([0.5]).row(0)
         scores.append((estimate - 1) / se)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+@pytest.mark.parametrize(
+    ("covariates", "options"), [("x", {}), ("x", {"quantile": 0.5}), (["x", "z"], {})]
+)
+@pytest.mark.parametrize("distance", [10, 1e6])
+def test_a_band_takes_in_what_a_grid_over_far_clumps_misses(covariates, options, distance):
+    rng = np.random.default_rng(0)
+    x = distance * rng.integers(3, size=6000) + rng.random(6000)
+    frame = curve(x=x, mean=lambda x: 2 * (x % 1)).with_columns(z=rng.random(6000))
+    model = gpasql.fit(frame, covariates, "y", bandwidth="auto", **options)
+    assert covered(model, frame, 2 * (x % 1)).mean() > 0.85
+    assert ("clumps" in model.summary()) == (distance > 10)

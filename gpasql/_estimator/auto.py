@@ -44,7 +44,7 @@ def fit_means(
         patches, points, _ = Points.in_patches(table, dims, cells, options)
         centre = extent.centre[numbers]
         fit = fit_points(patches, points, options.degree, centre, support)
-        return [[draft] for draft in on_grids(fit, centre, options, with_weights)]
+        return [[draft] for draft in on_grids(fit, centre, options, len(extent.rows), with_weights)]
 
     return in_batches(bins, cells_for(extent.rows, dims, options), dims, fit_batch)
 

@@ -53,6 +53,8 @@ class Draft:
     levels: OwnLevels = field(default_factory=OwnLevels.none)
     #: Whether a narrower window than its cells allow might fit better.
     is_unresolved: bool = False
+    #: Whether its grid has too few points to follow it.
+    is_too_coarse: bool = False
 
     def holding(self, **values: Floats) -> Self:
         return replace(self, curve=replace(self.curve, values=self.curve.values | values))

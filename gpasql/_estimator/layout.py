@@ -24,14 +24,16 @@ from gpasql._estimator.draft import Draft, OwnLevels
 from gpasql._estimator.levels import Levels
 from gpasql._estimator.points import Points, interpolated
 from gpasql._estimator.pooling import pooled
+from gpasql._estimator.spacing import Grid, grid_over, most_intervals
 from gpasql._estimator.weights import Weights
 from gpasql._moments import runs
 from gpasql._moments.dense import FEWEST_INTERVALS
 from gpasql._moments.patches import Patches
 
-# By the number of covariates: grid points to the narrowest bandwidth, and at most along each.
+# By the number of covariates, the grid points to the narrowest bandwidth.
 _DENSITY = {1: 48, 2: 6}
-_MOST_INTERVALS = {1: 2**15, 2: 2**9}
+# A grid is too coarse if interpolation misses the smooth by this many standard errors.
+_CLEAR_MISS = 2
 # A surface has a gap where no row lies within two usual bandwidths, or within this share of the
 # range. So has a cycle, if the empty arc is also this many times the usual one between values.
 _EMPTY, _USUAL_ARCS = 1 / 6, 4
@@ -53,28 +55,30 @@ class Fit(NamedTuple):
         return fitted
 
 
-class _Grid(NamedTuple):
-    """One curve's grid along each covariate, and the patch of each point, or -1 in a gap."""
-
-    warps: list[Warp]
-    axes: list[Floats]
-    patch: Ints
-
-
 def on_grids(
-    fit: Fit, centre: Floats, options: Options, with_weights: bool = False, alike: int = 1
+    fit: Fit, centre: Floats, options: Options, groups: int, with_weights: bool = False
 ) -> list[Draft]:
-    """A draft for each curve. If the batch is `alike` repeats of some curves, those share grids."""
-    patches, points = fit.patches, fit.smooth.points
+    """A draft for each curve of a batch, out of so many `groups` in all.
+
+    A batch for quantiles repeats its groups for each, and those curves share their grids.
+    """
+    patches, points, alike = fit.patches, fit.smooth.points, len(options.quantiles) or 1
     steps = np.tile(_steps(fit).reshape(alike, -1, points.dims).min(axis=0), (alike, 1))
+    most = most_intervals(patches, groups * alike)
     members = np.split(np.arange(len(patches.curve)), runs.starts(patches.curve)[1:])
-    grids = [_grid(patches, own, steps, options) for own in members]
+    grids = [grid_over(patches, own, steps, most, options) for own in members]
     patch = np.concatenate([grid.patch.ravel() for grid in grids])
     x = np.hstack(
         [np.reshape(np.meshgrid(*g.axes, indexing="ij"), (points.dims, -1)) for g in grids]
     )
     t = np.array([axis.measure(at, patch) for axis, at in zip(patches.axes, x, strict=True)])
     table = _assembled(fit, patch, x, t, centre, options)
+
+    at_rows = np.empty(0)
+    if any(grid.is_capped for grid in grids):
+        at_rows = _assembled(fit, points.patch, points.x, points.t, centre, options)[
+            "estimate"
+        ].to_numpy()
 
     ends = np.cumsum([grid.patch.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
@@ -86,6 +90,12 @@ def on_grids(
         zip(grids, members, _levels(fit, centre), strict=True)
     ):
         values = {name: parts[number] for name, parts in columns.items()}
+        is_too_coarse = False
+        if grid.is_capped:
+            mine = slice(*np.searchsorted(points.patch, [own[0], own[-1] + 1]))
+            misses = grid.misses(values["estimate"], points.x[:, mine], at_rows[mine])
+            is_too_coarse = bool((misses > _CLEAR_MISS * values["se"]).any())
+            values["allowance"] = values["allowance"] + (misses / 2) ** 2
         if points.dims > 1:
             values = _away_from_rows(values, grid, fit.smooth)
         weights = None
@@ -93,9 +103,8 @@ def on_grids(
             on_grid = slice(ends[number] - grid.patch.size, ends[number])
             shares = interpolated(fit.smooth.shares, np.maximum(patch[on_grid], 0), t[:, on_grid])
             weights = _weights(fit, own, grid.axes[0], shares, options)
-        drafts.append(
-            Draft(facts.curve(number, own, grid, values), weights, levels, is_unresolved[number])
-        )
+        curve = facts.curve(number, own, grid, values)
+        drafts.append(Draft(curve, weights, levels, is_unresolved[number], is_too_coarse))
     return drafts
 
 
@@ -106,57 +115,6 @@ def _steps(fit: Fit) -> Floats:
     steps = np.exp2(np.floor(np.log2(np.maximum(narrowest / _DENSITY[dims], 1))))
     steps[smooth.points.patch[fit.levels.point[fit.levels.is_joined]]] = 1
     return np.asarray(steps)
-
-
-def _grid(patches: Patches, own: Ints, steps: Floats, options: Options) -> _Grid:
-    dims, warps, axes = len(patches.axes), [], []
-    low, high = options.box or (patches.low[own].min(axis=0), patches.high[own].max(axis=0))
-    for i in range(dims):
-        warp, intervals = Warp(), options.grid[i] if options.grid else 0
-        if not options.grid:
-            warp, needed = _covering(patches, own, i, steps[own, i], low[i], high[i])
-            intervals = int(np.clip(needed, FEWEST_INTERVALS[dims], _MOST_INTERVALS[dims]))
-        warps.append(warp)
-        axes.append(warp.spaced(low[i], high[i], intervals + 1))
-
-    # Each patch takes the points that a prediction at any of its rows would lean on.
-    patch = np.full(tuple(map(len, axes)), -1)
-    for member in own[np.argsort(patches.rows[own], kind="stable")].tolist():
-        ranges = zip(axes, patches.low[member], patches.high[member], strict=True)
-        patch[tuple(_around(*each) for each in ranges)] = member
-    return _Grid(warps, axes, patch)
-
-
-def _around(axis: Floats, low: float, high: float) -> slice:
-    if high < axis[0] or low > axis[-1]:
-        return slice(0)
-    return slice(max(np.searchsorted(axis, low, "right") - 1, 0), np.searchsorted(axis, high) + 1)
-
-
-def _covering(
-    patches: Patches, own: Ints, i: int, steps: Floats, low: float, high: float
-) -> tuple[Warp, float]:
-    """The warp on which the fewest even intervals are as fine as every patch needs, and those."""
-    axis, is_wide = patches.axes[i], patches.low[own, i] < patches.high[own, i]
-    if not is_wide.any():  # values far apart, each alone
-        return Warp(), patches.cells
-    wide = own[is_wide]
-    main = wide[patches.rows[wide].argmax()]
-    first, last = patches.low[main, i], patches.high[main, i]
-    assert axis.warp is not None
-    warp = Warp(float(axis.warp.centre[main]), float(axis.warp.scale[main]))
-    if (first, last) == (low, high):
-        return warp, patches.cells / steps[own == main][0]
-    member = np.repeat(wide, 33)
-    places = axis.place(np.tile(np.linspace(0, patches.cells, 33), len(wide)), member)
-    needed = axis.length(places, member) * np.repeat(steps[is_wide], 33)
-    choices = []
-    for choice in (Warp(), warp, Warp(first / 2 + last / 2, last / 2 - first / 2)):
-        with np.errstate(over="ignore"):
-            width = (needed / choice.stretch(places)).min()
-            choices.append((float(np.ceil(np.ptp(choice(np.array([low, high]))) / width)), choice))
-    count, best = min(choices)
-    return best, count
 
 
 def _assembled(
@@ -244,7 +202,7 @@ def _within_the_rows(points: Points, patch: Ints, t: Floats) -> Floats:
     return np.clip(t, ends[0][patch], ends[1][patch])
 
 
-def _away_from_rows(values: dict[str, Floats], grid: _Grid, smooth: Smooth) -> dict[str, Floats]:
+def _away_from_rows(values: dict[str, Floats], grid: Grid, smooth: Smooth) -> dict[str, Floats]:
     """Rows may leave parts of a plane empty. A surface is in doubt there, and farther out null."""
     points, occupied = smooth.points, np.zeros(grid.patch.shape)
     along = zip(grid.axes, points.x, strict=True)
@@ -324,7 +282,7 @@ class _Facts:
         losses = totals.reshape(len(patches.curve), -1)[:, :-1]
         self._losses = losses / runs.total(points.patch, points.precision)[:, None]
 
-    def curve(self, number: int, own: Ints, grid: _Grid, values: dict[str, Floats]) -> Curve:
+    def curve(self, number: int, own: Ints, grid: Grid, values: dict[str, Floats]) -> Curve:
         patches, points = self._fit.patches, self._fit.smooth.points
         low, high = np.array([axis[[0, -1]] for axis in grid.axes]).T
         mine = slice(*np.searchsorted(self._curve, [number, number + 1]))

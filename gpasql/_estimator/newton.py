@@ -55,7 +55,7 @@ def fit_quantiles(
     """For each group, a curve for each quantile, all on one grid."""
 
     def fit_batch(numbers: Ints, table: pl.DataFrame, cells: int) -> list[list[Draft]]:
-        return _fit_batch(table, len(numbers), cells, options, with_weights)
+        return _fit_batch(table, len(numbers), len(extent.rows), cells, options, with_weights)
 
     return in_batches(
         bins, np.minimum(cells_for(extent.rows, 1, options), _MOST_CELLS), 1, fit_batch
@@ -113,8 +113,9 @@ class _Rows:
 
 
 def _fit_batch(
-    table: pl.DataFrame, curves: int, cells: int, options: Options, with_weights: bool
+    table: pl.DataFrame, curves: int, groups: int, cells: int, options: Options, with_weights: bool
 ) -> list[list[Draft]]:
+    """For some `curves`, out of so many `groups` in all."""
     taus = np.array(options.quantiles)
     patches, points, point = Points.in_patches(table, 1, cells, options)
     bins = Distribution.of(table)
@@ -151,9 +152,7 @@ def _fit_batch(
             for nodes, offset in zip(levels_at_nodes, offsets, strict=True)
         ]
 
-    drafts = [
-        joined(d, options) for d in on_grids(fit, centres, options, with_weights, alike=len(taus))
-    ]
+    drafts = [joined(d, options) for d in on_grids(fit, centres, options, groups, with_weights)]
     return [
         _mapped_back(drafts[number::curves], taus, scale, own)
         for number, (scale, own) in enumerate(zip(scales, of_curve, strict=True))

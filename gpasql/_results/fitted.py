@@ -23,6 +23,11 @@ from gpasql._estimator.support import Support
 from gpasql._predict.stencil import Interpolant
 from gpasql._results import saved_curves
 
+_COARSE_GRID = (
+    "x lies in clumps so far apart that a grid cannot follow the curve within each, so its band "
+    "is wider. Fit one clump with where, or fewer groups at once."
+)
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -78,6 +83,8 @@ class Fitted:
             )
         if options.selector == "cv" and any(draft.is_unresolved for draft in found.drafts):
             notes = ["A bandwidth is the smallest candidate; a smaller one may fit better.", *notes]
+        if any(draft.is_too_coarse for draft in found.drafts):
+            notes = [*notes, _COARSE_GRID]
         if options.asked_auto and options.selector != "auto":
             notes = [*notes, 'With three or four covariates, bandwidth="auto" means "cv".']
         return cls(
