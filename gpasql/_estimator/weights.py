@@ -23,6 +23,7 @@ from gpasql._moments import runs
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
 _RUN = 16
+_CACHED = 2**14
 # Weights change slowly, so this many nodes to a bandwidth will do.
 _NODES_PER_BANDWIDTH = 16
 # A bandwidth with a smaller share than this is passed over.
@@ -98,11 +99,11 @@ class Weights:
                 own = Bins(bins.x[near], (bins.weight * precision)[near], bins.rows[near])
                 chain = self._chain_rule(warp, at[nodes], derivative)
                 total, known = np.zeros_like(offsets), np.zeros(len(centres))
-                for k in used.tolist():
-                    fit = self._one_fit(offsets, own, self.bandwidths[segment, k], k, chain)
-                    share = shares[k, nodes] * ~np.isnan(fit.sum(axis=1)) * bool(high - low)
-                    total += share[:, None] * np.nan_to_num(fit)
-                    known += share
+                for degree, some in self._alike(used, offsets.size):
+                    fits = self._fits(offsets, own, self.bandwidths[segment, some], degree, chain)
+                    share = shares[some, nodes] * ~np.isnan(fits.sum(axis=2)) * bool(high - low)
+                    total += np.einsum("kn,knp->np", share, np.where(np.isnan(fits), 0, fits))
+                    known += share.sum(axis=0)
                 scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
                 yield Block(nodes, number[near], total * scale)
 
@@ -120,12 +121,24 @@ class Weights:
         bend = {1: -factor * np.tanh(warp(x))} if derivative == 2 and warp.scale else {}
         return {derivative: factor, **bend}
 
-    def _one_fit(
-        self, offsets: Floats, bins: Bins, h: float, candidate: int, chain: dict[int, Floats]
+    def _alike(self, used: Ints, size: int) -> Iterator[tuple[int, Ints]]:
+        """Candidates of one degree, as many at once as fit the cache with `size` weights each."""
+        degrees, count = np.array(self.degrees)[used], max(_CACHED // max(size, 1), 1)
+        for degree in dict.fromkeys(degrees.tolist()):
+            own = used[degrees == degree]
+            for first in range(0, len(own), count):
+                yield degree, own[first : first + count]
+
+    def _fits(
+        self, offsets: Floats, bins: Bins, bandwidths: Floats, degree: int, chain: dict[int, Floats]
     ) -> Floats:
-        degree, v = self.degrees[candidate], offsets / h
+        """The weights (bandwidth, node, bin)."""
+        h = bandwidths[:, None]
+        v = offsets / h[..., None]
         k = np.where(np.abs(v) <= self.kernel.reach, self.kernel(v), 0)
-        powers = np.cumprod([np.ones_like(v), *[v] * (2 * degree)], axis=0)
+        powers = np.ones((2 * degree + 1, *v.shape))
+        for j in range(2 * degree):
+            np.multiply(powers[j], v, out=powers[j + 1])
         squared = bins.weight**2 / bins.rows
         design: Sums = {(j,): sums for j, sums in enumerate((powers * k) @ bins.weight)}
         variances: Sums = {(j,): sums for j, sums in enumerate((powers * k**2) @ squared)}
@@ -137,8 +150,8 @@ class Weights:
                 row += inverse[r] * (factor * math.factorial(r) / h**r)
         defined = is_defined(design[0,], in_window, design[0,])
         defined &= supported >= min(max(chain), degree)
-        weights = k * np.einsum("kn,knp->np", row, powers[: degree + 1])
-        return np.where(defined[:, None], weights, np.nan)
+        weights = k * np.einsum("jkn,jknp->knp", row, powers[: degree + 1])
+        return np.where(defined[..., None], weights, np.nan)
 
 
 def sparse_nodes(curve: Curve) -> Floats:
