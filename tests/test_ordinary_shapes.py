@@ -301,6 +301,21 @@ def test_a_quantile_of_clustered_rows_rests_on_the_clusters(bandwidth):
     assert np.mean(errors) == pytest.approx(np.sqrt(np.pi / 2 / 200), rel=0.2)
 
 
+@pytest.mark.parametrize("design", ["a mass near the curve", "a mass far off", "doses"])
+def test_a_quantiles_own_level_counts_its_clusters_once(design):
+    errors = []
+    for seed in range(4):
+        rng, user = np.random.default_rng(seed), np.arange(20_000) % 200
+        x = np.where(rng.random(len(user)) < 0.2, 0.3, rng.random(len(user)))
+        x = rng.choice([0.1, 0.2, 0.3, 0.4, 0.5], len(x)) if design == "doses" else x
+        y = rng.standard_normal(200)[user] - (20 if "far" in design else 2) * (x == 0.3)
+        frame = pl.DataFrame({"x": x, "y": y + 0.01 * rng.standard_normal(len(x)), "user": user})
+        model = gpasql.fit(frame, "x", "y", bandwidth="auto", quantile=0.5, cluster="user")
+        errors.append(model.interval([0.3])["se"][0])
+    # All the noise is the users', so the median is as uncertain as that of 200 rows.
+    assert errors == pytest.approx([np.sqrt(np.pi / 2 / 200)] * 4, rel=0.35)
+
+
 @pytest.mark.parametrize("noise", [0.001, 0.03])
 def test_needless_clusters_leave_a_steep_quantiles_error_alone(noise):
     # Across a window y rises by far more than its noise, so at each x all rows lie on one side.

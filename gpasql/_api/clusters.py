@@ -1,8 +1,11 @@
 """`cluster=`: a second pass sums by cluster, and the curves get their errors from that."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
+from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
 from gpasql._core.progress import counted
@@ -28,9 +31,8 @@ def with_clustered_errors(
 ) -> list[Draft]:
     each = len(options.quantiles) or 1
     by_group = [drafts[first : first + each] for first in range(0, len(drafts), each)]
-    levels = np.unique(np.concatenate([draft.levels.x for draft in drafts])).tolist()
-    curves = [[draft.curve for draft in own] for own in by_group]
-    sums = FoldSums(rows, extent, curves, options, levels)
+    curves = [[_with_levels(draft) for draft in own] for own in by_group]
+    sums = FoldSums(rows, extent, curves, options)
     tables = sums.of_rows_below() if options.quantiles else sums.of_y()
     every = pl.concat(tables)
     folds = every["fold"].n_unique()
@@ -51,6 +53,12 @@ def with_clustered_errors(
     counts = [(draft.curve.all_clusters, draft.curve.clusters) for draft in drafts]
     judge_counts(counts, rows.variables.cluster.label if rows.variables.cluster else "")
     return drafts
+
+
+def _with_levels(draft: Draft) -> Curve:
+    own = draft.levels
+    levels = np.column_stack([own.x, own.mean, np.sqrt(own.variance), own.rows])
+    return replace(draft.curve, levels=levels)
 
 
 def _folds_to_keep(drafts: list[Draft], clusters: int) -> int:

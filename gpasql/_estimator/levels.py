@@ -37,7 +37,7 @@ class Levels(NamedTuple):
     point: Ints
     #: λ.
     share: Floats
-    #: The variance of the value's mean.
+    #: The variance of the value's mean, if rows are independent. Clusters are allowed for later.
     variance: Floats
     #: Whether straight lines join the values of its patch.
     is_joined: Bools
@@ -111,9 +111,8 @@ def own_levels(smooth: Smooth, relative: Floats, is_apart: Bools) -> Levels:
     stands_out = (points.rows >= _FEWEST_ROWS) & (z2 > _threshold(points))
     share = np.where(is_few, np.maximum(runs.ratio(between, between + variance), stands_out), share)
     is_joined = is_few & (runs.total(patch, share) > 0)[patch]
-    levels = Levels(
-        np.arange(len(patch)), share, np.where(np.isinf(variance), np.nan, variance), is_joined
-    )
+    by_row = np.where(np.isinf(variance), np.nan, _variance_by_row(points, relative))
+    levels = Levels(np.arange(len(patch)), share, by_row, is_joined)
     return levels.take(is_joined | (share > 0))
 
 
@@ -146,19 +145,22 @@ def _rounding(points: Points) -> Floats:
     return np.asarray(1e-20 * runs.total(points.patch, points.mean**2)[points.patch] + 1e-300)
 
 
-def _variance_of_means(points: Points, relative: Floats) -> Floats:
+def _variance_by_row(points: Points, relative: Floats) -> Floats:
     """From the spread of each value's own rows, plus one row's worth of the usual spread."""
     patch, unit = points.patch, points.squared / points.weight**2
     if points.known_noise is not None:
-        by_row = np.maximum(points.known_noise, points.spread) * unit
-    else:
-        squares, is_tied = points.rows * points.spread, _is_tied(points)
-        pooled = runs.total(patch, is_tied * squares / relative)
-        usual = runs.ratio(pooled, runs.total(patch, is_tied * (points.rows - 1)))
-        by_row = (squares + usual[patch] * relative) / points.rows * unit
+        return np.asarray(np.maximum(points.known_noise, points.spread) * unit)
+    squares, is_tied = points.rows * points.spread, _is_tied(points)
+    pooled = runs.total(patch, is_tied * squares / relative)
+    usual = runs.ratio(pooled, runs.total(patch, is_tied * (points.rows - 1)))
+    return np.asarray((squares + usual[patch] * relative) / points.rows * unit)
+
+
+def _variance_of_means(points: Points, relative: Floats) -> Floats:
+    """With clusters, the folds must agree too. A value within one fold cannot be judged."""
+    by_row = _variance_by_row(points, relative)
     if points.folds is None:
         return by_row
-    # With clusters, the folds must agree too. A value within one fold cannot be judged.
     weight, total = points.folds
     scores = (total - weight * points.mean[:, None]) / points.weight[:, None]
     free = 1 - ((weight / points.weight[:, None]) ** 2).sum(axis=1)

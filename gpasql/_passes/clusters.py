@@ -47,8 +47,6 @@ class FoldSums:
     #: For each group, its curve, or its curve for each quantile.
     fits: Sequence[Sequence[Curve]]
     options: Options
-    #: The values of x that have levels of their own.
-    levels: Sequence[float]
 
     def of_y(self) -> list[pl.DataFrame]:
         """For each group, a table with `n`, `w` and `wy`."""
@@ -87,7 +85,8 @@ class FoldSums:
                 break
         remedy = "Use a larger bandwidth or fewer groups with cluster."
         limits.check(held, limits.MOMENTS, "moments", remedy)
-        return replace(binning, ties=tuple(self.levels))
+        levels = np.concatenate([curve.levels[:, 0] for own in self.fits for curve in own])
+        return replace(binning, ties=tuple(np.unique(levels).tolist()))
 
     @property
     def _per_bandwidth(self) -> float:
@@ -120,13 +119,14 @@ class FoldSums:
 
     def _at_edges(self, curves: Sequence[Curve], share: float) -> Floats:
         """By group and bin, each curve at some share of the way through the bin."""
-        numbers = np.arange(self._binning.numbers)
-        return np.array(
-            [
-                curve.near(self._binning.place(numbers, np.full(len(numbers), group), share))
-                for group, curve in enumerate(curves)
-            ]
-        )
+        numbers, found = np.arange(self._binning.numbers), []
+        for group, curve in enumerate(curves):
+            x = self._binning.place(numbers, np.full(len(numbers), group), share)
+            values, (own_x, own_value) = curve.near(x), curve.levels.T[:2]
+            has_level = self._binning.is_tie(numbers) & np.isin(x, own_x)
+            values[has_level] = own_value[np.searchsorted(own_x, x[has_level])]
+            found.append(values)
+        return np.array(found)
 
     def _summed(self, request: Request) -> list[pl.DataFrame]:
         request = replace(request, keys=self.rows.folds(fold_count(self.extent)))
