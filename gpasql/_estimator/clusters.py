@@ -37,8 +37,10 @@ _LEAST_SHOWN = 0.25
 
 def numbered_folds(fold: Ints) -> tuple[Ints, Ints]:
     """Each fold's number from 0 and the fold of each number, after merging any beyond the most."""
-    is_many = len(np.unique(fold)) > MOST_FOLDS
-    distinct, number = np.unique(fold % MOST_FOLDS if is_many else fold, return_inverse=True)
+    distinct, number = np.unique(fold, return_inverse=True)
+    if len(distinct) > MOST_FOLDS:
+        distinct, merged = np.unique(distinct % MOST_FOLDS, return_inverse=True)
+        number = merged[number]
     return number, distinct
 
 

@@ -14,7 +14,8 @@ from gpasql._core.options import Options
 from gpasql._moments.axis import Logarithm
 from gpasql._moments.binning import Binning
 from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import entry_of, every_entry, in_bins, in_key_order, key_of, located
+from gpasql._moments.merge import sorted_by
+from gpasql._passes.bins import entry_of, every_entry, in_bins, key_of, located
 from gpasql._passes.lookup import Lookup
 from gpasql._passes.request import ByEntry, Request, summed
 from gpasql._scan.rows import Rows
@@ -136,4 +137,4 @@ class FoldSums:
         table = table.filter(
             number.is_between(1, self._binning.size) | (number > self._binning.size + 1)
         )
-        return in_key_order(table).partition_by("curve")
+        return sorted_by(table, ["curve", "bin0"]).partition_by("curve")
