@@ -76,9 +76,8 @@ def on_grids(
 
     at_rows = np.empty(0)
     if any(grid.is_capped for grid in grids):
-        at_rows = _assembled(fit, points.patch, points.x, points.t, centre, options)[
-            "estimate"
-        ].to_numpy()
+        at_points = _assembled(fit, points.patch, points.x, points.t, centre, options)
+        at_rows = at_points["estimate"].to_numpy()
 
     ends = np.cumsum([grid.patch.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}

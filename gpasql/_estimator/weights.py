@@ -23,6 +23,7 @@ from gpasql._moments import runs
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
 _RUN = 16
+# So many weights, with their powers, fit the processor's cache.
 _CACHED = 2**14
 # Weights change slowly, so this many nodes to a bandwidth will do.
 _NODES_PER_BANDWIDTH = 16
