@@ -90,10 +90,11 @@ class _Tally:
         self._centre = 0.0
 
     def add(self, y: Floats, predictions: Floats) -> None:
-        is_scored = np.isfinite(predictions - y).all(axis=0)
+        misses = predictions - y
+        is_scored = np.isfinite(misses).all(axis=0)
         self.seen += len(y)
         self.finite += int(np.isfinite(y).sum())
-        y, miss = y[is_scored], (predictions - y)[:, is_scored]
+        y, miss = y[is_scored], misses[:, is_scored]
         if len(y) and not self.scored:
             self._centre = float(np.median(y))
         self.scored += len(y)

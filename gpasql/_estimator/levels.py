@@ -78,7 +78,7 @@ def standing_apart(pilot: Smooth, relative: Floats) -> Bools:
     free = 1 - pilot.leverage
     # A skewed y often shows too little noise in a few rows, so that of the rows nearby is a floor.
     nearby = points.at(pilot.dispersion) * points.squared / points.weight**2
-    own = np.maximum(_variance_of_means(points, relative), nearby)
+    own = np.maximum(_allowing_for_folds(points, _variance_by_row(points, relative)), nearby)
     of_smooth = (variance + allowance) / free
     z2 = np.nan_to_num(pilot.misses() ** 2 / (own + of_smooth + _rounding(points)))
     scatter = _scatter(points, is_judged, z2)[points.patch]
@@ -102,7 +102,8 @@ def own_levels(smooth: Smooth, relative: Floats, is_apart: Bools) -> Levels:
     share = is_apart.astype(np.float64)
     if not (is_few.any() or share.any()):
         return Levels(patch[:0], share[:0], share[:0], is_few[:0])
-    variance = _variance_of_means(points, relative)
+    by_row = _variance_by_row(points, relative)
+    variance = _allowing_for_folds(points, by_row)
     free = 1 - smooth.leverage
     z2 = (points.mean - points.at(smooth.level)) ** 2 / (variance * free + _rounding(points))
     excess = np.maximum(runs.total(patch, z2 - 1), 0)
@@ -111,7 +112,7 @@ def own_levels(smooth: Smooth, relative: Floats, is_apart: Bools) -> Levels:
     stands_out = (points.rows >= _FEWEST_ROWS) & (z2 > _threshold(points))
     share = np.where(is_few, np.maximum(runs.ratio(between, between + variance), stands_out), share)
     is_joined = is_few & (runs.total(patch, share) > 0)[patch]
-    by_row = np.where(np.isinf(variance), np.nan, _variance_by_row(points, relative))
+    by_row = np.where(np.isinf(variance), np.nan, by_row)
     levels = Levels(np.arange(len(patch)), share, by_row, is_joined)
     return levels.take(is_joined | (share > 0))
 
@@ -156,9 +157,8 @@ def _variance_by_row(points: Points, relative: Floats) -> Floats:
     return np.asarray((squares + usual[patch] * relative) / points.rows * unit)
 
 
-def _variance_of_means(points: Points, relative: Floats) -> Floats:
+def _allowing_for_folds(points: Points, by_row: Floats) -> Floats:
     """With clusters, the folds must agree too. A value within one fold cannot be judged."""
-    by_row = _variance_by_row(points, relative)
     if points.folds is None:
         return by_row
     weight, total = points.folds

@@ -192,7 +192,7 @@ class Points:
     @lazy
     def _corners(self) -> list[tuple[Ints, Floats]]:
         patches, *cells = self.shape
-        return _nodes_around((patches, *(count + 1 for count in cells)), self.patch, self.t)
+        return nodes_around((patches, *(count + 1 for count in cells)), self.patch, self.t)
 
     @lazy
     def within_cell(self) -> Floats:
@@ -208,7 +208,7 @@ def corners(u: Floats) -> Iterator[tuple[tuple[int, ...], Floats]]:
 
 def interpolated(values: Floats, patch: Ints, t: Floats) -> Floats:
     """Values (..., patch, *nodes), at places t (covariate, place) in given patches."""
-    return _from_nodes(values, len(t), _nodes_around(values.shape[-1 - len(t) :], patch, t))
+    return _from_nodes(values, len(t), nodes_around(values.shape[-1 - len(t) :], patch, t))
 
 
 def _from_nodes(values: Floats, dims: int, around: list[tuple[Ints, Floats]]) -> Floats:
@@ -217,9 +217,11 @@ def _from_nodes(values: Floats, dims: int, around: list[tuple[Ints, Floats]]) ->
     return sum(rest, first)
 
 
-def _nodes_around(shape: Sequence[int], patch: Ints, t: Floats) -> list[tuple[Ints, Floats]]:
-    t = np.clip(t, 0, shape[1] - 1)
-    index = np.minimum(t.astype(np.int64), shape[1] - 2)
+def nodes_around(shape: Sequence[int], patch: Ints, t: Floats) -> list[tuple[Ints, Floats]]:
+    """For each corner of the cells that hold some places: its flat index, and its share."""
+    last = np.array(shape[1:])[:, None] - 1
+    t = np.clip(t, 0, last)
+    index = np.minimum(t.astype(np.int64), last - 1)
     first = np.ravel_multi_index((patch, *index), shape)
     return [
         (first + np.ravel_multi_index((0, *corner), shape), share)

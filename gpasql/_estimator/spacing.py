@@ -12,7 +12,7 @@ from gpasql._core import limits
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
-from gpasql._estimator.points import corners
+from gpasql._estimator.points import nodes_around
 from gpasql._moments.dense import FEWEST_INTERVALS
 from gpasql._moments.patches import Patches
 
@@ -35,16 +35,13 @@ class Grid(NamedTuple):
         along = zip(self.warps, self.axes, x, strict=True)
         t = np.array(
             [
-                np.interp(warp(at), warp(axis), range(len(axis)), np.nan, np.nan)
+                np.interp(warp(at), warp(axis), np.arange(len(axis)), np.nan, np.nan)
                 for warp, axis, at in along
             ]
         )
-        is_inside, shape = ~np.isnan(t).any(axis=0), self.patch.shape
-        first = np.minimum(t[:, is_inside].astype(np.int64), np.array(shape)[:, None] - 2)
-        around = [
-            (np.ravel_multi_index(tuple(first + np.array(corner)[:, None]), shape), share)
-            for corner, share in corners(t[:, is_inside] - first)
-        ]
+        is_inside = ~np.isnan(t).any(axis=0)
+        one_patch = np.zeros(is_inside.sum(), np.int64)
+        around = nodes_around((1, *self.patch.shape), one_patch, t[:, is_inside])
         miss = np.abs(sum(share * values[point] for point, share in around) - exact[is_inside])
         greatest = np.zeros(len(values))
         for point, _ in around:
