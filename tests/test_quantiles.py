@@ -188,3 +188,12 @@ def test_a_fan_everywhere(run):
         "s.parquet",
         fails="Fit from the rows",
     )
+
+
+@pytest.mark.parametrize("rows", [3000, 100_000])
+@pytest.mark.parametrize("share", [0.85, 0.97])
+def test_the_grid_covers_the_rest_of_an_x_that_is_mostly_zero(rows, share):
+    rng = np.random.default_rng(0)
+    frame = curve(x=rng.random(rows) * (rng.random(rows) > share), mean=lambda x: 3 * x, noise=0.1)
+    model = gpasql.fit(frame, "x", "y", quantile=0.5, degree=1)
+    np.testing.assert_allclose(model.predict([0, 0.5, 0.9]), [0, 1.5, 2.7], atol=0.15)

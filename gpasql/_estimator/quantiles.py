@@ -46,7 +46,7 @@ def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
     rows = Distribution.of(table).take(order)
     fold = table["fold"].to_numpy()[order] if "fold" in table else None
     taus, kernel = np.array(options.quantiles)[:, None], options.kernel
-    histogram = Histogram(np.zeros(len(rows.x), np.int64), rows.x, rows.x, rows.rows)
+    histogram = _along_x(rows)
     low, high = (float(end[0]) for end in options.box or histogram.extent())
     h = None if options.bandwidth is None else float(options.bandwidth[0])
     if not options.box and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
@@ -89,6 +89,13 @@ def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
         draft.holding(estimate=estimate, se=se, weight=weight)
         for estimate, se in zip(estimates, errors, strict=True)
     ]
+
+
+def _along_x(rows: Distribution) -> Histogram:
+    """With the bins at one x together, so that a value which most rows share is seen as such."""
+    value = runs.numbered(rows.x)
+    x = rows.x[runs.starts(value)]
+    return Histogram(np.zeros(len(x), np.int64), x, x, runs.total(value, rows.rows))
 
 
 def _with_neighbouring_cycles(
