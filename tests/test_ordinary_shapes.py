@@ -354,3 +354,31 @@ def test_a_band_takes_in_what_a_grid_over_far_clumps_misses(covariates, options,
     model = gpasql.fit(frame, covariates, "y", bandwidth="auto", **options)
     assert covered(model, frame, 2 * (x % 1)).mean() > 0.85
     assert ("clumps" in model.summary()) == (distance > 10)
+
+
+@pytest.mark.parametrize("cluster", [None, "user"])
+@pytest.mark.parametrize("bandwidth", [0.06, "auto"])
+def test_the_band_of_a_counts_quantile_reaches_the_next_count(bandwidth, cluster):
+    at, hits = np.linspace(0.02, 0.98, 200), []
+    for seed in range(5):
+        rng, user = np.random.default_rng(seed), np.arange(6000) % 200
+        x, z = rng.random(6000), rng.standard_normal(6000)
+        z = rng.standard_normal(200)[user] if cluster else z
+        y = stats.poisson(5 + 25 * x).ppf(stats.norm.cdf(z))
+        frame = pl.DataFrame({"x": x, "y": y, "user": user})
+        model = gpasql.fit(frame, "x", "y", bandwidth=bandwidth, quantile=0.9, cluster=cluster)
+        hits.append(covered(model, at, stats.poisson(5 + 25 * at).ppf(0.9)))
+    assert np.mean(hits) > 0.95
+
+
+@pytest.mark.parametrize("bandwidth", [0.3, "auto"])
+def test_clusters_carry_a_band_over_a_step_that_independent_rows_would_not_reach(bandwidth):
+    # 55% of 100 users give 3 stars and the others 4, so the median might be either.
+    user = np.arange(20_000) % 100
+    frame = curve(20_000).with_columns(user=user, y=3.0 + (user >= 55))
+    plain, clustered = (
+        gpasql.fit(frame, "x", "y", bandwidth=bandwidth, quantile=0.5, cluster=cluster)
+        for cluster in (None, "user")
+    )
+    assert plain.interval([0.5]).row(0) == (3, 0, 3, 3)
+    assert clustered.interval([0.5]).row(0)[2:] == (3, 4)

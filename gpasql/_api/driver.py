@@ -106,7 +106,7 @@ def _quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimates:
         drafts = []
         for number, own in enumerate(table.partition_by("curve")):
             report("Fitting curves", number, len(extent.rows))
-            drafts += fit_quantiles(own, options)
+            drafts += fit_quantiles(own, options, rows.is_clustered)
     return Estimates(drafts, extent, table, Support(), [])
 
 

@@ -25,6 +25,10 @@ from gpasql._estimator.equivalent import angles_apart
 from gpasql._estimator.support import Support
 from gpasql._moments import runs
 
+#: The standard errors that a quantile's uneven band stands for. This is just under the critical
+#: value at 95%, so that a band which ends on a tied value of y, such as a count, holds that value.
+REACH = 1.95
+
 
 def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> float:
     """κ. Each end of a run of grid points adds to it, as windows there change shape quickly."""
@@ -74,3 +78,8 @@ def rate_error(estimate: Floats, se: Floats, variance: Floats) -> Floats:
     with np.errstate(invalid="ignore"):  # bias and clusters make the trials count for less
         v = np.fmax(variance, se**2 / (spread + variance))
     return np.asarray(np.sqrt(spread * v + v * v))
+
+
+def wider_side_error(lower: Floats, estimate: Floats, upper: Floats) -> Floats:
+    """The standard error whose even band holds an uneven one."""
+    return np.asarray(np.maximum(upper - estimate, estimate - lower) / REACH)

@@ -6,10 +6,10 @@ lᵢ is a row's share of the estimate, rᵢ its residual, and H_g the cluster's 
 independent clusters is a cluster, so g runs over folds into which they are hashed. An estimate
 rests on 1 / Σ H_g² clusters in effect, which gives the degrees of freedom of its band.
 
-A quantile's error is that of the share of rows below it. So its variance grows by the *design
-effect* of that share: the clustered variance over the variance for independent rows. Where
-y is tied, or steep across a window, nearly all rows lie on one side and show little of either
-variance. The design effect then tends to 1.
+A quantile's band comes from that of the share of rows below it. The share's variance grows by its
+*design effect*: the clustered variance over the variance for independent rows. Where y is tied, or
+steep across a window, nearly all rows lie on one side and show little of either variance. The
+design effect then tends to 1.
 """
 
 from dataclasses import replace
@@ -79,11 +79,10 @@ def clustered_quantile(
     for nodes, near, weights in folds.weights.blocks(at, folds.bins):
         independent[nodes] = weights**2 @ noise[near]
     (scores, effective), own = folds.on_curve(at, 0), folds.at_levels(levels.x)
-    design_effect = _on_grid(draft, at, _design_effect(scores, *independent.T))
-    draft = draft.holding(se=draft.curve.values["se"] * np.sqrt(design_effect))
+    on_grid = _on_grid(draft, at, _design_effect(scores, *independent.T))
     at_levels = (noise / folds.bins.weight[:, None] ** 2)[folds.bin_of(levels.x)]
-    design_effect = _design_effect(own, *at_levels.T)
-    draft = replace(draft, levels=levels._replace(variance=levels.variance * design_effect))
+    assert draft.widened is not None
+    draft = draft.widened(on_grid, _design_effect(own, *at_levels.T))
     if kept:  # the parts of the share, scaled to make up the quantile's own error
         errors = draft.curve.near(at, draft.curve.values["se"]), np.sqrt(draft.levels.variance)
         scores, own = (

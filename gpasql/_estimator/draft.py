@@ -6,7 +6,7 @@ s is the smooth, a its allowance for bias, and ȳ the mean at a value with a lev
 lines join the levels, ȳ and λ are interpolated, and a derivative of ȳ is a finite difference.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -55,6 +55,8 @@ class Draft:
     is_unresolved: bool = False
     #: Whether its grid has too few points to follow it.
     is_too_coarse: bool = False
+    #: For a quantile: the same draft under design effects at its grid points and at its levels.
+    widened: "Callable[[Floats, Floats], Draft] | None" = None
 
     def holding(self, **values: Floats) -> Self:
         return replace(self, curve=replace(self.curve, values=self.curve.values | values))

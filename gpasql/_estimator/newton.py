@@ -11,6 +11,7 @@ curves at each x keeps them from crossing.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from gpasql._core.options import Options
 from gpasql._estimator import levels
 from gpasql._estimator.auto import fit_points, in_batches
 from gpasql._estimator.averaging import Smooth
+from gpasql._estimator.bands import REACH, wider_side_error
 from gpasql._estimator.draft import Draft, joined
 from gpasql._estimator.layout import on_grids
 from gpasql._estimator.points import Points, interpolated
@@ -45,8 +47,6 @@ _BLOCK_POWER = 0.65
 _REACH, _NARROWING = 0.7, 1.5
 # A standard error needs this many rows of a window to be expected beyond the quantile.
 _FEWEST_BEYOND = 2
-# A band is mapped back from this many standard errors to either side.
-_BAND = 2
 
 
 def fit_quantiles(
@@ -154,7 +154,10 @@ def _fit_batch(
 
     drafts = [joined(d, options) for d in on_grids(fit, centres, options, groups, with_weights)]
     return [
-        _mapped_back(drafts[number::curves], taus, scale, own)
+        [
+            _MapBack(scale, own.least.min(), own.greatest.max(), tau).applied(draft)
+            for draft, tau in zip(_in_order(drafts[number::curves]), taus, strict=True)
+        ]
         for number, (scale, own) in enumerate(zip(scales, of_curve, strict=True))
     ]
 
@@ -246,22 +249,8 @@ def _newton_step(rows: _Rows, start: _Start, quantile: Floats) -> Points:
     return replace(points, mean=rows.by_point(z), spread=spread, known_noise=noise, folds=folds)
 
 
-def _mapped_back(
-    drafts: list[Draft], taus: Floats, scale: ResponseScale, bins: Distribution
-) -> list[Draft]:
-    """One group's curves on y's own scale, in order at every x."""
-    least, greatest = bins.least.min(), bins.greatest.max()
-
-    def on_y(g: Floats, se: Floats, unit_variance: Floats, tau: float) -> tuple[Floats, Floats]:
-        """A band is not even on y's scale, so the standard error is that of its wider side."""
-        lower, estimate, upper = (
-            np.clip(scale.inverse(g + k * np.nan_to_num(se)), least, greatest)
-            for k in (-_BAND, 0, _BAND)
-        )
-        is_known = np.isfinite(se) & (min(tau, 1 - tau) > _FEWEST_BEYOND * unit_variance)
-        wider = np.maximum(upper - estimate, estimate - lower)
-        return np.where(np.isnan(g), np.nan, estimate), np.where(is_known, wider / _BAND, np.nan)
-
+def _in_order(drafts: list[Draft]) -> list[Draft]:
+    """One group's curves, sorted at every x."""
     # A value with a level of its own at one quantile has one at all, so that none can cross there.
     x, first = np.unique(np.concatenate([d.levels.x for d in drafts]), return_index=True)
     every = type(drafts[0].levels)(
@@ -270,21 +259,55 @@ def _mapped_back(
     on_grid = np.sort([draft.curve.values["estimate"] for draft in drafts], axis=0)
     at_levels = [_at_levels(draft, x) for draft in drafts]
     means = np.sort([mean for mean, _, _ in at_levels], axis=0)
-    done = []
-    for draft, tau, g, mean, (_, se, unit) in zip(
-        drafts, taus, on_grid, means, at_levels, strict=True
-    ):
-        values = draft.curve.values
-        variance = values["se"] ** 2 + values["allowance"]
-        estimate, error = on_y(g, np.sqrt(variance), values["unit_variance"], tau)
-        sampling = runs.ratio(values["se"] ** 2, variance, 1.0)
-        draft = draft.holding(
-            estimate=estimate, se=error * np.sqrt(sampling), allowance=error**2 * (1 - sampling)
+    return [
+        replace(
+            draft.holding(estimate=estimate),
+            levels=every._replace(mean=mean, variance=se**2, unit_variance=unit),
         )
-        mean, se = on_y(mean, se, unit, tau)
-        curve = replace(draft.curve, error=None, scores=np.empty((0, 2)))
-        done.append(replace(draft, curve=curve, levels=every._replace(mean=mean, variance=se**2)))
-    return done
+        for draft, estimate, mean, (_, se, unit) in zip(
+            drafts, on_grid, means, at_levels, strict=True
+        )
+    ]
+
+
+class _MapBack(NamedTuple):
+    """Takes one quantile's curve and band to y's own scale, within y's range."""
+
+    scale: ResponseScale
+    least: float
+    greatest: float
+    tau: float
+
+    def applied(
+        self, draft: Draft, on_grid: Floats | float = 1.0, at_levels: Floats | float = 1.0
+    ) -> Draft:
+        """Design effects apply before the map, since they may carry a band over a step in y."""
+        values, own = draft.curve.values, draft.levels
+        sampling = values["se"] ** 2 * on_grid
+        variance = sampling + values["allowance"]
+        estimate, error = self._on_y(values["estimate"], variance, values["unit_variance"])
+        share = runs.ratio(sampling, variance, 1.0)
+        mean, se = self._on_y(own.mean, own.variance * at_levels, own.unit_variance)
+        mapped = draft.holding(
+            estimate=estimate, se=error * np.sqrt(share), allowance=error**2 * (1 - share)
+        )
+        return replace(
+            mapped,
+            curve=replace(mapped.curve, error=None, scores=np.empty((0, 2))),
+            levels=own._replace(mean=mean, variance=se**2),
+            # Only a clustered fit asks for weights.
+            widened=partial(self.applied, draft) if draft.weights else None,
+        )
+
+    def _on_y(self, g: Floats, variance: Floats, unit_variance: Floats) -> tuple[Floats, Floats]:
+        se = np.sqrt(variance)
+        lower, estimate, upper = (
+            np.clip(self.scale.inverse(g + k * np.nan_to_num(se)), self.least, self.greatest)
+            for k in (-REACH, 0, REACH)
+        )
+        is_known = np.isfinite(se) & (min(self.tau, 1 - self.tau) > _FEWEST_BEYOND * unit_variance)
+        error = wider_side_error(lower, estimate, upper)
+        return np.where(np.isnan(g), np.nan, estimate), np.where(is_known, error, np.nan)
 
 
 def _at_levels(draft: Draft, x: Floats) -> tuple[Floats, Floats, Floats]:

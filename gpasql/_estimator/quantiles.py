@@ -4,12 +4,16 @@
 
 All quantiles come from one distribution, so they never cross. At degree 1, y is first measured
 from a local line through its medians. The standard error is Woodruff's: the distance between the
-quantiles at τ ± 2 √(τ (1 - τ) Σ l²), over 4. Cross-validation minimises the pinball loss. Leaving
-out a row with the share H of its window moves τ to τ (1 - H), plus H if that row lies below.
-With clusters, each fold is predicted from the others.
+quantiles at τ ± 2 √(τ (1 - τ) D Σ l²), over 4, where D is the clusters' design effect. If several
+rows share the estimate's value, the wider side counts.
+
+Cross-validation minimises the pinball loss. Leaving out a row with the share H of its window moves
+τ to τ (1 - H), plus H if that row lies below. With clusters, each fold is predicted from the rest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -18,6 +22,7 @@ from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
 from gpasql._core.options import Options
+from gpasql._estimator.bands import wider_side_error
 from gpasql._estimator.cross_validation import MOST_LONE
 from gpasql._estimator.draft import Draft
 from gpasql._estimator.weights import Bins, Weights, smoothed
@@ -36,16 +41,15 @@ _MOST_BLOCKS = 512
 _PATIENCE = 2
 # Nodes are taken together while their kernel weights fit the processor's cache.
 _FEWEST_NODES, _MOST_NODES, _CACHED_WEIGHTS = 3, 256, 2**14
-#: From each window's Σ l² and the share of a row at its node, the levels (level, node) wanted.
-Levels = Callable[[Floats, Floats], Floats]
+#: From some nodes, their windows' Σ l² and the share of a row at each: the levels (level, node).
+Levels = Callable[[Ints, Floats, Floats], Floats]
 
 
-def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
+def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> list[Draft]:
     """One curve for each quantile, from one group's bins."""
     order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
     rows = Distribution.of(table).take(order)
     fold = table["fold"].to_numpy()[order] if "fold" in table else None
-    taus, kernel = np.array(options.quantiles)[:, None], options.kernel
     histogram = _along_x(rows)
     low, high = (float(end[0]) for end in options.box or histogram.extent())
     h = None if options.bandwidth is None else float(options.bandwidth[0])
@@ -64,31 +68,62 @@ def fit_quantiles(table: pl.DataFrame, options: Options) -> list[Draft]:
     intervals = options.grid[0] if options.grid else int(needed)
     at = np.linspace(low, high, intervals + 1)
 
-    def levels(variance: Floats, _: Floats) -> Floats:
-        reach = 2 * np.sqrt(taus * (1 - taus) * variance)
-        return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
-
     trend = _trend(rows, h, options)
     about_trend = rows.less(trend(rows.x)).divided()[0]
-    found, weight, variance = window_quantiles(about_trend, at, h, kernel, levels)
-    estimates, lower, upper = np.split(found, 3)
+    woodruff = partial(_woodruff, about_trend, at, h, options)
+    estimates, errors, weight = woodruff(options.quantiles, np.ones(len(at)))
     estimates = np.clip(estimates + trend(at), rows.least.min(), rows.greatest.max())
-
-    # Beyond the most extreme row of a window, the distribution is unknown.
-    is_known = np.minimum(taus, 1 - taus) > variance
-    _, lower_level, upper_level = np.clip(np.split(levels(variance, variance), 3), 0, 1)
-    sparsity = (upper - lower) / np.where(is_known, upper_level - lower_level, np.nan)
-    errors = sparsity * np.sqrt(taus * (1 - taus) * variance)
-
     if options.wraps:
-        estimates[:, -1], errors[:, -1] = estimates[:, 0], errors[:, 0]
+        estimates[:, -1] = estimates[:, 0]
 
     curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
-    draft = Draft(curve, Weights.of_options(options, 0, h))
-    return [
-        draft.holding(estimate=estimate, se=se, weight=weight)
+    empty = Draft(curve, Weights.of_options(options, 0, h))
+    drafts = [
+        empty.holding(estimate=estimate, se=se, weight=weight)
         for estimate, se in zip(estimates, errors, strict=True)
     ]
+
+    def widened(which: int, design_effect: Floats, _: Floats) -> Draft:
+        _, (se,), _ = woodruff([options.quantiles[which]], design_effect)
+        return drafts[which].holding(se=se)
+
+    if not is_clustered:  # `widened` keeps the bins in memory
+        return drafts
+    return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
+
+
+def _woodruff(
+    rows: Distribution,
+    at: Floats,
+    h: float,
+    options: Options,
+    quantiles: Sequence[float],
+    design_effect: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Estimates and standard errors (quantile, node), and each window's weight."""
+    taus = np.array(quantiles)[:, None]
+
+    def share_error(nodes: Ints, variance: Floats) -> Floats:
+        return np.asarray(np.sqrt(taus * (1 - taus) * design_effect[nodes] * variance))
+
+    def levels(nodes: Ints, variance: Floats, _: Floats) -> Floats:
+        reach = 2 * np.nan_to_num(share_error(nodes, variance))
+        return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
+
+    found, weight, variance = window_quantiles(rows, at, h, options.kernel, levels)
+    estimates, lower, upper = np.split(found, 3)
+
+    # Beyond the most extreme row of a window, the distribution is unknown.
+    of_share = share_error(np.arange(len(at)), variance)
+    is_known = (np.minimum(taus, 1 - taus) > variance) & (of_share > 0)
+    between = np.minimum(taus + 2 * of_share, 1) - np.maximum(taus - 2 * of_share, 0)
+    sparsity = runs.ratio(upper - lower, between)
+    is_tied = np.isin(estimates, rows.tied_values())
+    errors = np.where(is_tied, wider_side_error(lower, estimates, upper), sparsity * of_share)
+    errors = np.where(is_known, errors, np.nan)
+    if options.wraps:
+        errors[:, -1] = errors[:, 0]
+    return estimates, errors, weight
 
 
 def _along_x(rows: Distribution) -> Histogram:
@@ -112,7 +147,7 @@ def window_quantiles(
 ) -> tuple[Floats, Floats, Floats]:
     """Quantiles (level, node), with NaN in an empty window; each window's weight; and its Σ l²."""
     points, reach = rows.points, kernel.reach * h
-    found = np.full((len(levels(np.ones(1), np.ones(1))), len(at)), np.nan)
+    found = np.full((len(levels(np.arange(1), np.ones(1), np.ones(1))), len(at)), np.nan)
     weight, variance = np.zeros(len(at)), np.full(len(at), np.nan)
     first, stop = np.searchsorted(rows.x, at - reach), np.searchsorted(rows.x, at + reach, "right")
     for nodes in _sharing_rows(first, stop):
@@ -124,7 +159,7 @@ def window_quantiles(
         total = np.where(has_weight, running[:, -1], np.nan)
         weight[nodes], variance[nodes] = np.nan_to_num(total), k**2 @ squared / total**2
         own = kernel(np.zeros(1)) * (k @ squared) / total**2
-        wanted = np.clip(levels(variance[nodes], own), 1e-12, 1 - 1e-12) * total
+        wanted = np.clip(levels(nodes, variance[nodes], own), 1e-12, 1 - 1e-12) * total
         for j in np.flatnonzero(has_weight).tolist():
             found[:, nodes[j]] = points[near[running[j].searchsorted(wanted[:, j])]]
     return found, weight, variance
@@ -218,7 +253,7 @@ def _held_out(
     """
     taus = np.array(options.quantiles)[:, None]
 
-    def levels(_: Floats, own: Floats) -> Floats:
+    def levels(_nodes: Ints, _variance: Floats, own: Floats) -> Floats:
         share = np.minimum(own, 0.5) * overlap
         return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
 

@@ -40,6 +40,12 @@ class Distribution(NamedTuple):
     def points(self) -> Floats:
         return self.least + self.phase * (self.greatest - self.least)
 
+    def tied_values(self) -> Floats:
+        """The values of y that several rows are known to share."""
+        is_one_value = self.least == self.greatest
+        values, which = np.unique(self.least[is_one_value], return_inverse=True)
+        return np.asarray(values[runs.total(which, self.rows[is_one_value], len(values)) > 1])
+
     def take(self, index: Ints | slice) -> Self:
         return type(self)(*(values[index] for values in self))
 
