@@ -251,3 +251,34 @@ def test_exact_data_a_sentinel_and_a_large_offset():
     frame = pl.DataFrame({"x": x, "y": 1e9 + np.sin(6 * np.minimum(x, 1)), "flat": 3.0})
     np.testing.assert_allclose(gpasql.additive(frame, "x", "y").predict(x), frame["y"], 0, 0.1)
     np.testing.assert_allclose(gpasql.additive(frame, "x", "flat").predict(x), 3)
+
+
+DESIGNS = {
+    "two clumps": (lambda rng, n: rng.random(n) + 20 * rng.integers(2, size=n), lambda x: x % 20),
+    "a sentinel": (
+        lambda rng, n: np.where(rng.random(n) < 0.03, -9999, rng.random(n)),
+        lambda x: np.maximum(x, 0),
+    ),
+    "long tails": (lambda rng, n: rng.standard_cauchy(n), lambda x: np.arctan(x) / np.pi),
+    "doses": (lambda rng, n: rng.choice([0, 1, 2, 4, 8, 16, 33.0], n), lambda x: x / (4 + x)),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_precise_curve_lies_within_its_band_wherever_the_rows_are(design):
+    (draw, scale), hits = DESIGNS[design], []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = draw(rng, 20_000)
+        truth = np.sin(8 * scale(x))
+        frame = pl.DataFrame({"x": x, "y": truth + 0.02 * rng.standard_normal(len(x))})
+        estimate, _, lower, upper = gpasql.additive(frame, "x", "y").interval(frame).to_numpy().T
+        # Nine straight pieces, as each clump gets, miss this wave by 0.021.
+        assert np.sqrt(np.mean((estimate - truth) ** 2)) < 0.03
+        hits.append((lower <= truth) & (truth <= upper))
+    assert np.mean(hits) > 0.85
+
+
+def test_a_warning_if_clumps_are_too_far_apart_to_follow():
+    with pytest.warns(GpaWarning, match="gaps so wide"):
+        gpasql.additive(rows(), SQL("a + 1e5 * (user % 3)"), "y")

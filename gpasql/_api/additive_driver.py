@@ -49,6 +49,7 @@ def fit_additive(rows: Rows, count: int, lines: int, link: Link, outside: str) -
     found = Newton(terms, sample, link, free).solve(scan, rows.is_clustered)
     warn_of_separation(terms, sample, link, found)
     found = additive_terms.centred(terms, sample, found)
+    found = additive_terms.with_interpolation_error(terms, sample, found)
 
     folds = clusters = 0
     if found.last.folds and rows.variables.cluster:

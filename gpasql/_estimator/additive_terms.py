@@ -1,6 +1,6 @@
 """From an additive model's solution to its centred terms.
 
-    mⱼ ← mⱼ - mean(mⱼ),    α ← α + Σⱼ mean(mⱼ)
+    mⱼ ← mⱼ - mean(mⱼ),    α ← α + Σⱼ mean(mⱼ),    Var θₖ += ((θₖ₋₁ - 2 θₖ + θₖ₊₁) / 12)²
 
 A term's partial residuals are mⱼ + Σ r / Σ W in each bin. It *matters* by its standard deviation
 over the rows, on the link's scale.
@@ -33,6 +33,17 @@ def centred(terms: list[Term], sample: Sample, found: Solution) -> Solution:
     return found._replace(
         coefficients=matrix @ found.coefficients, covariance=covariance / 2 + covariance.T / 2
     )
+
+
+def with_interpolation_error(terms: list[Term], sample: Sample, found: Solution) -> Solution:
+    """A grid's straight pieces miss a bend. That counts where rows lie to both sides of a node."""
+    allowance = np.zeros(len(found.coefficients))
+    for term, block, entries in zip(terms, blocks(terms), sample.design.entries[1:], strict=True):
+        if isinstance(term, CurveTerm):
+            has_rows = np.bincount(entries.first, minlength=term.intervals) > 0
+            misses = np.diff(found.coefficients[block], 2) / 12 * (has_rows[1:] & has_rows[:-1])
+            allowance[block] = np.pad(misses**2, 1)
+    return found._replace(covariance=found.covariance + np.diag(allowance))
 
 
 def spread(entries: Entries, coefficients: Floats, sample: Sample) -> float:

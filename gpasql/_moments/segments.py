@@ -14,6 +14,7 @@ from gpasql._core.warp import Warp
 from gpasql._moments import runs
 from gpasql._moments.axis import Axis
 from gpasql._moments.bins import Marginal
+from gpasql._moments.histogram import TAIL
 
 #: The spacing of rows near a value is judged by this many values beside it.
 NEIGHBOURS = 8
@@ -32,6 +33,8 @@ _LEAST_BULK = 1 / 3
 _GAP_WIDTH = 0.25
 # It is also this many times the spacing beside it, which chance seldom gives even in a thin tail.
 _GAP_SPACINGS = 24
+# Beyond a gap, fewer values than this are sentinels or outliers, and make no curve.
+_HANDFUL = NEIGHBOURS // 2
 
 
 @dataclass(frozen=True)
@@ -68,20 +71,41 @@ class Segments:
 
 
 def warp_for_whole(sample: Floats, low: float, high: float) -> tuple[Warp, float]:
-    """The scale for one grid from `low` to `high`, on which outliers do not crush the rest.
+    """The scale for one grid from `low` to `high`, on which outliers and gaps crush no segment.
 
-    Also gives the share of that grid that the rest take up.
+    Also gives the share of that grid that the rows would take up, if all lay as close together as
+    those of the most crushed segment.
     """
     x, counts = np.unique(sample, return_counts=True)
-    run, rows = np.zeros(len(x), np.int64), counts.astype(np.float64)
-    bulk = quantiles(run, x, rows, _SHARES[[0, -1]])[0]
-    warps = [
+    rows = counts.astype(np.float64)
+    segment = _main_segments(x, rows)
+    is_main = segment >= 0
+    x, rows, segment = x[is_main], rows[is_main], segment[is_main]
+    ends = quantiles(segment, x, rows, _SHARES[[0, -1]])
+    shares = runs.total(segment, rows) / rows.sum()
+
+    def bulk(warp: Warp) -> float:
+        lengths = np.ptp(warp(ends), axis=1) / np.ptp(warp(np.array([low, high])))
+        return float((lengths / shares).min())
+
+    run = np.zeros(len(x), np.int64)
+    normal, robust = (
         Warp(float(centre[0]), float(scale[0]))
         for centre, scale in (_most_normal(run, x, rows, _SCALES), median_and_spread(run, x, rows))
-    ]
-    normal, robust = (np.ptp(warp(bulk)) / np.ptp(warp(np.array([low, high]))) for warp in warps)
-    is_crushed = normal < _LEAST_BULK and normal < robust
-    return (warps[1], float(robust)) if is_crushed else (warps[0], float(normal))
+    )
+    best = normal if bulk(normal) >= _LEAST_BULK else max(normal, robust, Warp(), key=bulk)
+    return best, bulk(best)
+
+
+def _main_segments(x: Floats, rows: Floats) -> Ints:
+    """Each value's segment, or -1 for sentinels and outliers. With nothing else, all are one."""
+    one_run = np.zeros(len(x), np.int64)
+    segment = np.cumsum(_starts_a_segment(one_run, x, rows)) - 1
+    held = runs.total(segment, rows) * (np.bincount(segment) >= _HANDFUL)
+    if not held.any():
+        return one_run
+    is_main = held >= min(TAIL * held.sum(), held.max())
+    return np.asarray(np.where(is_main, np.cumsum(is_main) - 1, -1)[segment])
 
 
 def quantiles(run: Ints, x: Floats, rows: Floats, shares: Floats) -> Floats:
@@ -112,7 +136,7 @@ def _starts_a_segment(curve: Ints, x: Floats, rows: Floats) -> Bools:
 
     # Beyond a gap, a handful of values far apart are sentinels, and each stands alone.
     segment = np.cumsum(is_first | is_gap) - 1
-    is_handful = np.bincount(segment)[segment] < NEIGHBOURS / 2
+    is_handful = np.bincount(segment)[segment] < _HANDFUL
     has_gap = runs.total(curve, is_gap)[curve] > 0
     return np.asarray(is_first | is_gap | (has_gap & is_handful & (step > _GAP_WIDTH)))
 

@@ -5,13 +5,14 @@ A factor has one for each level, and a straight line just one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
+from gpasql._core.errors import warn
 from gpasql._core.variables import Variable
 from gpasql._core.warp import Warp
 from gpasql._moments import runs
@@ -20,7 +21,8 @@ from gpasql._moments.segments import warp_for_whole
 
 #: Scans round x to one of this many steps in each interval of a curve's grid.
 STEPS = 32
-_MOST_EXTRA = 4
+# With fewer intervals than this over its rows, a curve is little more than a line in each clump.
+_FEWEST_USED = 8
 
 
 class Entries(NamedTuple):
@@ -38,6 +40,8 @@ class CurveTerm:
     high: float
     warp: Warp
     intervals: int
+    #: By key, the mean place in steps of the sample's rows. So rounding does not move a tied x.
+    places: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(
@@ -50,12 +54,24 @@ class CurveTerm:
         most: int,
     ) -> Self:
         if variable.period:
-            return cls(column, variable, *variable.cycle, Warp(), intervals)
+            return cls(column, variable, *variable.cycle, Warp(), intervals)._placed(sample)
         low, high = ends.tolist()
         warp, bulk = warp_for_whole(sample, low, high)
-        # Far rows take up intervals, so there are more, until the bulk has half of those wanted.
-        intervals = int(min(intervals / np.clip(2 * bulk, 1 / _MOST_EXTRA, 1), most))
-        return cls(column, variable, low, high, warp, intervals)
+        # Gaps and far rows take up intervals, so there are more, until the bulk has half as many.
+        intervals = int(intervals / np.clip(2 * bulk, intervals / most, 1))
+        if 0 < bulk * intervals < _FEWEST_USED:
+            warn(
+                f"{variable.label} has gaps so wide that a grid cannot follow the curve between "
+                "them, and its band may be too narrow. Close the gaps with an expression, or "
+                "leave out the far rows with where."
+            )
+        return cls(column, variable, low, high, warp, intervals)._placed(sample)
+
+    def _placed(self, sample: Floats) -> Self:
+        keys, every = self.keys(pl.Series(sample)), self.every_key().astype(np.float64)
+        rows = runs.total(keys, np.ones(len(keys)), len(every))
+        means = runs.ratio(runs.total(keys, self.axis.measure(sample, 0), len(every)), rows, every)
+        return replace(self, places=np.clip(means, 0, every[-1]))
 
     @property
     def size(self) -> int:
@@ -73,8 +89,9 @@ class CurveTerm:
         return np.clip(steps, 0, self.intervals * STEPS)
 
     def entries(self, keys: Ints) -> Entries:
-        index = np.minimum(keys // STEPS, self.intervals - 1)
-        u = keys / STEPS - index
+        t = self.places[keys] / STEPS
+        index = np.minimum(t.astype(np.int64), self.intervals - 1)
+        u = t - index
         return Entries(index, [1 - u, u])
 
     def every_key(self) -> Ints:
