@@ -2,13 +2,14 @@
 
 import logging
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import split, surface
+from samples import curve, split, surface
 
 import gpasql
 
@@ -68,6 +69,18 @@ def test_a_frame_a_file_a_sorted_file_and_partitions(
     for band in bands[1:]:
         assert ((band["estimate"] - bands[0]["estimate"]).abs() <= 0.1 * bands[0]["se"]).all()
     assert len(set(counts)) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"quantile": 0.9}, {"cluster": "user"}])
+def test_a_filter_that_leaves_few_rows_costs_one_more_pass(here, caplog, options):
+    frame = curve(100_000).with_columns(user=pl.int_range(pl.len()) % 100)
+    fit = partial(gpasql.fit, x="x", y="y", bandwidth="auto", **options)
+    with caplog.at_level(logging.DEBUG, "gpasql.sql"):
+        model = fit(split(frame, here / "rows", 2), where="x < 0.03")
+    passes = sum("GROUP BY" in message for message in caplog.messages)
+    assert passes == 2 + ("cluster" in options)
+    kept = frame.filter(pl.col("x") < 0.03)
+    np.testing.assert_allclose(model.interval(kept["x"]), fit(kept).interval(kept["x"]), 1e-6)
 
 
 def test_surfaces_by_group_count_the_rows_beyond_their_own_grids():

@@ -110,7 +110,7 @@ def scan_bins(rows: Rows, options: Options, job: Job, known: Extent | None = Non
     is_large = sum(file.rows for file in rows.engine.files) > job.small_table
     if is_large and not known and (guess := outline.from_footers(rows, job.columns)):
         binned = settled(rows, _first_plan(rows, job, guess))
-        if binned and binned.extent.usable > job.small_table:
+        if binned:
             return binned
     extent = known or outline.survey_extent(rows, job.columns, options)
     # Groups may also have no more rows than they would have bins.
@@ -267,6 +267,8 @@ def _checked(
     table = _located(sums, job, guess.binnings, extent)
     if table is None:
         return None
+    if extent.usable <= job.small_table:  # a filter or missing values have left few rows
+        return _by_value(rows, job, extent)
 
     kept, better, is_settled, ends = [], [], True, guess.ends
     for axis, (scanned, count) in enumerate(zip(guess.binnings, job.counts(extent), strict=True)):

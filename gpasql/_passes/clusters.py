@@ -107,7 +107,9 @@ class FoldSums:
         ends = np.array([x[0] - margin, x[-1] + margin])
         if self.options.selector == "auto":
             rows = self.extent.least[group, 0], self.extent.greatest[group, 0]
-            ends = np.clip(rows, x[0] - _FARTHEST * np.ptp(x), x[-1] + _FARTHEST * np.ptp(x))
+            # Only bounds leave rows off its grid. A range from footers may be too wide.
+            beyond = _FARTHEST * np.ptp(x) if self.options.box else 0
+            ends = np.clip(rows, x[0] - beyond, x[-1] + beyond)
         # The logarithm's central bin is as wide as its scale, so that lies well below any window.
         warp = Logarithm(centre, min(scale, h[h > 0].min(initial=scale)) / 16)
         length = np.ptp(warp(ends))
