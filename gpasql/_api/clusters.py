@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
 from gpasql._core.progress import counted
@@ -31,7 +30,7 @@ def with_clustered_errors(
 ) -> list[Draft]:
     each = len(options.quantiles) or 1
     by_group = [drafts[first : first + each] for first in range(0, len(drafts), each)]
-    curves = [[_with_levels(draft) for draft in own] for own in by_group]
+    curves = [[replace(d.curve, levels=d.levels.table()) for d in own] for own in by_group]
     sums = FoldSums(rows, extent, curves, options)
     tables = sums.of_rows_below() if options.quantiles else sums.of_y()
     every = pl.concat(tables)
@@ -53,12 +52,6 @@ def with_clustered_errors(
     counts = [(draft.curve.all_clusters, draft.curve.clusters) for draft in drafts]
     judge_counts(counts, rows.variables.cluster.label if rows.variables.cluster else "")
     return drafts
-
-
-def _with_levels(draft: Draft) -> Curve:
-    own = draft.levels
-    levels = np.column_stack([own.x, own.mean, np.sqrt(own.variance), own.rows])
-    return replace(draft.curve, levels=levels)
 
 
 def _folds_to_keep(drafts: list[Draft], clusters: int) -> int:

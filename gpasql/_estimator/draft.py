@@ -42,6 +42,10 @@ class OwnLevels(NamedTuple):
         empty = np.empty(0)
         return cls(empty, empty, empty, empty, empty, empty, empty.astype(np.int64))
 
+    def table(self) -> Floats:
+        """In the form of `Curve.levels`."""
+        return np.column_stack([self.x, self.mean, np.sqrt(self.variance), self.rows])
+
 
 @dataclass(frozen=True)
 class Draft:

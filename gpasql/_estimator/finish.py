@@ -30,15 +30,15 @@ def _curve(draft: Draft, options: Options, support: Support) -> Curve:
     estimate, se = values["estimate"], values["se"]
     if "allowance" in values:
         se = np.sqrt(se**2 + values["allowance"])
-    own_se = np.sqrt(levels.variance)
     if support.is_rate:
         se = rate_error(estimate, se, values["unit_variance"])
-        own_se = rate_error(levels.mean, own_se, levels.unit_variance)
+        own_se = rate_error(levels.mean, np.sqrt(levels.variance), levels.unit_variance)
+        levels = levels._replace(variance=own_se**2)
     if options.selector == "auto":
         estimate = support.clipped(estimate)
     kept = {name: values[name] for name in VALUES if name in values}
     return replace(
         draft.curve,
         values=kept | {"estimate": estimate, "se": se},
-        levels=np.column_stack([levels.x, support.clipped(levels.mean), own_se, levels.rows]),
+        levels=levels._replace(mean=support.clipped(levels.mean)).table(),
     )

@@ -25,7 +25,7 @@ from gpasql._core.options import Options
 from gpasql._estimator.bands import wider_side_error
 from gpasql._estimator.cross_validation import MOST_LONE
 from gpasql._estimator.draft import Draft
-from gpasql._estimator.weights import Bins, Weights, smoothed
+from gpasql._estimator.weights import CACHED_WEIGHTS, Bins, Weights, smoothed
 from gpasql._moments import runs
 from gpasql._moments.dense import FEWEST_INTERVALS
 from gpasql._moments.distribution import Distribution, blocks_along_x, median_block_rows
@@ -40,7 +40,7 @@ _MOST_BLOCKS = 512
 # The search for a bandwidth stops once this many narrower ones have done no better.
 _PATIENCE = 2
 # Nodes are taken together while their kernel weights fit the processor's cache.
-_FEWEST_NODES, _MOST_NODES, _CACHED_WEIGHTS = 3, 256, 2**14
+_FEWEST_NODES, _MOST_NODES = 3, 256
 #: From some nodes, their windows' Σ l² and the share of a row at each: the levels (level, node).
 Levels = Callable[[Ints, Floats, Floats], Floats]
 
@@ -171,7 +171,7 @@ def _sharing_rows(first: Ints, stop: Ints) -> Iterator[Ints]:
     while len(nodes):
         ahead = nodes[:_MOST_NODES]
         entries = np.arange(1, len(ahead) + 1) * (stop[ahead] - first[nodes[0]])
-        count = max(_FEWEST_NODES, int(np.searchsorted(entries, _CACHED_WEIGHTS)))
+        count = max(_FEWEST_NODES, int(np.searchsorted(entries, CACHED_WEIGHTS)))
         yield nodes[:count]
         nodes = nodes[count:]
 

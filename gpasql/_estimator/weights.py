@@ -23,8 +23,8 @@ from gpasql._moments import runs
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
 _RUN = 16
-# So many weights, with their powers, fit the processor's cache.
-_CACHED = 2**14
+#: So many weights, with their powers, fit the processor's cache.
+CACHED_WEIGHTS = 2**14
 # Weights change slowly, so this many nodes to a bandwidth will do.
 _NODES_PER_BANDWIDTH = 16
 # A bandwidth with a smaller share than this is passed over.
@@ -124,7 +124,7 @@ class Weights:
 
     def _alike(self, used: Ints, size: int) -> Iterator[tuple[int, Ints]]:
         """Candidates of one degree, as many at once as fit the cache with `size` weights each."""
-        degrees, count = np.array(self.degrees)[used], max(_CACHED // max(size, 1), 1)
+        degrees, count = np.array(self.degrees)[used], max(CACHED_WEIGHTS // max(size, 1), 1)
         for degree in dict.fromkeys(degrees.tolist()):
             own = used[degrees == degree]
             for first in range(0, len(own), count):
@@ -156,23 +156,21 @@ class Weights:
 
 
 def sparse_nodes(curve: Curve) -> Floats:
-    """A few grid points to each bandwidth, and those at the ends of every gap."""
-    x, h, defined = curve.axes()[0], curve.bandwidths(), np.isfinite(curve.values["estimate"])
+    """Enough grid points to interpolate the rest, with those at the ends of every gap."""
+    x, defined = curve.axes()[0], np.isfinite(curve.values["estimate"])
     if not defined.any():
         return x[:0]
-    progress = np.cumsum(np.gradient(x) / np.interp(x, x[defined], h[defined]))
-    spaced = np.unique((progress * _NODES_PER_BANDWIDTH).astype(np.int64), return_index=True)[1]
-    edges = np.flatnonzero(np.diff(defined, prepend=False, append=False))
-    chosen = np.union1d(spaced, np.clip([edges, edges - 1], 0, len(x) - 1))
-    return np.asarray(x[chosen[defined[chosen]]])
+    is_inside = np.append(False, defined[:-1]) & np.append(defined[1:], False)
+    return np.union1d(thinned(curve, x[defined]), x[defined & ~is_inside])
 
 
 def thinned(curve: Curve, x: Floats) -> Floats:
-    """Enough of some sorted places to interpolate the curve at the rest."""
+    """A few of some sorted places to each bandwidth, with those beside any long step."""
     h = curve.near(x, np.where(curve.bandwidths() > 0, curve.bandwidths(), np.nan))
     steps = np.nan_to_num(np.diff(x) / h[1:] * _NODES_PER_BANDWIDTH, nan=1.0)
     stretch = np.append(0, np.cumsum(np.minimum(steps, 1))).astype(np.int64)
-    return np.asarray(x[np.union1d(runs.starts(stretch), runs.lasts(stretch))])
+    before_long_step = np.flatnonzero(np.append(steps, 1) >= 1)
+    return np.asarray(x[np.union1d(runs.starts(stretch), before_long_step)])
 
 
 def smoothed(

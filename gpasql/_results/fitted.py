@@ -82,7 +82,7 @@ class Fitted:
                 pl.Series(np.resize(options.quantiles, len(curves))),
             )
         if options.selector == "cv" and any(draft.is_unresolved for draft in found.drafts):
-            notes = ["A bandwidth is the smallest candidate; a smaller one may fit better.", *notes]
+            notes = ["A bandwidth below the smallest candidate may fit better.", *notes]
         if any(draft.is_too_coarse for draft in found.drafts):
             notes = [*notes, _COARSE_GRID]
         if options.asked_auto and options.selector != "auto":
