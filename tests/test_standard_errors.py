@@ -70,3 +70,18 @@ def test_a_quantiles_error_under_auto_is_the_means_times_the_textbook_factor(tau
         ratios.append(quantile / mean)
     factor = np.sqrt(tau * (1 - tau)) / stats.norm.pdf(stats.norm.ppf(tau))
     assert np.mean(ratios) == pytest.approx(factor, rel=0.1)
+
+
+@pytest.mark.parametrize(("tau", "law"), [(0.5, stats.norm), (0.1, stats.lognorm(1))])
+def test_a_local_linear_quantiles_error_is_its_spread_over_samples(tau, law):
+    at, estimates, errors = [0.01, 0.3, 0.5, 0.7, 0.99], [], []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        x = rng.random(2000)
+        frame = pl.DataFrame({"x": x, "y": 3 * x + law.rvs(size=2000, random_state=rng)})
+        band = gpasql.fit(frame, "x", "y", quantile=tau, degree=1, bandwidth=0.15).interval(at)
+        estimates.append(band["estimate"])
+        errors.append(band["se"])
+    ratios = np.std(estimates, axis=0) / np.mean(errors, axis=0)
+    assert ratios[[0, -1]].mean() == pytest.approx(1, abs=0.2)
+    assert ratios[1:-1].mean() == pytest.approx(1, abs=0.12)

@@ -3,7 +3,7 @@
     Q(τ | x) = the least q with Σᵢ wᵢ K(vᵢ) 1[Yᵢ <= q] >= τ Σᵢ wᵢ K(vᵢ)
 
 All quantiles come from one distribution, so they never cross. At degree 1, y is first measured
-from a local line through its medians. The standard error is Woodruff's: the distance between the
+from a trend (`median_trend.py`). The standard error is Woodruff's: the distance between the
 quantiles at τ ± 2 √(τ (1 - τ) D Σ l²), over 4, where D is the clusters' design effect. If several
 rows share the estimate's value, the wider side counts.
 
@@ -25,18 +25,16 @@ from gpasql._core.options import Options
 from gpasql._estimator.bands import wider_side_error
 from gpasql._estimator.cross_validation import MOST_LONE
 from gpasql._estimator.draft import Draft
-from gpasql._estimator.weights import CACHED_WEIGHTS, Bins, Weights, smoothed
+from gpasql._estimator.median_trend import MOST_BLOCKS, MedianTrend
+from gpasql._estimator.weights import CACHED_WEIGHTS, Weights
 from gpasql._moments import runs
 from gpasql._moments.dense import FEWEST_INTERVALS
-from gpasql._moments.distribution import Distribution, blocks_along_x, median_block_rows
+from gpasql._moments.distribution import Distribution
 from gpasql._moments.histogram import Histogram
 
 # Nodes to a bandwidth, on the grid and while scoring.
 _DENSITY, _SCORING_DENSITY = 8, 3
 _MOST_POINTS = 2**15
-# The trend at degree 1 goes through the medians of at most this many blocks, and no candidate
-# bandwidth is narrower than one of them.
-_MOST_BLOCKS = 512
 # The search for a bandwidth stops once this many narrower ones have done no better.
 _PATIENCE = 2
 # Nodes are taken together while their kernel weights fit the processor's cache.
@@ -68,13 +66,11 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     intervals = options.grid[0] if options.grid else int(needed)
     at = np.linspace(low, high, intervals + 1)
 
-    trend = _trend(rows, h, options)
-    about_trend = rows.less(trend(rows.x)).divided()[0]
-    woodruff = partial(_woodruff, about_trend, at, h, options)
-    estimates, errors, weight = woodruff(options.quantiles, np.ones(len(at)))
-    estimates = np.clip(estimates + trend(at), rows.least.min(), rows.greatest.max())
-    if options.wraps:
-        estimates[:, -1] = estimates[:, 0]
+    trend = MedianTrend.of(rows, h, options.kernel) if options.degree else None
+    about_trend = (rows.less(trend(rows.x)) if trend else rows).divided()[0]
+    fitted = partial(_fitted, about_trend, trend, at, h, options)
+    estimates, errors, weight = fitted(options.quantiles, np.ones(len(at)))
+    estimates = np.clip(estimates, rows.least.min(), rows.greatest.max())
 
     curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
     empty = Draft(curve, Weights.of_options(options, 0, h))
@@ -84,7 +80,7 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     ]
 
     def widened(which: int, design_effect: Floats, _: Floats) -> Draft:
-        _, (se,), _ = woodruff([options.quantiles[which]], design_effect)
+        _, (se,), _ = fitted([options.quantiles[which]], design_effect)
         return drafts[which].holding(se=se)
 
     if not is_clustered:  # `widened` keeps the bins in memory
@@ -92,8 +88,9 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
 
 
-def _woodruff(
-    rows: Distribution,
+def _fitted(
+    about_trend: Distribution,
+    trend: MedianTrend | None,
     at: Floats,
     h: float,
     options: Options,
@@ -101,7 +98,20 @@ def _woodruff(
     design_effect: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """Estimates and standard errors (quantile, node), and each window's weight."""
-    taus = np.array(quantiles)[:, None]
+    taus = np.array([*quantiles, 0.5] if trend else quantiles)[:, None]
+    estimates, errors, weight = _woodruff(about_trend, at, h, options.kernel, taus, design_effect)
+    if trend:
+        estimates = estimates[:-1] + trend(at)
+        errors = trend.with_own_noise(at, taus[:-1], errors[:-1], median_se=errors[-1])
+    if options.wraps:
+        estimates[:, -1], errors[:, -1] = estimates[:, 0], errors[:, 0]
+    return estimates, errors, weight
+
+
+def _woodruff(
+    rows: Distribution, at: Floats, h: float, kernel: Kernel, taus: Floats, design_effect: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The same with no trend, for a column of `taus`."""
 
     def share_error(nodes: Ints, variance: Floats) -> Floats:
         return np.asarray(np.sqrt(taus * (1 - taus) * design_effect[nodes] * variance))
@@ -110,7 +120,7 @@ def _woodruff(
         reach = 2 * np.nan_to_num(share_error(nodes, variance))
         return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
 
-    found, weight, variance = window_quantiles(rows, at, h, options.kernel, levels)
+    found, weight, variance = window_quantiles(rows, at, h, kernel, levels)
     estimates, lower, upper = np.split(found, 3)
 
     # Beyond the most extreme row of a window, the distribution is unknown.
@@ -120,10 +130,7 @@ def _woodruff(
     sparsity = runs.ratio(upper - lower, between)
     is_tied = np.isin(estimates, rows.tied_values())
     errors = np.where(is_tied, wider_side_error(lower, estimates, upper), sparsity * of_share)
-    errors = np.where(is_known, errors, np.nan)
-    if options.wraps:
-        errors[:, -1] = errors[:, 0]
-    return estimates, errors, weight
+    return estimates, np.where(is_known, errors, np.nan), weight
 
 
 def _along_x(rows: Distribution) -> Histogram:
@@ -184,27 +191,6 @@ def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) 
     return (1 - tau) * short + tau * over * (rows.greatest - over * width / 2 - if_above)
 
 
-def _trend(rows: Distribution, h: float, options: Options) -> Callable[[Floats], Floats]:
-    """A local line through the medians of small blocks of rows."""
-    if not options.degree:
-        return np.zeros_like
-    value = runs.numbered(rows.x)
-    counts, total, half = runs.total(value, rows.rows), rows.rows.sum(), np.array([0.5])
-    size = median_block_rows(np.array([total]), _MOST_BLOCKS)
-    one_run, none_alone = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.bool_)
-    block = blocks_along_x(one_run, counts, size, none_alone)[value]
-    x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]
-    medians, weight = rows.in_blocks(block, half)[0], runs.total(block, rows.weight)
-    blocks = Bins(x, weight, runs.total(block, rows.rows))
-    fitted = smoothed(blocks, (weight * medians)[:, None], h, options.kernel, 1)[0][:, 0]
-    fitted = np.where(np.isnan(fitted), medians, fitted)
-    if len(x) > 1:  # carry the end slopes on to the outermost rows
-        slopes, ends = (np.diff(fitted) / np.diff(x))[[0, -1]], rows.x[[0, -1]]
-        at_ends = fitted[[0, -1]] + slopes * (ends - x[[0, -1]])
-        x, fitted = np.insert(x, [0, len(x)], ends), np.insert(fitted, [0, len(x)], at_ends)
-    return lambda at: np.interp(at, x, fitted)
-
-
 def _scores(
     rows: Distribution, fold: Ints | None, low: float, high: float, options: Options
 ) -> Floats:
@@ -213,7 +199,8 @@ def _scores(
     steps = np.diff(np.unique(rows.x[is_scored]))
     # A window must bridge the usual step between values.
     bridging = 0.6 * np.median(steps) if len(steps) else 0
-    narrowest = max(bridging, (high - low) / _MOST_BLOCKS) / options.kernel.radius
+    # Nor is any candidate narrower than a block of the trend.
+    narrowest = max(bridging, (high - low) / MOST_BLOCKS) / options.kernel.radius
     splits = [(rows, rows.take(np.flatnonzero(is_scored)))]
     if fold is not None and np.ptp(fold):
         splits = [
@@ -257,7 +244,7 @@ def _held_out(
         share = np.minimum(own, 0.5) * overlap
         return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
 
-    trend = _trend(trained, h, options)
+    trend = MedianTrend.of(trained, h, options.kernel) if options.degree else np.zeros_like
     found, _, variance = window_quantiles(
         trained.less(trend(trained.x)), at, h, options.kernel, levels
     )
