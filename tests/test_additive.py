@@ -282,3 +282,8 @@ def test_a_precise_curve_lies_within_its_band_wherever_the_rows_are(design):
 def test_a_warning_if_clumps_are_too_far_apart_to_follow():
     with pytest.warns(GpaWarning, match="gaps so wide"):
         gpasql.additive(rows(), SQL("a + 1e5 * (user % 3)"), "y")
+
+
+def test_a_gap_does_not_set_the_scale_of_the_plot():
+    model = gpasql.additive(rows(), SQL("a + 20 * (user % 2)"), "y")
+    assert max(map(abs, model.plot().axes[0].get_ylim())) < 3

@@ -147,7 +147,11 @@ class Curves:
     def _view(self) -> tuple[float, float] | None:
         """Keep a few wide bands, where rows are sparse, from flattening the curve."""
         curves = self._curves
-        estimate, se = (np.concatenate([c.values[n] for c in curves]) for n in ("estimate", "se"))
+        # An additive model's curve runs on through gaps, where it may swing far.
+        estimate, se = (
+            np.concatenate([c.values[name][c.values["weight"] != 0] for c in curves])
+            for name in ("estimate", "se")
+        )
         if np.isnan(se).all():
             return None
         half = 2.5 * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
