@@ -27,7 +27,7 @@ from gpasql._moments import runs
 
 #: The standard errors that a quantile's uneven band stands for. This is just under the critical
 #: value at 95%, so that a band which ends on a tied value of y, such as a count, holds that value.
-REACH = 1.95
+BAND_REACH = 1.95
 
 
 def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> float:
@@ -82,4 +82,4 @@ def rate_error(estimate: Floats, se: Floats, variance: Floats) -> Floats:
 
 def wider_side_error(lower: Floats, estimate: Floats, upper: Floats) -> Floats:
     """The standard error whose even band holds an uneven one."""
-    return np.asarray(np.maximum(upper - estimate, estimate - lower) / REACH)
+    return np.asarray(np.maximum(upper - estimate, estimate - lower) / BAND_REACH)

@@ -23,7 +23,7 @@ from gpasql._core.options import Options
 from gpasql._estimator import levels
 from gpasql._estimator.auto import fit_points, in_batches
 from gpasql._estimator.averaging import Smooth
-from gpasql._estimator.bands import REACH, wider_side_error
+from gpasql._estimator.bands import BAND_REACH, wider_side_error
 from gpasql._estimator.draft import Draft, joined
 from gpasql._estimator.layout import on_grids
 from gpasql._estimator.points import Points, interpolated
@@ -303,7 +303,7 @@ class _MapBack(NamedTuple):
         se = np.sqrt(variance)
         lower, estimate, upper = (
             np.clip(self.scale.inverse(g + k * np.nan_to_num(se)), self.least, self.greatest)
-            for k in (-REACH, 0, REACH)
+            for k in (-BAND_REACH, 0, BAND_REACH)
         )
         is_known = np.isfinite(se) & (min(self.tau, 1 - self.tau) > _FEWEST_BEYOND * unit_variance)
         error = wider_side_error(lower, estimate, upper)

@@ -48,7 +48,8 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
     rows = Distribution.of(table).take(order)
     fold = table["fold"].to_numpy()[order] if "fold" in table else None
-    histogram = _along_x(rows)
+    # The bins at one x go together, so that a value which most rows share is seen as such.
+    histogram = Histogram.of(table.with_columns(curve=0), pl.col("x0"), pl.col("x0"))
     low, high = (float(end[0]) for end in options.box or histogram.extent())
     h = None if options.bandwidth is None else float(options.bandwidth[0])
     if not options.box and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
@@ -67,7 +68,7 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     at = np.linspace(low, high, intervals + 1)
 
     trend = MedianTrend.of(rows, h, options.kernel) if options.degree else None
-    about_trend = (rows.less(trend(rows.x)) if trend else rows).divided()[0]
+    about_trend = _about(trend, rows).divided()[0]
     fitted = partial(_fitted, about_trend, trend, at, h, options)
     estimates, errors, weight = fitted(options.quantiles, np.ones(len(at)))
     estimates = np.clip(estimates, rows.least.min(), rows.greatest.max())
@@ -86,6 +87,10 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     if not is_clustered:  # `widened` keeps the bins in memory
         return drafts
     return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
+
+
+def _about(trend: MedianTrend | None, rows: Distribution) -> Distribution:
+    return rows.less(trend(rows.x)) if trend else rows
 
 
 def _fitted(
@@ -131,13 +136,6 @@ def _woodruff(
     is_tied = np.isin(estimates, rows.tied_values())
     errors = np.where(is_tied, wider_side_error(lower, estimates, upper), sparsity * of_share)
     return estimates, np.where(is_known, errors, np.nan), weight
-
-
-def _along_x(rows: Distribution) -> Histogram:
-    """With the bins at one x together, so that a value which most rows share is seen as such."""
-    value = runs.numbered(rows.x)
-    x = rows.x[runs.starts(value)]
-    return Histogram(np.zeros(len(x), np.int64), x, x, runs.total(value, rows.rows))
 
 
 def _with_neighbouring_cycles(
@@ -213,9 +211,16 @@ def _scores(
 
     tried: list[tuple[float, float]] = []
     h = 0.9 * (high - low) / (2 * options.kernel.reach if options.wraps else options.kernel.radius)
+    # A trend's block medians serve every bandwidth.
+    trends = [
+        MedianTrend.of(own, h, options.kernel) if options.degree else None for own, _ in splits
+    ]
     while not tried or h >= narrowest:
         at = np.linspace(low, high, int(max(8, _SCORING_DENSITY * (high - low) / h)) + 1)
-        totals = [_held_out(*split, at, h, options, len(splits) == 1) for split in splits]
+        totals = [
+            _held_out(*split, trend and replace(trend, h=h), at, h, options, len(splits) == 1)
+            for split, trend in zip(splits, trends, strict=True)
+        ]
         loss, alone = np.sum(totals, axis=0) / rows.weight[is_scored].sum()
         if tried and alone > MOST_LONE:
             break
@@ -229,6 +234,7 @@ def _scores(
 def _held_out(
     trained: Distribution,
     tested: Distribution,
+    trend: MedianTrend | None,
     at: Floats,
     h: float,
     options: Options,
@@ -244,11 +250,8 @@ def _held_out(
         share = np.minimum(own, 0.5) * overlap
         return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
 
-    trend = MedianTrend.of(trained, h, options.kernel) if options.degree else np.zeros_like
-    found, _, variance = window_quantiles(
-        trained.less(trend(trained.x)), at, h, options.kernel, levels
-    )
-    known, left = ~np.isnan(found[0]), tested.less(trend(tested.x))
+    found, _, variance = window_quantiles(_about(trend, trained), at, h, options.kernel, levels)
+    known, left = ~np.isnan(found[0]), _about(trend, tested)
     if not known.any():
         return np.inf, tested.weight.sum()
     is_alone = np.interp(tested.x, at, np.nan_to_num(variance, nan=0.0)) > 0.9
