@@ -2,21 +2,21 @@
 
 from pathlib import Path as _Path
 
+from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.arguments import additive
 from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
-from gpasql._api.additive import additive
 from gpasql._api.evaluate import evaluate
 from gpasql._api.exact import exact
 from gpasql._api.fit import fit
+from gpasql._api.load import load
+from gpasql._api.make_sketch import sketch
 from gpasql._api.predict import predict
-from gpasql._api.sketch import sketch
 from gpasql._core.errors import GpaError, GpaWarning
-from gpasql._core.sqltext import sql_script
 from gpasql._core.variables import SQL
-from gpasql._results.additive_model import AdditiveModel
-from gpasql._results.load import load
-from gpasql._results.model import Model
-from gpasql._results.sketch import Sketch
-from gpasql._source.paths import check_output
+from gpasql._core.write_sql import sql_script
+from gpasql._io.paths import check_output
+from gpasql._model.model import Model
+from gpasql._model.sketch import Sketch
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpasql._api.additive import additive
+from gpasql._additive.arguments import additive
 from gpasql._api.fit import fit
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require

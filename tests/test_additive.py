@@ -12,8 +12,8 @@ from sklearn.model_selection import cross_val_score
 
 import gpasql
 from gpasql import SQL, GpaError, GpaWarning
-from gpasql._estimator import additive as estimator
-from gpasql._passes import additive as passes
+from gpasql._additive import newton as estimator
+from gpasql._additive import scan_residuals as passes
 from gpasql.sklearn import AdditiveRegressor
 
 FAMILIES = {

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
 import gpasql
-from gpasql._estimator.bands import critical_value
+from gpasql._smooth.bands import critical_value
 
 
 @pytest.mark.parametrize("clusters", [2, 3, 10, 500])

@@ -15,8 +15,8 @@ from samples import assert_close_curves, assert_same_model, curve, lookalikes, s
 
 import gpasql
 from gpasql import GpaError
-from gpasql._scan import dask_files as cluster
-from gpasql._scan import dask_tasks as tasks
+from gpasql._engine.distributed import dask_files as cluster
+from gpasql._engine.distributed import dask_tasks as tasks
 
 FRAME = curve(24_000)
 

@@ -14,7 +14,7 @@ from samples import ROOT
 import gpasql
 from gpasql._api.namespaces import ExprNamespace, FrameNamespace
 from gpasql._core.compatibility import CONFLICTS
-from gpasql._results.predicting import Predicting
+from gpasql._model.predicting import Predicting
 from gpasql.sklearn import AdditiveRegressor, GPARegressor
 
 PAGES = {

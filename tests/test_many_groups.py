@@ -11,7 +11,8 @@ from samples import arrays, bump, curve, doppler, split
 
 import gpasql
 from gpasql._core import limits
-from gpasql._passes import controls, request
+from gpasql._methods.controls import scan_products as controls
+from gpasql._scan import request as request
 
 AT = np.linspace(0.01, 0.99, 2000)
 

@@ -10,20 +10,20 @@ from typing import NamedTuple, cast
 import polars as pl
 import pyarrow as pa
 
+from gpasql._additive.additive_model import AdditiveModel
 from gpasql._core.errors import GpaError
 from gpasql._core.progress import report
-from gpasql._core.sqltext import identifier, render
 from gpasql._core.units import described, shown_places
 from gpasql._core.variables import Terms, Variable, Variables, numbered, several
-from gpasql._predict.arrays import by_role
-from gpasql._results.additive_model import AdditiveModel
-from gpasql._results.model import Model
-from gpasql._results.predicting import as_model
-from gpasql._scan import passthrough
-from gpasql._scan.binding import group_names
-from gpasql._scan.opening import is_frame, opened
-from gpasql._scan.passthrough import Passthrough
-from gpasql._source.arrow import from_frame
+from gpasql._core.write_sql import identifier, render
+from gpasql._engine import passthrough
+from gpasql._engine.binding import group_names
+from gpasql._engine.opening import is_frame, opened
+from gpasql._engine.passthrough import Passthrough
+from gpasql._io.arrow import from_frame
+from gpasql._model.model import Model
+from gpasql._model.predicting import as_model
+from gpasql._predict.in_numpy import by_role
 
 
 @dataclass(frozen=True)

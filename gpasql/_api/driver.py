@@ -2,27 +2,29 @@
 
 from dataclasses import replace
 
-from gpasql._api import selectors
-from gpasql._api.clusters import Singletons, with_clustered_errors
-from gpasql._api.controls import partial_out
 from gpasql._core.arrays import Bools
 from gpasql._core.curve import take_curves
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.threads import one_blas_thread
-from gpasql._estimator import newton
-from gpasql._estimator.curves import Estimates, fit_bins, fit_cells, within_bounds
-from gpasql._estimator.draft import Draft, joined
-from gpasql._estimator.quantiles import fit_quantiles
-from gpasql._estimator.refinement import for_first_look, refined
-from gpasql._estimator.support import Support
-from gpasql._moments.basis import Basis
-from gpasql._moments.lattice import Extent
-from gpasql._passes.bins import scan_totals
-from gpasql._passes.cells import on, scan
-from gpasql._passes.distribution import scan_distribution
-from gpasql._results.fitted import Fitted
-from gpasql._scan.rows import Rows
+from gpasql._engine.rows import Rows
+from gpasql._methods.auto.auto_steps import fit_bins
+from gpasql._methods.clustered.cluster_steps import Singletons, with_clustered_errors
+from gpasql._methods.controls.control_steps import partial_out
+from gpasql._methods.exact import pilot_oneshot
+from gpasql._methods.exact.exact_steps import fit_cells
+from gpasql._methods.quantile import auto_bandwidth
+from gpasql._methods.quantile.fixed_bandwidth import fit_quantiles
+from gpasql._methods.quantile.scan_xy import scan_distribution
+from gpasql._methods.refinement import for_first_look, refined
+from gpasql._model.fitted import Fitted
+from gpasql._scan.scan_bins import scan_totals
+from gpasql._scan.scan_cells import on, scan
+from gpasql._smooth.draft import Draft, joined
+from gpasql._smooth.estimates import Estimates, within_bounds
+from gpasql._smooth.y_range import Support
+from gpasql._sums.extent import Extent
+from gpasql._sums.moments import Basis
 
 
 @one_blas_thread()
@@ -83,7 +85,7 @@ def _means(rows: Rows, options: Options, basis: Basis, known: Extent | None) -> 
 
     scores, notes = None, []
     if options.selector in ("pilot", "oneshot"):  # these choose on parts, before the main scan
-        select = selectors.pilot if options.selector == "pilot" else selectors.oneshot
+        select = pilot_oneshot.pilot if options.selector == "pilot" else pilot_oneshot.oneshot
         bandwidth, scores, note = select(rows, basis, options)
         options, notes = replace(options, bandwidth=bandwidth), [note]
     cells = on(rows, known, basis, options) if known else scan(rows, basis, options)
@@ -101,7 +103,7 @@ def _quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimates:
     binned = scan_distribution(rows, options, known)
     table, extent = within_bounds(binned.table, binned.extent, options)
     if options.selector == "auto":
-        drafts = newton.fit_quantiles(table, extent, options, _needs_weights(rows))
+        drafts = auto_bandwidth.fit_quantiles(table, extent, options, _needs_weights(rows))
     else:
         drafts = []
         for number, own in enumerate(table.partition_by("curve")):

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from gpasql._additive.additive_model import AdditiveModel
 from gpasql._api.batches import Inputs, batches, stand_ins
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.units import places
 from gpasql._core.variables import Term, Terms, Variable
-from gpasql._predict.arrays import interpolate
-from gpasql._results.additive_model import AdditiveModel
-from gpasql._results.model import Model
+from gpasql._model.model import Model
+from gpasql._predict.in_numpy import interpolate
 
 
 def evaluate(

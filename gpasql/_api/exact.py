@@ -9,15 +9,15 @@ from gpasql._core import limits, units
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.options import Bandwidth, Options
-from gpasql._core.screen import fittable
+from gpasql._core.unfittable import fittable
 from gpasql._core.variables import Term, Terms, Variables
-from gpasql._estimator.local_polynomial import dot, flat_weight, invert, is_defined
-from gpasql._moments.basis import Moment, powers_up_to
-from gpasql._passes.direct import sums_at
-from gpasql._passes.survey import in_units, surveyed
-from gpasql._predict.arrays import columns
-from gpasql._scan.rows import open_rows
-from gpasql._source.database import Connection
+from gpasql._engine.rows import open_rows
+from gpasql._io.database import Connection
+from gpasql._methods.exact.scan_direct import sums_at
+from gpasql._predict.in_numpy import columns
+from gpasql._scan.survey import in_units, surveyed
+from gpasql._smooth.local_polynomial import dot, flat_weight, invert, is_defined
+from gpasql._sums.moments import Moment, powers_up_to
 
 
 def exact(

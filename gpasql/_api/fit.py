@@ -9,10 +9,10 @@ from gpasql._api.order import at_best_order
 from gpasql._core import limits
 from gpasql._core.options import Bandwidth, Bounds, Grid, Length, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables
-from gpasql._passes.survey import in_units
-from gpasql._results.model import Model
-from gpasql._scan.rows import open_rows
-from gpasql._source.database import Connection
+from gpasql._engine.rows import open_rows
+from gpasql._io.database import Connection
+from gpasql._model.model import Model
+from gpasql._scan.survey import in_units
 
 
 def fit(

@@ -5,16 +5,16 @@ from typing import Any
 
 import polars as pl
 
+from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.predictor import Additive
 from gpasql._api.fit import fit
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Term, Terms, literal_column
-from gpasql._predict.additive import Additive
-from gpasql._predict.arrays import by_role
-from gpasql._predict.expression import expression, fields
+from gpasql._model.model import Model
+from gpasql._model.predicting import as_model
+from gpasql._predict.in_numpy import by_role
+from gpasql._predict.in_polars import expression, fields
 from gpasql._predict.stencil import Predictor
-from gpasql._results.additive_model import AdditiveModel
-from gpasql._results.model import Model
-from gpasql._results.predicting import as_model
 
 Groups = str | float | pl.Expr | Sequence[str | float | pl.Expr] | None
 

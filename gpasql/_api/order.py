@@ -9,10 +9,10 @@ from gpasql._core.errors import GpaError
 from gpasql._core.kernels import kernel_for
 from gpasql._core.options import ORDERS, Options
 from gpasql._core.units import shown_places
-from gpasql._moments.basis import Basis
-from gpasql._passes.survey import screened
-from gpasql._predict.arrays import interpolate
-from gpasql._scan.rows import Rows
+from gpasql._engine.rows import Rows
+from gpasql._predict.in_numpy import interpolate
+from gpasql._scan.survey import screened
+from gpasql._sums.moments import Basis
 
 _VALIDATION_DRAW = 2
 _VALIDATION_SHARE = 0.2

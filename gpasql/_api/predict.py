@@ -6,15 +6,15 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from gpasql._additive.additive_model import AdditiveModel
 from gpasql._api.batches import Inputs, batches
-from gpasql._api.output import is_parquet, writer
 from gpasql._core.errors import warn
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Terms, unused
-from gpasql._predict.arrays import interpolate
-from gpasql._results.additive_model import AdditiveModel
-from gpasql._results.model import Model
-from gpasql._source.paths import check_output
+from gpasql._io.output import is_parquet, writer
+from gpasql._io.paths import check_output
+from gpasql._model.model import Model
+from gpasql._predict.in_numpy import interpolate
 
 
 def predict(

@@ -1,1 +1,1 @@
-"""Opens a source and runs queries on it, on one machine or on a cluster."""
+"""The scans that all methods share: what each asks of the rows, and how it is checked."""

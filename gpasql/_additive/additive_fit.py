@@ -1,0 +1,197 @@
+"""Everything that an additive fit produces, and its layout as a table and a footer."""
+
+import base64
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._additive.links import LINKS
+from gpasql._additive.predictor import Additive, Part
+from gpasql._additive.terms import blocks
+from gpasql._core import units
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.options import OUTSIDE
+from gpasql._core.variables import Variable, Variables
+from gpasql._model import saved_curves
+from gpasql._model.fitted import Fitted
+
+_COLUMNS = ("estimate", "se", "weight", "bandwidth")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One term. It has a `curve`, or `levels`, or else it is a `line` with a centre and a scale."""
+
+    variable: Variable
+    #: Its degrees of freedom, and its standard deviation over the rows.
+    freedom: float
+    spread: float
+    curve: Curve | None = None
+    levels: tuple[str, ...] = ()
+    line: tuple[float, ...] = ()
+    #: The levels that have no estimate, and those whose standard error is not known.
+    redundant: tuple[str, ...] = ()
+    thin: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.curve.points if self.curve else len(self.levels) or 1
+
+    @property
+    def kind(self) -> str:
+        return "curve" if self.curve else "factor" if self.levels else "linear"
+
+
+@dataclass(frozen=True)
+class AdditiveFit:
+    #: Its `x` lists the terms, in the order of the SQL function's arguments.
+    variables: Variables
+    effects: tuple[Effect, ...]
+    #: The intercept, and then each term's.
+    coefficients: Floats
+    covariance: Floats
+    link: str
+    exposure: Variable | None
+    outside: str
+    rows: int
+    dropped: int
+    partitions: int
+    passes: int
+    dispersion: float
+    #: The effective number of clusters, and the folds that they were hashed into; 0 for none.
+    clusters: int
+    folds: int
+    seconds: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def scale(self) -> str:
+        """What the terms add up to, in words."""
+        per = f" per {self.exposure.label}" if self.exposure else ""
+        return LINKS[self.link].label.format(self.variables.response + per)
+
+    @property
+    def blocks(self) -> list[slice]:
+        return blocks(self.effects)
+
+    def term(self, effect: Effect) -> Fitted:
+        """A curve as a fit of one covariate."""
+        assert effect.curve is not None
+        y = Variable(f"effect on {self.scale}")
+        return Fitted(
+            replace(self.variables, x=(effect.variable,), y=y),
+            keys=(),
+            curves=(replace(effect.curve, clusters=self.clusters, all_clusters=self.folds),),
+            selector="additive",
+            kernel="epanechnikov",
+            degree=1,
+            order=1,
+            outside=self.outside,
+            rows=self.rows,
+            dropped=self.dropped,
+            partitions=self.partitions,
+            seconds=self.seconds,
+        )
+
+    def predictor(self, column: str, link: str) -> Additive:
+        """As for any model, a standard error is never made up off the grid."""
+        outside, parts = self.outside if column == "estimate" else "null", []
+        for effect, block in zip(self.effects, self.blocks, strict=True):
+            shape: Any = effect.line
+            if effect.curve:
+                rule = "nearest" if outside == "nearest" else "null"
+                shape = replace(self.term(effect), outside=rule).interpolant("estimate")
+            elif effect.levels:
+                shape = pl.Series(units.keys(list(effect.levels), effect.variable))
+            parts.append(Part(effect.variable, block.start, shape))
+        return Additive(parts, self.coefficients, self.covariance, link, column, outside)
+
+    def table_of_coefficients(self) -> pl.DataFrame:
+        """Linear terms in their own units, and the intercept where they are 0."""
+        names, contrasts, is_known = ["(intercept)"], [np.eye(len(self.coefficients))[0]], [True]
+        estimated = [True]
+        for effect, block in zip(self.effects, self.blocks, strict=True):
+            own = np.eye(len(self.coefficients))[block]
+            if effect.line:
+                centre, scale = effect.line
+                contrasts[0] = contrasts[0] - own[0] * centre / scale
+                names.append(effect.variable.label)
+                contrasts.append(own[0] / scale * units.per(effect.variable))
+            names += [f"{effect.variable.label}={level}" for level in effect.levels[1:]]
+            contrasts += list(own[1 : len(effect.levels)])
+            levels = effect.levels[1:] if effect.levels else [""] * bool(effect.line)
+            estimated += [level not in effect.redundant for level in levels]
+            is_known += [level not in (*effect.redundant, *effect.thin) for level in levels]
+        matrix = np.array(contrasts)
+        se = np.sqrt(np.abs(((matrix @ self.covariance) * matrix).sum(axis=1)))
+        columns = {
+            "term": names,
+            "estimate": np.where(estimated, matrix @ self.coefficients, np.nan),
+            "se": np.where(is_known, se, np.nan),
+        }
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    def grid(self) -> pl.DataFrame:
+        """The curves' grids, one after another, with times in microseconds."""
+        schema = {"term": pl.String(), **dict.fromkeys(("x", *_COLUMNS), pl.Float64())}
+        grids = (
+            pl.DataFrame(
+                {"term": e.variable.label, "x": e.curve.axes()[0], **e.curve.values}, schema
+            )
+            for e in self.effects
+            if e.curve
+        )
+        return pl.concat([pl.DataFrame(schema=schema), *grids])
+
+    def footer(self) -> dict[str, Any]:
+        triangle = self.covariance[np.triu_indices(len(self.covariance))].astype("<f8")
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "variables": asdict(self.variables),
+            "exposure": self.exposure and asdict(self.exposure),
+            "coefficients": self.coefficients.tolist(),
+            "covariance": base64.b64encode(triangle.tobytes()).decode(),
+            "effects": [
+                {name: own for name, own in vars(effect).items() if name != "variable"}
+                | {"curve": effect.curve and saved_curves.as_json(effect.curve)}
+                for effect in self.effects
+            ],
+        }
+
+    @classmethod
+    def restore(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        """The inverse of `grid` and `footer`. Raises ValueError or LookupError if they disagree."""
+        variables, effects, start = Variables.from_json(footer["variables"]), [], 0
+        for variable, saved in zip(variables.x, footer["effects"], strict=True):
+            curve = saved["curve"] and saved_curves.from_json(saved["curve"], 1)
+            if curve:
+                own, start = table[start : start + curve.points], start + curve.points
+                curve = replace(curve, values={name: own[name].to_numpy() for name in _COLUMNS})
+            lists = (tuple(saved[name]) for name in ("levels", "line", "redundant", "thin"))
+            effects.append(Effect(variable, saved["freedom"], saved["spread"], curve, *lists))
+        coefficients = np.array(footer["coefficients"], dtype=np.float64)
+        if start != table.height or len(coefficients) != 1 + sum(e.size for e in effects):
+            raise ValueError("the grid's size differs from what the footer says")
+        if footer["link"] not in LINKS or footer["outside"] not in OUTSIDE:
+            raise ValueError("unknown link or rule for outside")
+        upper = np.zeros((len(coefficients),) * 2)
+        upper[np.triu_indices(len(upper))] = np.frombuffer(
+            base64.b64decode(footer["covariance"]), "<f8"
+        )
+        counts = ("rows", "dropped", "partitions", "passes", "clusters", "folds")
+        return cls(
+            variables,
+            tuple(effects),
+            coefficients,
+            upper + np.triu(upper, 1).T,
+            link=footer["link"],
+            exposure=footer["exposure"] and Variable.from_json(footer["exposure"]),
+            outside=footer["outside"],
+            dispersion=float(footer["dispersion"]),
+            seconds=float(footer["seconds"]),
+            notes=tuple(map(str, footer["notes"])),
+            **{name: int(footer[name]) for name in counts},
+        )

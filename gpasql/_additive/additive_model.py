@@ -1,0 +1,157 @@
+"""The additive model that users hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import polars as pl
+
+from gpasql._additive import additive_summary
+from gpasql._additive.additive_fit import AdditiveFit
+from gpasql._additive.links import LINKS
+from gpasql._additive.predictor import Additive
+from gpasql._core import storage
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import GpaError, require
+from gpasql._core.storage import PathLike
+from gpasql._core.variables import find_column
+from gpasql._model.model import Model
+from gpasql._model.predicting import Predicting, checked_level
+from gpasql._predict import in_numpy
+from gpasql._smooth.bands import critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdditiveModel(Predicting):
+    """A sum of curves, levels and lines. Get one from `gpasql.additive` or `gpasql.load`.
+
+    It predicts on y's scale, per unit of any exposure. In SQL its arguments are `x` and then
+    `linear`, and in Polars a struct of those.
+    """
+
+    _fit: AdditiveFit
+
+    @property
+    def rows(self) -> int:
+        """How many rows were usable."""
+        return self._fit.rows
+
+    @property
+    def dropped(self) -> int:
+        """How many rows had a missing or infinite value, or a weight or exposure of zero."""
+        return self._fit.dropped
+
+    @property
+    def terms(self) -> dict[str, Model]:
+        """Each curve by its name, as a model of one covariate: centred, and on the link's scale."""
+        fit = self._fit
+        return {own.variable.label: Model(fit.term(own)) for own in fit.effects if own.curve}
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        """The `term`, `estimate` and `se` of the intercept, the levels and the linear terms.
+
+        A factor has a term `name=level` for each level but its first, from which the others are
+        measured. A linear time is per day for dates, and else per second.
+        """
+        return self._fit.table_of_coefficients()
+
+    def predict(self, x: Any) -> Floats:
+        """The mean of y for some rows.
+
+        Args:
+            x: A frame or a dict, whose columns are found by name; or rows of values in the order
+                of `x` and then `linear`.
+
+        Returns:
+            An array of shape (n,). It has NaN for a missing value or an unseen level and, unless
+            the fit's `outside` says otherwise, beyond the range of any curve.
+        """
+        return in_numpy.interpolate(self._estimate, *self._columns(x))
+
+    def interval(self, x: Any, level: float = 0.95) -> pl.DataFrame:
+        """Predictions with a confidence band for the mean, which is even on the link's scale.
+
+        Args:
+            x: The rows, as for `predict`.
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            A frame with a row for each: `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._band(*self._columns(x), level, simultaneous=False)
+
+    def summary(self) -> str:
+        """The fit as text: each term's degrees of freedom, how much it matters, and its shape."""
+        return additive_summary.text(self._fit)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The facts of the summary, ready for JSON."""
+        return additive_summary.data(self._fit)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        simultaneous: bool = False,
+        scale: Literal["auto", "linear", "log"] = "auto",
+    ) -> "Figure":
+        """Draw a panel for each term, with its band and binned partial residuals.
+
+        The arguments are as for `Model.plot`, and it too needs the extra `plot`.
+        """
+        require("matplotlib", "plot")
+        from gpasql._additive import additive_plot
+
+        return additive_plot.draw(self._fit, path, simultaneous, scale)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as one Parquet file, whose table holds the curves.
+
+        Args:
+            path: On disk or in object storage. An earlier file is replaced whole or not at all.
+        """
+        storage.save(path, "additive", self._fit.grid(), self._fit.footer())
+
+    @cached_property
+    def _estimate(self) -> Additive:
+        return self._fit.predictor("estimate", self._fit.link)
+
+    @cached_property
+    def _se(self) -> Additive:
+        return self._fit.predictor("se", self._fit.link)
+
+    def _band(
+        self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool
+    ) -> pl.DataFrame:
+        if simultaneous:
+            raise GpaError("simultaneous is for one curve. Take one from the model's terms.")
+        link, critical = (
+            LINKS[self._fit.link],
+            critical_value(checked_level(level), self._fit.clusters),
+        )
+        eta, error = (
+            in_numpy.interpolate(replace(own, link="identity"), x, groups)
+            for own in (self._estimate, self._se)
+        )
+        estimate = in_numpy.interpolate(self._estimate, x, groups)
+        columns = {"estimate": estimate, "se": error * link.slope(estimate)}
+        columns["lower"], columns["upper"] = (
+            link.inverse(eta + k * critical * error) for k in (-1, 1)
+        )
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    def _columns(self, x: Any) -> tuple[list[Any], list[Any]]:
+        """Columns are never taken by their place in a frame, where a mistake would not show."""
+        terms = self._fit.variables.x
+        x = pl.DataFrame(x) if isinstance(x, dict) else x
+        if (names := in_numpy.column_names(x)) is None:
+            found = in_numpy.columns(x, terms, "x")
+        else:
+            labels = list(map(str, names))
+            found = [x[names[find_column(term.label, labels, "The frame")]] for term in terms]
+        return in_numpy.by_role(self._estimate, found)

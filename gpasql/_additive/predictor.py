@@ -1,0 +1,114 @@
+"""The one definition of an additive model's prediction, against the stencil's `Algebra`.
+
+    μ = g⁻¹(xᵀ θ),    se = dμ/dη √(xᵀ V x)
+
+x has a few entries that are not zero: two for each curve, and one for each other term.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add, and_
+from typing import NamedTuple
+
+import polars as pl
+
+from gpasql._additive.links import MOST_ETA
+from gpasql._core.arrays import Floats
+from gpasql._core.variables import Variable, Variables
+from gpasql._predict.stencil import Algebra, Interpolant, Stencil, Value
+
+
+class Part(NamedTuple):
+    """One term: a curve's grid, a factor's levels, or a line's centre and scale."""
+
+    variable: Variable
+    #: The number of its first coefficient.
+    first: int
+    shape: Interpolant | pl.Series | tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Additive:
+    """Predicts "estimate" or "se", on y's scale or, with the identity as `link`, on η's."""
+
+    parts: Sequence[Part]
+    coefficients: Floats
+    covariance: Floats
+    link: str
+    column: str
+    outside: str
+    line = None
+
+    @property
+    def variables(self) -> Variables:
+        """Factors are looked up as groups are."""
+        every = [part.variable for part in self.parts]
+        numbers = tuple(variable for variable in every if not variable.is_factor)
+        return Variables(numbers, by=tuple(variable for variable in every if variable.is_factor))
+
+    @property
+    def arguments(self) -> list[int]:
+        order = [*self.variables.x, *self.variables.by]
+        return [order.index(part.variable) for part in self.parts]
+
+    def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
+        given, stencil, known = [*x, *groups], Stencil(), []
+        for part, argument in zip(self.parts, self.arguments, strict=True):
+            own, is_known = self._entries(ops, part, given[argument])
+            stencil += own
+            known.append(is_known)
+        terms = (
+            weight * self._take(ops, "coefficient", self.coefficients, k) for k, weight in stencil
+        )
+        eta = reduce(add, terms) + float(self.coefficients[0])
+        result = mean = self._inverse(ops, eta)
+        if self.column == "se":
+            result = self._se(ops, stencil)
+            if self.link != "identity":
+                mean = ops.name("mean", mean)
+                result = result * (mean * (1.0 - mean) if self.link == "logit" else mean)
+        if self.outside == "zero":
+            return ops.otherwise(result, ops.when(reduce(and_, known), 0.0))
+        return ops.required(result, reduce(and_, known)) if self.outside == "error" else result
+
+    def _entries(self, ops: Algebra, part: Part, value: Value) -> tuple[Stencil, Value]:
+        """A term's columns and values in x, and whether the model knows its argument."""
+        if isinstance(part.shape, pl.Series):
+            level = ops.name("level", ops.position(value, part.shape, part.variable))
+            return [
+                (level + part.first, ops.name("is_level", ops.when(level >= 0, 1.0)))
+            ], level >= 0
+        if isinstance(part.shape, Interpolant):
+            (t,), _ = part.shape.located(ops, [value], None)
+            node, u = ops.name("node", ops.floor(t) + part.first), ops.name("u", ops.fraction(t))
+            return [(node, 1.0 - u), (node + 1, u)], ops.is_finite(value)
+        centre, scale = part.shape
+        standard = ops.when(ops.is_finite(value), (value - centre) * (1 / scale))
+        return [(part.first, ops.name("line", standard))], ops.is_finite(value)
+
+    def _inverse(self, ops: Algebra, eta: Value) -> Value:
+        if self.link == "identity":
+            return eta
+        eta = ops.name("eta", eta)
+        bounded = ops.when(ops.is_finite(eta), ops.clip(eta, -MOST_ETA, MOST_ETA))
+        return (
+            ops.exp(bounded) if self.link == "log" else ops.reciprocal(ops.exp(0.0 - bounded) + 1.0)
+        )
+
+    def _se(self, ops: Algebra, stencil: Stencil) -> Value:
+        """Each pair of entries counts twice, so only one triangle of V is read."""
+        size, flat = len(self.coefficients), self.covariance.ravel()
+
+        def at(index: Value) -> Value:
+            return self._take(ops, "covariance", flat, index)
+
+        rows = []
+        for count, (j, weight) in enumerate(stencil):
+            earlier = reduce(add, [*(own * at(k * size + j) for k, own in stencil[:count]), at(j)])
+            rows.append(weight * (weight * at(j * (size + 1)) + earlier * 2.0))
+        return ops.sqrt(abs(reduce(add, rows) + float(flat[0])))
+
+    @staticmethod
+    def _take(ops: Algebra, name: str, array: Floats, index: Value) -> Value:
+        return float(array[index]) if isinstance(index, int) else ops.take(name, array, index)

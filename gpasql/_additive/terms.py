@@ -1,0 +1,166 @@
+"""The terms of an additive model, and the columns that each has in its design matrix.
+
+A curve has a column for each node of its grid, and a row is shared between the two nodes beside it.
+A factor has one for each level, and a straight line just one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import runs
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.errors import warn
+from gpasql._core.variables import Variable
+from gpasql._core.warp import Warp
+from gpasql._sums.axis import Axis
+from gpasql._sums.segments import warp_for_whole
+
+#: Scans round x to one of this many steps in each interval of a curve's grid.
+STEPS = 32
+# With fewer intervals than this over its rows, a curve is little more than a line in each clump.
+_FEWEST_USED = 8
+
+
+class Entries(NamedTuple):
+    """A term's part of some rows: each row has values in the columns `first`, `first` + 1, ..."""
+
+    first: Ints
+    values: list[Floats]
+
+
+@dataclass(frozen=True)
+class CurveTerm:
+    column: str
+    variable: Variable
+    low: float
+    high: float
+    warp: Warp
+    intervals: int
+    #: By key, the mean place in steps of the sample's rows. So rounding does not move a tied x.
+    places: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(
+        cls,
+        column: str,
+        variable: Variable,
+        ends: Floats,
+        sample: Floats,
+        intervals: int,
+        most: int,
+    ) -> Self:
+        if variable.period:
+            return cls(column, variable, *variable.cycle, Warp(), intervals)._placed(sample)
+        low, high = ends.tolist()
+        warp, bulk = warp_for_whole(sample, low, high)
+        # Gaps and far rows take up intervals, so there are more, until the bulk has half as many.
+        intervals = int(intervals / np.clip(2 * bulk, intervals / most, 1))
+        if 0 < bulk * intervals < _FEWEST_USED:
+            warn(
+                f"{variable.label} has gaps so wide that a grid cannot follow the curve between "
+                "them, and its band may be too narrow. Close the gaps with an expression, or "
+                "leave out the far rows with where."
+            )
+        return cls(column, variable, low, high, warp, intervals)._placed(sample)
+
+    def _placed(self, sample: Floats) -> Self:
+        keys, every = self.keys(pl.Series(sample)), self.every_key().astype(np.float64)
+        rows = runs.total(keys, np.ones(len(keys)), len(every))
+        means = runs.ratio(runs.total(keys, self.axis.measure(sample, 0), len(every)), rows, every)
+        return replace(self, places=np.clip(means, 0, every[-1]))
+
+    @property
+    def size(self) -> int:
+        return self.intervals + 1
+
+    @property
+    def axis(self) -> Axis:
+        """Measures x in steps."""
+        first, last = self.warp(np.array([[self.low], [self.high]]))
+        warp = Warp(*np.array(self.warp, dtype=np.float64)[:, None])
+        return Axis(first, (last - first) / (self.intervals * STEPS), warp)
+
+    def keys(self, values: pl.Series) -> Ints:
+        steps = np.rint(self.axis.measure(values.to_numpy(), 0)).astype(np.int64)
+        return np.clip(steps, 0, self.intervals * STEPS)
+
+    def entries(self, keys: Ints) -> Entries:
+        t = self.places[keys] / STEPS
+        index = np.minimum(t.astype(np.int64), self.intervals - 1)
+        u = t - index
+        return Entries(index, [1 - u, u])
+
+    def every_key(self) -> Ints:
+        return np.arange(self.intervals * STEPS + 1)
+
+
+@dataclass(frozen=True)
+class FactorTerm:
+    column: str
+    variable: Variable
+    levels: pl.Series
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def keys(self, values: pl.Series) -> Ints:
+        return values.cast(pl.Enum(self.levels)).to_physical().to_numpy().astype(np.int64)
+
+    def entries(self, keys: Ints) -> Entries:
+        return Entries(keys, [np.ones(len(keys))])
+
+    def every_key(self) -> Ints:
+        return np.arange(self.size)
+
+
+@dataclass(frozen=True)
+class LineTerm:
+    """Measured from a centre in units of a scale, which keeps its products precise."""
+
+    column: str
+    variable: Variable
+    centre: float
+    scale: float
+    size: int = 1
+
+
+Term = CurveTerm | FactorTerm | LineTerm
+Binned = CurveTerm | FactorTerm
+
+
+class _HasColumns(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+def blocks(terms: Sequence[_HasColumns]) -> list[slice]:
+    """Each term's columns. Column 0 is the intercept's."""
+    ends = np.cumsum([1, *(term.size for term in terms)]).tolist()
+    return list(map(slice, ends, ends[1:]))
+
+
+def entries_of(term: Term, values: pl.Series) -> Entries:
+    if isinstance(term, LineTerm):
+        standard = (values.to_numpy() - term.centre) / term.scale
+        return Entries(np.zeros(len(values), np.int64), [standard])
+    return term.entries(term.keys(values))
+
+
+def column_sums(entries: Entries, values: Floats, size: int) -> Floats:
+    """Xᵀ values, for one term."""
+    each = enumerate(entries.values)
+    first, *rest = (runs.total(entries.first + k, own * values, size) for k, own in each)
+    return sum(rest, first)
+
+
+def product(entries: Entries, coefficients: Floats) -> Floats:
+    """X coefficients, for one term."""
+    first, *rest = (
+        own * coefficients[k:].take(entries.first) for k, own in enumerate(entries.values)
+    )
+    return sum(rest, first)

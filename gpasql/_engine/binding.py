@@ -1,0 +1,230 @@
+"""Matches variables to a source's columns and types, before any row is read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import duckdb
+import pyarrow as pa
+from duckdb.sqltypes import DuckDBPyType
+
+from gpasql._core import limits
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.variables import (
+    DATES,
+    TIMES,
+    WHOLE,
+    Kind,
+    Variable,
+    Variables,
+    find_column,
+    mentions,
+    numbered,
+)
+from gpasql._core.write_sql import BINARY, TYPES, identifier, measure
+from gpasql._io import database
+from gpasql._io.arrow import microseconds_name
+from gpasql._io.database import Relation, explained
+
+_SIGNED = ("tinyint", "smallint", "integer", "bigint", "hugeint")
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys((*_SIGNED, "utinyint", "usmallint", "uinteger"), "integer"),
+    **dict.fromkeys(("ubigint", "uhugeint"), "unsigned"),
+    **dict.fromkeys(("float", "double", "decimal"), "number"),
+    **dict.fromkeys(("varchar", "enum", "uuid"), "text"),
+    **dict.fromkeys(("timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns"), "timestamp"),
+    **dict.fromkeys(("timestamp with time zone", "timestamptz_ns"), "timestamptz"),
+    "boolean": "boolean",
+    "date": "date",
+    "interval": "duration",
+    **dict.fromkeys(("time", "time_ns"), "time"),
+}
+_NUMERIC = ("number", "integer", "unsigned", "boolean")
+_ALLOWED = {
+    "x": (*_NUMERIC, *TIMES),
+    "y": (*_NUMERIC, "duration"),
+    "weights": (*_NUMERIC, "duration"),
+    "by": tuple(kind for kind in TYPES if kind != "time"),
+    "controls": (*_NUMERIC, "duration", "text"),
+    "terms": (*_NUMERIC, *TIMES, "text"),
+    "cluster": tuple(TYPES),
+}
+
+
+@dataclass(frozen=True)
+class View:
+    """A set of columns to bind to. `names` are the user's, before DuckDB makes them unique."""
+
+    place: str
+    names: Sequence[str]
+    relation: Relation
+    #: Arrow's types of the first columns, if known, and the columns that are not read at all.
+    schema: pa.Schema | None = None
+    unread: Sequence[str] = ()
+
+    @classmethod
+    def of_stream(
+        cls, place: str, relation: Relation, schema: pa.Schema, unread: Sequence[str]
+    ) -> Self:
+        """A stream's relation may have further columns, for durations."""
+        return cls(
+            place, [*schema.names, *relation.columns[len(schema) :]], relation, schema, unread
+        )
+
+
+@dataclass(frozen=True)
+class Binding:
+    """Variables with their kinds, and the SQL for each under the name that queries use."""
+
+    variables: Variables
+    columns: dict[str, str]
+    where: str | None
+
+
+def is_whole(sql_type: DuckDBPyType) -> bool:
+    return _KINDS.get(sql_type.id) in WHOLE
+
+
+def is_number(sql_type: DuckDBPyType) -> bool:
+    return _KINDS.get(sql_type.id) in _NUMERIC
+
+
+def group_names(count: int) -> list[str]:
+    return [f"group{i + 1}" for i in range(count)]
+
+
+def bind(variables: Variables, views: Sequence[View]) -> Binding:
+    columns: dict[str, str] = {}
+
+    def bound(variable: Variable, role: str, alias: str) -> Variable:
+        variable, sql = _bind(variable, role, views)
+        key = f"{sql}::{TYPES[variable.kind]}" + BINARY * (variable.kind == "text")
+        if variable.kind == "duration":
+            exact = microseconds_name(variable.label)
+            is_exact = not variable.is_sql and all(exact in view.names for view in views)
+            key = identifier(exact) if is_exact else measure(sql, variable)
+        if variable.kind == "duration" and role == "by":
+            variable, columns[alias] = replace(variable, kind="integer"), f"{key}::BIGINT"
+        elif variable.kind == "duration" and role != "cluster":
+            columns[alias] = key if role in ("x", "terms") else f"{key} / 1e6"  # or else in seconds
+        elif role == "cluster":
+            present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
+            columns[alias] = f"CASE WHEN {present} THEN hash({key}) END"
+        elif role in ("controls", "terms") and variable.is_factor:
+            columns[alias] = f"{sql}::VARCHAR{BINARY}"
+        else:
+            columns[alias] = key if role == "by" else measure(sql, variable)
+        return variable
+
+    # With no x, the controls are the terms of an additive model.
+    x, by, control = variables.x, variables.by, "controls" if variables.x else "terms"
+    variables = Variables(
+        tuple(bound(v, "x", alias) for v, alias in zip(x, numbered("x", len(x)), strict=True)),
+        variables.y and bound(variables.y, "y", "y"),
+        tuple(bound(v, "by", alias) for v, alias in zip(by, group_names(len(by)), strict=True)),
+        variables.weights and bound(variables.weights, "weights", "w"),
+        variables.where,
+        tuple(bound(v, control, f"z{j}") for j, v in enumerate(variables.controls, 1)),
+        variables.cluster and bound(variables.cluster, "cluster", "cluster"),
+    )
+    numeric = sum(not variable.is_factor for variable in variables.controls if x)
+    limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
+    _warn_of_zones(variables, views[0])
+    if variables.where is None:
+        return Binding(variables, columns, None)
+    condition = _expression(variables.where)
+    for view in views:
+        if _type_of(condition, view).id != "boolean":
+            raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
+    return Binding(variables, columns, condition)
+
+
+def _warn_of_zones(variables: Variables, view: View) -> None:
+    for column in view.schema or ():
+        zone = getattr(column.type, "tz", None)
+        texts = [text for text in variables.expressions if mentions(text, column.name)]
+        if zone not in (None, "UTC", "Etc/UTC", "+00:00") and not all(
+            re.search(r"(?i)time ?zone", t) for t in texts
+        ):
+            warn(
+                f"SQL sees {column.name!r} in UTC, not in its own zone. For local time, write "
+                f"({identifier(column.name)} AT TIME ZONE '{zone}')."
+            )
+
+
+def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variable, str]:
+    found = [_look_up(variable, view) for view in views]
+    label, sql, _ = found[0]
+    kinds: dict[Kind, str] = {}
+    for view, (_, own_sql, sql_type) in zip(views, found, strict=True):
+        if own_sql.casefold() != sql.casefold():
+            raise GpaError(
+                f"{view.place} has columns named like {label!r} in two cases. Rename one."
+            )
+        if sql_type.id == "null":
+            continue
+        kind = _KINDS.get(sql_type.id)
+        if kind is None or kind not in _ALLOWED[role]:
+            wanted = {
+                "x": "numbers or dates",
+                "y": "numbers",
+                "weights": "numbers",
+                "controls": "numbers or text",
+                "terms": "numbers, times or text",
+            }.get(role, "plain values")
+            raise GpaError(
+                f"{view.place} holds {sql_type} in {label!r}, and {role} needs {wanted}. Choose "
+                "another column, or convert it with an expression (gpasql.SQL, --x-sql, --y-sql)."
+            )
+        kinds.setdefault(kind, view.place)
+    return replace(variable, label=label, kind=_common(kinds, label, role)), sql
+
+
+def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
+    """The kind that holds what every file has."""
+    is_label = role in ("by", "controls", "terms", "cluster")
+    if set(kinds) <= set(_NUMERIC):
+        return next(iter(kinds)) if is_label and len(kinds) == 1 else "number"
+    if is_label and "text" in kinds:
+        return "text"
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    if set(kinds) <= set(DATES):
+        return max(kinds, key=TIMES.index)
+    places = " but ".join(f"{kind} values in {place}" for kind, place in kinds.items())
+    raise GpaError(f"{label!r} holds {places}. Give it one type in every file.")
+
+
+def _look_up(variable: Variable, view: View) -> tuple[str, str, DuckDBPyType]:
+    """A variable's label as the source spells it, its SQL, and its type."""
+    if variable.is_sql:
+        sql = _expression(variable.label)
+        return variable.label, sql, _type_of(sql, view)
+    position = find_column(variable.label, [*view.names, *view.unread], view.place)
+    relation = view.relation
+    return view.names[position], identifier(relation.columns[position]), relation.types[position]
+
+
+def _expression(text: str) -> str:
+    """A user's expression in brackets. A syntax error would abort the caller's transaction."""
+    sql = f"({text}\n)" if "--" in text else f"({text})"
+    try:
+        with database.private() as connection:
+            statements = [connection.extract_statements(f"SELECT {s}") for s in (text, sql)]
+    except duckdb.Error as error:
+        raise explained(error, f"Cannot parse {text!r}", "Write one DuckDB expression.") from None
+    if any(len(found) != 1 for found in statements):
+        raise GpaError(f"Cannot parse {text!r}. Write one DuckDB expression.")
+    return sql
+
+
+def _type_of(sql: str, view: View) -> DuckDBPyType:
+    try:
+        types = view.relation.project(sql).types
+    except duckdb.Error as error:
+        what = f"{view.place} cannot supply {sql}"
+        raise explained(error, what, "Check the names in the expression.") from None
+    if len(types) != 1:
+        raise GpaError(f"{sql} gives {len(types)} columns. Write an expression for one.")
+    return types[0]

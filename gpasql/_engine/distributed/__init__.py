@@ -1,0 +1,1 @@
+"""Runs the same queries on Dask or on Spark."""

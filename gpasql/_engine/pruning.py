@@ -1,0 +1,130 @@
+"""Finds what a filter rules out before any row is read: files by their Hive keys, and the row
+groups of objects by their footers. On disk, DuckDB passes over row groups itself."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from gpasql._core.write_sql import identifier
+from gpasql._engine.reader import Run
+from gpasql._io import database
+from gpasql._io.database import Connection
+
+#: An expression as DuckDB parses it.
+Node = dict[str, Any]
+_PLACE = '"gpasql place"'
+_AT_LEAST, _AT_MOST = "COMPARE_GREATERTHANOREQUALTO", "COMPARE_LESSTHANOREQUALTO"
+_MIRRORED = {
+    "COMPARE_GREATERTHAN": "COMPARE_LESSTHAN",
+    "COMPARE_LESSTHAN": "COMPARE_GREATERTHAN",
+    _AT_LEAST: _AT_MOST,
+    _AT_MOST: _AT_LEAST,
+    "COMPARE_EQUAL": "COMPARE_EQUAL",
+}
+# These may differ from row to row, or read columns without naming them.
+_OPAQUE = ("random", "uuid", "nextval", "SUBQUERY", '"STAR"', "POSITIONAL_REFERENCE")
+
+
+def pruned(run: Run, where: str) -> Run:
+    """The run without such files and row groups. One file stays, to give the columns types."""
+    if not (run.is_remote or (run.added and len(run.files) > 1)):
+        return run
+    with database.private() as connection:
+        conditions = list(_conditions(connection, where))
+        run = run.only(_files_kept(connection, run, conditions)) if run.added else run
+        if run.is_remote:
+            run = replace(run, skipped=frozenset(_groups_skipped(connection, run, conditions)))
+    return run
+
+
+def _files_kept(connection: Connection, run: Run, conditions: list[Node]) -> set[int]:
+    keys = ", ".join(f"{run.key(key, 'range')} AS {identifier(key)}" for key in run.added)
+    files = connection.sql(f"SELECT range AS {_PLACE}, {keys} FROM range({len(run.files)})")
+    kept = set(range(len(run.files)))
+    for condition in conditions:
+        if _columns(condition) <= {key.casefold() for key in run.added}:
+            kept -= _failing(files, f"({_text(connection, condition)}) IS NOT TRUE")
+    return {run.numbers[place] for place in kept or {0}}
+
+
+def _groups_skipped(
+    connection: Connection, run: Run, conditions: list[Node]
+) -> Iterator[tuple[str, int]]:
+    """If a row group's greatest value fails `column > 3`, so does every other."""
+    groups = [(file.path, group) for file in run.files for group in range(file.row_groups)]
+    fields = {own.name.casefold(): own for own in run.schema}
+    measures = {v.label.casefold() for v in run.variables.measures if not v.is_sql}
+    for bound in (bound for condition in conditions for bound in _bounds(condition)):
+        (name,), is_floor = _columns(bound), "GREATER" in bound["type"]
+        if name not in fields:
+            continue
+        # NaN passes any floor, and footers leave it out. In x or y it would be dropped anyway.
+        if is_floor and pa.types.is_floating(fields[name].type) and name not in measures:
+            continue
+        ends = pa.chunked_array(file.extremes(fields[name], is_floor) for file in run.files)
+        table = pa.table({_PLACE.strip('"'): range(len(groups)), fields[name].name: ends})
+        fails = f"({_text(connection, bound)}) IS FALSE"
+        yield from (groups[place] for place in _failing(connection.from_arrow(table), fails))
+
+
+def _failing(candidates: database.Relation, fails: str) -> set[int]:
+    try:
+        return {place for (place,) in candidates.filter(fails).project(_PLACE).fetchall()}
+    except duckdb.Error:  # the scan will say what is wrong, and where
+        return set()
+
+
+def _bounds(node: Node) -> Iterator[Node]:
+    """The comparisons of a bare column with a constant that a condition implies."""
+    if node["class"] == "BETWEEN":
+        sides = [
+            (node["input"], _AT_LEAST, node["lower"]),
+            (node["input"], _AT_MOST, node["upper"]),
+        ]
+    elif node["type"] in _MIRRORED:
+        sides = [
+            (node["left"], node["type"], node["right"]),
+            (node["right"], _MIRRORED[node["type"]], node["left"]),
+        ]
+    else:
+        return
+    for column, relation, limit in sides:
+        is_bare = column["class"] == "COLUMN_REF" and len(column["column_names"]) == 1
+        if is_bare and not _columns(limit) and "COLLATE" not in json.dumps(limit):
+            for kind in (_AT_LEAST, _AT_MOST) if relation == "COMPARE_EQUAL" else (relation,):
+                yield {"class": "COMPARISON", "type": kind, "left": column, "right": limit}
+
+
+def _columns(node: object) -> set[str]:
+    """Every name in an expression. `user` may be a column, though DuckDB has a value for it."""
+    if isinstance(node, dict) and node.get("class") == "COLUMN_REF":
+        return {".".join(node["column_names"]).casefold()}
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return {name for child in children for name in _columns(child)}
+
+
+def _conditions(connection: Connection, where: str) -> Iterator[Node]:
+    """The parts that AND joins."""
+    parsed = _parsed(connection, where)
+    if not parsed["error"]:
+        (whole,) = parsed["statements"][0]["node"]["select_list"]
+        for part in whole["children"] if whole["type"] == "CONJUNCTION_AND" else [whole]:
+            if not any(word in json.dumps(part) for word in _OPAQUE):
+                yield part
+
+
+def _parsed(connection: Connection, sql: str) -> Any:
+    ((text,),) = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {sql}"]).fetchall()
+    return json.loads(text)
+
+
+def _text(connection: Connection, node: Node) -> str:
+    statement = _parsed(connection, "1")
+    statement["statements"][0]["node"]["select_list"] = [node]
+    query = "SELECT json_deserialize_sql(?::JSON)"
+    ((sql,),) = connection.execute(query, [json.dumps(statement)]).fetchall()
+    return str(sql).removeprefix("SELECT ")

@@ -1,0 +1,276 @@
+"""The observations of a fit, wherever they are, behind one way to query them."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Protocol, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import units, write_sql
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import GpaError, require
+from gpasql._core.recognise_spark import is_spark, is_spark_client
+from gpasql._core.variables import Variable, Variables, numbered
+from gpasql._engine.binding import Binding, group_names
+from gpasql._engine.opening import opened
+from gpasql._engine.reader import PARTITION, ROW
+from gpasql._io.paths import as_patterns
+
+Combine = Callable[[pl.DataFrame], pl.DataFrame]
+_PARTS_AT_ONCE = 32
+#: How many rows a fit looks at to guess its cells.
+SAMPLE_ROWS = 4096
+# Cross-validation leaves out one of this many folds of clusters at a time.
+_FOLDS = 8
+
+
+class Footer(Protocol):
+    """What is known of a partition before a pass over its rows: see `File`."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def hints(self) -> tuple[tuple[tuple[float, float], ...], ...]: ...
+
+
+class Engine(Protocol):
+    """Runs a query on one machine, or on every partition of a cluster."""
+
+    @property
+    def files(self) -> Sequence[Footer]: ...
+
+    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]: ...
+
+    def peek(self, sql: str) -> pl.DataFrame: ...
+
+    def fingerprints(self) -> list[str]: ...
+
+    def notes(self) -> list[str]: ...
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Queries read `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster."""
+
+    engine: Engine
+    binding: Binding
+    #: Whether the binding refers to the numbers of rows and partitions.
+    numbered: bool = False
+    response: tuple[str, str] | None = None
+    #: Whether every cluster is known to hold one row.
+    is_independent: bool = False
+    _results: dict[str, pl.DataFrame] = field(default_factory=dict, init=False, compare=False)
+
+    @property
+    def variables(self) -> Variables:
+        return self.binding.variables
+
+    @property
+    def partitions(self) -> int:
+        return len(self.engine.files) or 1
+
+    @property
+    def x(self) -> list[str]:
+        return numbered("x", len(self.variables.x))
+
+    @property
+    def groups(self) -> list[str]:
+        return group_names(len(self.variables.by))
+
+    @property
+    def controls(self) -> list[str]:
+        return [f"z{j + 1}" for j in range(len(self.variables.controls))]
+
+    @property
+    def factors(self) -> list[str]:
+        """The controls that are fixed effects."""
+        return [
+            z for z, v in zip(self.controls, self.variables.controls, strict=True) if v.is_factor
+        ]
+
+    @property
+    def numeric(self) -> list[str]:
+        return [name for name in self.controls if name not in self.factors]
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that are not x, y, a weight or a group."""
+        return [*self.controls, *["cluster"] * bool(self.variables.cluster)]
+
+    @property
+    def measures(self) -> list[str]:
+        return [*self.x, "y", *(["w"] if self.variables.weights else []), *self.numeric]
+
+    @property
+    def usable(self) -> str:
+        finite = f"isfinite({' + '.join(self.measures)})"  # one test is quicker than one for each
+        present = (f"{name} IS NOT NULL" for name in self.others if name not in self.numeric)
+        return " AND ".join([finite, *["w > 0"] * bool(self.variables.weights), *present])
+
+    def sql(self, template: str, **parts: str | Sequence[str]) -> str:
+        binding = self.binding
+        observations = write_sql.render(
+            "observations",
+            columns=[f"{sql} AS {name}" for name, sql in binding.columns.items()],
+            filter=f"\n    WHERE {binding.where}" if binding.where else "",
+        )
+        if self.response:
+            unadjusted = observations.replace("observations", "unadjusted", 1)
+            y, join = self.response
+            observations = write_sql.render("adjusted", unadjusted=unadjusted, y=y, join=join)
+        return write_sql.render(template, observations=observations, usable=self.usable, **parts)
+
+    def run(self, sql: str, step: str, combine: Combine, order: str = "") -> pl.DataFrame:
+        """The result over all rows, perhaps in the `order` of a column.
+
+        `combine` reduces the stacked results of several partitions.
+        """
+        if sql not in self._results:
+            parts: list[pl.DataFrame] = []
+            for part in self.engine.query(sql, step, self.numbered):
+                parts.append(part)
+                if len(parts) == _PARTS_AT_ONCE:
+                    parts = [combine(pl.concat(parts))]
+            table = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
+            self._results[sql] = table.sort(order) if order else table
+        return self._results[sql]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.variables.weights is not None
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.variables.cluster is not None and not self.is_independent
+
+    def folds(self, count: int = _FOLDS) -> dict[str, str]:
+        """The key that hashes clusters into folds, if there are clusters."""
+        if not self.is_clustered:
+            return {}
+        kind = "UTINYINT" if count <= 2**8 else "USMALLINT" if count <= 2**16 else "BIGINT"
+        return {"fold": write_sql.Code(f"(cluster & {count - 1})::{kind}", count, strays=False)}
+
+    def first_rows(self) -> pl.DataFrame:
+        """The first few usable rows."""
+        sql = self.sql("peek", size=str(SAMPLE_ROWS))
+        if sql not in self._results:
+            self._results[sql] = self.engine.peek(sql)
+        return self._results[sql]
+
+    def peek(self) -> pl.DataFrame | None:
+        """The first rows if they can save a pass: there are some, in files and in no groups."""
+        return (
+            self.first_rows()
+            if self.engine.files and not (self.groups or self.numbered) and self.first_rows().height
+            else None
+        )
+
+    def wrapped(
+        self, periods: Mapping[str, float | timedelta | None], as_phase: bool = False
+    ) -> Self:
+        """With each column that has a period brought into one cycle or, `as_phase`, into [0, 1)."""
+        columns, own = dict(self.binding.columns), self.variables
+        variables = dict(zip([*self.x, *self.controls], (*own.x, *own.controls), strict=True))
+        for name, period in periods.items():
+            if period and variables[name].is_factor:
+                raise GpaError(f"{variables[name].label} holds levels, which cannot have a period.")
+            if period:
+                length = units.length(period, variables[name], "period")
+                variables[name] = replace(variables[name], period=length)
+                start, whole = map(write_sql.double, (variables[name].cycle[0], length))
+                within = f"fmod({columns[name]} - {start}, {whole})"
+                columns[name] = f"{within} / {whole}" if as_phase else f"({start} + {within})"
+        every = tuple(variables.values())
+        own = replace(own, x=every[: len(own.x)], controls=every[len(own.x) :])
+        return replace(self, binding=Binding(own, columns, self.binding.where))
+
+    def without_zero(self, column: str) -> Self:
+        """The same rows, of which those with a zero in some column are no longer usable."""
+        columns = {**self.binding.columns, column: f"nullif({self.binding.columns[column]}, 0)"}
+        return replace(self, binding=replace(self.binding, columns=columns))
+
+    def with_response(self, y: str, join: str) -> Self:
+        """The same rows with another y, which may use what a join brings."""
+        return replace(self, response=(y, join))
+
+    def ranges(self, column: str) -> Floats | None:
+        """The least and greatest x or y of each row group, if the footers say. Never relied on."""
+        place = self.measures.index(column)
+        if self.variables.measures[place].period:
+            return np.array([self.variables.measures[place].cycle]) if self.engine.files else None
+        hints = [file.hints[place] for file in self.engine.files]
+        return np.concatenate(hints) if hints and all(hints) else None
+
+    def digest(self) -> str:
+        """Identifies the rows of a source that has no files, in whatever order they come."""
+        sql = self.sql("digest", columns=", ".join([*self.measures, *self.groups]))
+        parts = self.run(sql, "Identifying the rows", lambda parts: parts)
+        text = f"{parts['n'].sum()}:{sum(map(int, parts['hashes']))}"
+        return hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()[:16]
+
+    def by_partition(self) -> Self:
+        """The same rows, with each file as a group."""
+        variables = replace(self.variables, by=(Variable("partition", kind="integer"),))
+        columns = {**self.binding.columns, group_names(1)[0]: f"{PARTITION}::BIGINT"}
+        return replace(self, binding=Binding(variables, columns, self.binding.where), numbered=True)
+
+    def with_draw(self, seed: int, purpose: int) -> Self:
+        """The same rows with a column `draw`: a random number that the seed and the row fix."""
+        salt = np.random.SeedSequence([seed, purpose]).generate_state(1, np.uint64)[0]
+        draw = f"hash(xor(({PARTITION}::UBIGINT << 40) + {ROW}::UBIGINT, {salt}::UBIGINT))"
+        binding = replace(self.binding, columns={**self.binding.columns, "draw": draw})
+        return replace(self, binding=binding, numbered=True)
+
+    def drawn_above(self, threshold: int) -> Self:
+        """The rows that a sample of the lowest draws left out."""
+        return self.where(f"{self.binding.columns['draw']} > {threshold}::UBIGINT")
+
+    def where(self, condition: str) -> Self:
+        """The rows that also meet a condition on the source's own columns."""
+        conditions = " AND ".join(filter(None, (self.binding.where, condition)))
+        return replace(self, binding=replace(self.binding, where=conditions))
+
+    def sample(self, size: int) -> pl.DataFrame:
+        """The usable rows with the lowest draws: a simple random sample from all partitions."""
+        sql = self.sql("sample", size=str(size))
+        return self.run(sql, "Sampling", lambda parts: parts.bottom_k(size, by="draw")).sort("draw")
+
+
+@contextmanager
+def open_rows(
+    source: object, variables: Variables, connection: object = None, client: object = None
+) -> Iterator[Rows]:
+    if client is None and not is_spark(source):
+        with opened(source, variables, connection) as local:
+            yield Rows(local, local.bind(variables))
+        return
+    if connection is not None:
+        raise GpaError("Workers use their own DuckDB. Give client or connection, not both.")
+    if is_spark(source) and (client is None or is_spark(client)):
+        from gpasql._engine.distributed.spark_frame import SparkFrame
+
+        frame = SparkFrame(source, variables)
+        yield Rows(frame, frame.binding)
+        return
+    patterns = as_patterns(source)
+    if patterns is None:
+        raise GpaError("A cluster reads Parquet files. Give paths, or leave out client.")
+    if is_spark_client(client):
+        require("pyspark", "spark")
+        from gpasql._engine.distributed.spark_files import SparkFiles
+        from gpasql._engine.distributed.spark_session import session_at
+
+        with session_at(client) as session:
+            files = SparkFiles.of(session, patterns, variables)
+            yield Rows(files, files.binding)
+        return
+    require("distributed", "dask")
+    from gpasql._engine.distributed.dask_files import connected
+
+    with connected(client, patterns, variables) as cluster:
+        yield Rows(cluster, cluster.binding)

@@ -1,0 +1,207 @@
+"""Any source as one table named `source`, which queries can read."""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, cast
+from uuid import uuid4
+
+import duckdb
+import polars as pl
+import pyarrow as pa
+
+from gpasql._core import progress
+from gpasql._core.errors import GpaError
+from gpasql._core.variables import Variables
+from gpasql._core.write_sql import identifier
+from gpasql._engine.binding import Binding, View, bind, is_number, is_whole
+from gpasql._engine.pruning import pruned
+from gpasql._engine.reader import PARTITION, ROW, Run
+from gpasql._io import database
+from gpasql._io.arrow import BATCH_ROWS, Stream
+from gpasql._io.database import Connection, Relation, explained
+from gpasql._io.parquet import File
+
+# While a query is bound, this name hides any table of the caller's that shares it.
+_INPUT = "gpasql input"
+
+
+@dataclass
+class Source:
+    """Either runs of files or a relation. `connection` is None for the caller's relation."""
+
+    connection: Connection | None
+    runs: Sequence[Run] = ()
+    table: View | None = None
+    is_borrowed: bool = False
+    #: Whether the caller defined the rows by a query, whose meaning their settings are part of.
+    is_query: bool = False
+    #: The Arrow streams that queries read, if any.
+    streams: list[Stream] = field(default_factory=list)
+    #: How many rows a source with no files has, if that is known.
+    size: float = math.inf
+    #: The number of a relation among the partitions of a larger table.
+    partition: int = 0
+    _where: str | None = None
+    _mixed: set[str] = field(default_factory=set)
+    _views: ExitStack = field(default_factory=ExitStack)
+
+    @property
+    def files(self) -> list[File]:
+        return [file for run in self.runs for file in run.files]
+
+    def _bound_views(self) -> list[View]:
+        """One for each distinct layout of columns."""
+        if self.table:
+            return [self.table]
+        views = []
+        for run in self.runs:
+            file = run.files[0]
+            try:
+                relation = self._sql(run.select(self._register))
+            except duckdb.Error as error:
+                raise explained(error, f"Cannot read {file.origin}", "Replace it.") from None
+            names = [*run.schema.names, *relation.columns[len(run.schema) :]]
+            every = [
+                *(file.cells.names if file.cells else file.schema.names),
+                *dict(file.added_keys),
+            ]
+            views.append(
+                View(file.origin, names, relation, run.schema, [n for n in every if n not in names])
+            )
+        return views
+
+    def bind(self, variables: Variables) -> Binding:
+        with self._turn():
+            views = self._bound_views()
+            binding, self._mixed = bind(variables, views), _mixed(views)
+        self._where = binding.where
+        return binding
+
+    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
+        """Run a query that starts with WITH. One machine gives the result in one part."""
+        own = None if self.is_borrowed else self.connection
+        if own:
+            database.expect_rows(own, sum(file.rows for file in self.files) or self.size)
+        try:
+            with self._turn(), database.watching(own, step):
+                result = self._relation(sql, numbered).pl()
+        except duckdb.Error as error:
+            raise self._failure(error, sql, numbered) from None
+        yield result
+
+    def peek(self, sql: str) -> pl.DataFrame:
+        """Run a query whose LIMIT lets it stop at the first rows."""
+        return next(self.query(sql, "Looking at the first rows"))
+
+    def fingerprints(self) -> list[str]:
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(File.fingerprint, (file for file in self.files if file.rows)))
+
+    def notes(self) -> list[str]:
+        """One machine has nothing to add to a summary."""
+        return []
+
+    def stream(self, sql: str) -> Generator[pa.RecordBatch]:
+        """The rows of a query in order, in batches. There is at least one, to carry the types."""
+        try:
+            with self._turn(), self._relation(sql, False).to_arrow_reader(BATCH_ROWS) as reader:
+                empty = True
+                for batch in reader:
+                    empty = False
+                    yield batch
+                if empty:
+                    yield pa.RecordBatch.from_pylist([], reader.schema)
+        except (duckdb.Error, OSError, pa.ArrowException) as error:
+            raise self._failure(error, sql, False) from None
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Queries on the caller's connection run one at a time, and leave nothing behind."""
+        with ExitStack() as stack:
+            stack.enter_context(database.interruptible(self.connection))
+            if self.is_borrowed:
+                stack.enter_context(database.borrowed)
+                if self.connection and not self.is_query:
+                    stack.enter_context(database.usual_settings(self.connection))
+                if self.connection and self.runs:
+                    stack.enter_context(database.distrusting_footers(self.connection))
+            stack.enter_context(self._views)
+            yield
+
+    def _register(self, stream: Stream) -> str:
+        assert self.connection is not None
+        name = f"gpasql objects {uuid4().hex[:8]}"
+        self.connection.register(name, stream)
+        self._views.callback(database.unregister, self.connection, name)
+        self.streams.append(stream)
+        return identifier(name)
+
+    def _sql(self, text: str) -> Relation:
+        assert self.connection is not None  # only a relation comes without one
+        return self.connection.sql(text)
+
+    @cached_property
+    def _read(self) -> list[Run]:
+        return [pruned(run, self._where) if self._where else run for run in self.runs]
+
+    def _relation(self, sql: str, numbered: bool) -> Relation:
+        if self.table:
+            numbers = (
+                f", {self.partition} AS {PARTITION}, row_number() OVER () - 1 AS {ROW}" * numbered
+            )
+            select = f"SELECT *{numbers} FROM {identifier(_INPUT)}"
+        else:
+            select = "\n    UNION ALL BY NAME\n    ".join(
+                run.select(
+                    self._register,
+                    [n for n in run.schema.names if n.casefold() in self._mixed],
+                    numbered,
+                )
+                for run in self._read
+            )
+        text = f"WITH source AS (\n    {select}\n),\n{sql.removeprefix('WITH ')}"
+        progress.statements.debug("%s;", text)
+        if self.table:
+            return cast(Relation, self.table.relation.query(_INPUT, text))
+        return self._sql(text)
+
+    def _failure(self, error: Exception, sql: str, numbered: bool) -> GpaError:
+        """An error that names the file at fault, which DuckDB's does not always do."""
+        remedy = "Check the data and any SQL expression."
+        for failure in (stream.failure for stream in self.streams if stream.failure):
+            return (
+                failure
+                if isinstance(failure, GpaError)
+                else explained(failure, "Cannot read the frame", remedy)
+            )
+        if len(self.files) > 1 and not (self.is_borrowed or self.streams):
+            for run in self.runs:
+                for number, file in zip(run.numbers, run.files, strict=True):
+                    alone = Source(self.connection, [run.only({number})])
+                    try:
+                        alone._relation(sql, numbered).aggregate(
+                            "max(hash(*COLUMNS(*)))"
+                        ).fetchall()
+                    except duckdb.Error as own:
+                        return explained(own, f"Cannot scan {file.origin}", remedy)
+        place = self.files[0].origin if len(self.files) == 1 else "the source"
+        return explained(error, f"Cannot scan {place}", remedy)
+
+
+def _mixed(views: Sequence[View]) -> set[str]:
+    """Columns whose numeric types differ between files, so that a union might round them."""
+    seen: dict[str, dict[str, Any]] = {}
+    for view in views if views[1:] else ():
+        for name, kind in zip(view.names, view.relation.types, strict=True):
+            seen.setdefault(name.casefold(), {})[str(kind)] = kind
+    return {
+        name
+        for name, kinds in seen.items()
+        if len(kinds) > 1
+        and all(map(is_number, kinds.values()))
+        and not all(map(is_whole, kinds.values()))
+    }

@@ -1,1 +1,0 @@
-"""The statistics: local polynomials, cross-validation, variances and grids, from moments."""

@@ -1,0 +1,1 @@
+"""Finds and reads what a user names as a source, and writes predictions."""

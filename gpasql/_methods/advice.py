@@ -1,0 +1,62 @@
+"""Says when other options would serve the data better."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpasql._core.curve import Curve
+from gpasql._core.options import Options
+from gpasql._smooth.tent_sums import pool
+
+# A curve is jagged if averaging it over a few bandwidths removes half of its ups and downs.
+_BANDWIDTHS, _JAGGED = 4, 2.0
+_MOST_CHECKED = 100
+# A shift changes a picture if it is this share of its height.
+_VISIBLE = 0.05
+
+
+def advice(curves: Sequence[Curve], options: Options) -> list[str]:
+    return [*_on_bandwidth(curves, options), *_on_controls(curves)]
+
+
+def _on_controls(curves: Sequence[Curve]) -> list[str]:
+    shifts = [curve.to_overall[0, 1] for curve in curves if len(curve.to_overall)]
+    if len(shifts) < 2:
+        return []
+    estimate, se = (np.concatenate([c.values[n] for c in curves]) for n in ("estimate", "se"))
+    if np.isnan(se).all():
+        return []
+    height = np.ptp(np.nanquantile(estimate, [0.05, 0.95]))
+    if np.ptp(shifts) <= max(_VISIBLE * height, np.nanmedian(se)):
+        return []
+    return [
+        f"The groups' own means of the controls move the curves up to {np.ptp(shifts):.3g} apart. "
+        'To read them against each other, use controls_at="overall".'
+    ]
+
+
+def _on_bandwidth(curves: Sequence[Curve], options: Options) -> list[str]:
+    if options.selector != "cv" or len(curves[0].low) > 2:
+        return []
+    faults = {
+        "is jagged": len(curves[0].low) == 1 and any(map(_is_jagged, curves[:_MOST_CHECKED])),
+        "has gaps where rows are few": not options.box
+        and any(np.isnan(c.values["estimate"]).any() for c in curves),
+        "stops short of some rows": not options.box and any(curve.beyond for curve in curves),
+    }
+    *others, last = [fault for fault, found in faults.items() if found] or [""]
+    listed = f"{', '.join(others)} and {last}" if others else last
+    subject = "A curve" if curves[1:] else "The fit"
+    return [f'{subject} {listed}. Try bandwidth="auto".'] if last else []
+
+
+def _is_jagged(curve: Curve) -> bool:
+    values = curve.values["estimate"]
+    known = ~np.isnan(values)
+    reach = _BANDWIDTHS * curve.bandwidth[0] / (curve.high[0] - curve.low[0]) * curve.intervals[0]
+    if not 1 < reach < len(values) / 8 or not known.any():
+        return False
+    centred = np.where(known, values - values[known][0], 0)
+    smooth = pool(centred, reach)[known] / pool(known * 1.0, reach)[known]
+    travel, smooth_travel = (np.abs(np.diff(line)).sum() for line in (centred[known], smooth))
+    return bool(travel > _JAGGED * smooth_travel)

@@ -1,0 +1,1 @@
+"""`bandwidth="auto"`: an average of local polynomials. Start at `auto_steps.py`."""

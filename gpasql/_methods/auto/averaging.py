@@ -1,0 +1,255 @@
+"""An average of the candidates, each weighted by how well it predicts the rows nearby.
+
+    m(x) = Σₖ Wₖ(x) m̃ₖ(x),    Wₖ ∝ hₖ exp(-Σ꜀ T(x꜀ - x) (Lₖ꜀ / σ꜀² + λₖ꜀) / 3)
+
+Lₖ꜀ is the loss of candidate k on cell c when that cell is left out, λₖ꜀ the cell's leverage, σ꜀²
+the noise there, and T a tent. The leverage is a charge for rough curves, on top of leaving out.
+With lᵢ a row's share of m,
+
+    se² = Σᵢ lᵢ² σᵢ² + (2r + 1) (Σₖ Wₖ (m̃ₖ - m)² + max(4/3 (m⁻ - m)², (m⁺ - m)² / 9))
+
+for the r-th derivative. The second term allows for the choice of weights. The third allows for
+bias: m⁻ and m⁺ have every weight moved one bandwidth narrower and wider, which divides and
+multiplies a quadratic's bias by 4.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import runs
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.kernels import BIWEIGHT
+from gpasql._core.lazy import lazy
+from gpasql._methods.auto.candidates import Candidate, Ladder, faded, handed_on
+from gpasql._methods.auto.held_out import MOST_LEVERAGE, HeldOut, Scores
+from gpasql._methods.auto.weighted_bins import Points
+from gpasql._smooth.asymptotics import bias_order, correlation
+from gpasql._smooth.tent_sums import pooled
+
+# Weights fall by a factor e for this many noise variances of loss. Fewer make them erratic.
+_TEMPERATURE = 3.0
+# Losses are pooled over this many of the best constant bandwidths, and then over twice as many of
+# the local ones where that is less.
+_POOL = 2.0
+# The first pool spans at least this share of a patch, or one sharp turn would narrow it for all.
+_LEAST_POOL = 1 / 32
+# The noise of a whole patch counts as this many cells, or rows, towards the noise at each place.
+_PRIOR = 4
+# A candidate with less weight than this everywhere is left out of the variance.
+_NEGLIGIBLE = 1e-4
+
+
+class Estimate(NamedTuple):
+    """The curve or one of its derivatives per cell, at every node."""
+
+    value: Floats
+    #: The first term of se², and the other two.
+    variance: Floats
+    allowance: Floats
+
+
+class Smooth:
+    """The average for one batch of points. Arrays are (patch, *nodes), or by candidate too."""
+
+    def __init__(self, points: Points, degree: int) -> None:
+        self.points, self.degree = points, degree
+        ladder = Ladder(points, degree)
+        held_out = HeldOut(points, ladder)
+        rungs = held_out.rungs()
+        self.candidates = [ladder.candidate(rung) for rung in rungs]
+        #: By candidate and covariate, in cells.
+        self.ladder: Floats = np.array([c.bandwidth for c in self.candidates], dtype=np.float64)
+        self.scores = held_out.scores(rungs)
+        self.weights = _weights(self.scores, self.ladder, points.wraps)
+        self._estimates: dict[int, Estimate] = {}
+
+    @lazy
+    def level(self) -> Floats:
+        return self._averaged(faded(self.candidates, Candidate.estimate))
+
+    @lazy
+    def influence(self) -> Floats:
+        """The share that a unit of weight has in the estimate at its own place."""
+        return self._averaged(faded(self.candidates, Candidate.influence))
+
+    @lazy
+    def leverage(self) -> Floats:
+        """At each point, the share that its cell has in its estimate; for a surface, one row."""
+        points = self.points
+        in_cell = points.by_cell(points.precision).ravel()[points.cell] * (points.precision > 0)
+        weight = in_cell if points.dims == 1 else points.precision / points.rows
+        return np.asarray(np.clip(points.at(self.influence) * weight, 0, MOST_LEVERAGE))
+
+    @lazy
+    def shares(self) -> Floats:
+        """The weight that each fit ends up with, once support is allowed for."""
+        return np.asarray(self._offered * [candidate.support for candidate in self.candidates])
+
+    @lazy
+    def bandwidths(self) -> Floats:
+        """By covariate, in cells: the geometric mean under the shares."""
+        return np.asarray(np.exp(np.tensordot(np.log(self.ladder).T, self.shares, 1)))
+
+    @lazy
+    def dispersion(self) -> Floats:
+        """The factor that turns the points' relative variances into σ². NaN with no residuals."""
+        points, is_used = self.points, np.isfinite(self.points.variance)
+        if points.known_noise is None:
+            squares = points.spread + (points.mean - points.at(self.level)) ** 2
+            typical_weight = points.squared / points.weight / points.variance
+            free = np.clip(1 - points.at(self.influence) * typical_weight, 0, 1)
+        else:
+            squares, free = points.known_noise, np.ones_like(points.rows)
+        total = points.by_cell(points.squared * squares / points.variance)
+        count = points.by_cell(points.squared * free * is_used)
+        # Under weights, one row's worth of `count` is a typical squared weight.
+        row = points.by_patch(points.by_cell(points.squared)) / points.by_patch(
+            points.by_cell(points.rows)
+        )
+        usual = runs.ratio(points.by_patch(total), points.by_patch(count) - 1e-6 * row, np.nan)
+        near = self.pooled(total) + _PRIOR * row * usual
+        return np.asarray(near / (self.pooled(count) + _PRIOR * row))
+
+    @lazy
+    def unit_variance(self) -> Floats:
+        """Σ l², the inverse of the effective sample size."""
+        return self._variance(None, 0)
+
+    def estimate(self, derivative: int = 0) -> Estimate:
+        if derivative not in self._estimates:
+            each = faded(self.candidates, lambda candidate: candidate.estimate(derivative))
+            value = self._averaged(each)
+            choice = self._averaged((each - value) ** 2)
+            # The noise of a derivative changes 2r + 1 times as fast with the bandwidth.
+            allowance = (2 * derivative + 1) * (choice + self._squared_bias(each, derivative))
+            if self.points.dims > 1:
+                allowance += self._unresolved(each, value)
+            variance = self._variance(self._noise, derivative)
+            variance[np.isnan(self.dispersion)] = np.nan  # no residual shows the noise there
+            self._estimates[derivative] = Estimate(value, variance, allowance)
+        return self._estimates[derivative]
+
+    def misses(self) -> Floats:
+        """At each point, its mean less the estimate that leaves out its cell or its row."""
+        points = self.points
+        residuals = points.mean - points.at(self.level)
+        left_out = (
+            points.cell_means(residuals).ravel()[points.cell] if points.dims == 1 else residuals
+        )
+        return np.asarray(residuals + left_out * self.leverage / (1 - self.leverage))
+
+    def pooled(self, cells: Floats) -> Floats:
+        """At each node, the sum of some values in cells under a tent of one bandwidth."""
+        return _at_nodes(cells, list(self.bandwidths), self.points.wraps)
+
+    @lazy
+    def _offered(self) -> Floats:
+        return handed_on(self.candidates, self.weights)
+
+    @lazy
+    def _noise(self) -> Floats:
+        """The moments of w² σ², under the weights of the fit."""
+        points = self.points
+        dispersion = np.nan_to_num(points.at(self.dispersion))
+        return points.moments(dispersion * points.squared / points.variance, 2 * self.degree)
+
+    def _squared_bias(self, each: Floats, derivative: int) -> Floats:
+        """From one bandwidth to the next, the bias grows by a known factor."""
+        growth = 2 ** (bias_order(BIWEIGHT, self.candidates[0].fit.degree, derivative) / 2)
+        steps = np.diff(each, axis=0)
+        narrower = (self.weights[1:] * steps).sum(axis=0)
+        # Where no narrower window has support, only a wider one can show the bias.
+        wider = (self.shares[:-2] * steps[:-1]).sum(axis=0)
+        return np.asarray(
+            np.maximum(narrower**2 * growth / (growth - 1), (wider / (growth - 1)) ** 2)
+        )
+
+    def _unresolved(self, each: Floats, value: Floats) -> Floats:
+        """Far from rows, a surface is as wrong as its wide fits are where rows can tell."""
+        points = self.points
+        weight = np.pad(points.by_cell(points.weight), [(0, 0), (0, 1), (0, 1)])
+        weight /= points.by_patch(weight)
+        errors = ((each - value) ** 2 * weight).sum(axis=(2, 3), keepdims=True)
+        usual_weights = (self.weights * weight).sum(axis=(2, 3), keepdims=True)
+        supported = (usual_weights * [c.support for c in self.candidates]).sum(axis=0)
+        return np.asarray((1 - np.minimum(supported, 1)) * (self.shares * errors).sum(axis=0))
+
+    def _averaged(self, values: Floats) -> Floats:
+        return np.asarray(np.einsum("k...,k...->...", self.weights, values))
+
+    def _variance(self, noise: Floats | None, derivative: int) -> Floats:
+        """Each fit's own sandwich, combined by the correlations of their equivalent kernels."""
+        used = [k for k, share in enumerate(self.shares) if share.max() > _NEGLIGIBLE]
+        dense = None if noise is None else self.points.holding(noise)
+        deviations = np.array(
+            [self._offered[k] * self.candidates[k].deviation(dense, derivative) for k in used]
+        )
+        logs, degree = np.log(self.ladder[used]), self.candidates[0].fit.degree
+        apart = np.abs(logs[:, None] - logs)
+        alike = correlation(BIWEIGHT, degree, apart[..., 0], derivative)
+        for across in np.moveaxis(apart, -1, 0)[1:]:
+            alike = alike * correlation(BIWEIGHT, degree, across)
+        return np.asarray((deviations * np.tensordot(alike, deviations, 1)).sum(axis=0))
+
+
+def _weights(scores: Scores, ladder: Floats, wraps: bool) -> Floats:
+    """Wₖ at every node."""
+    dims, cells = ladder.shape[1], scores.occupied.shape[1]
+    usual, best = _best_constant(scores.table())
+    usual = usual.reshape(-1, *[1] * dims)
+    reach = [
+        np.maximum(_POOL * h, _LEAST_POOL ** (1 / dims) * cells).reshape(usual.shape)
+        for h in ladder[best].T
+    ]
+
+    # The noise is judged by cell and not by row, since rows that share a cell may be alike.
+    best_losses = scores.losses[best, np.arange(len(best))]
+    noise = (pooled(best_losses, reach, wraps) + _PRIOR * usual) / (
+        pooled(scores.occupied, reach, wraps) + _PRIOR
+    )
+    penalties = (scores.losses / noise + scores.leverages) / _TEMPERATURE
+    weights = _softmin(_at_nodes(penalties, reach, wraps))
+    if dims > 1:
+        return weights
+
+    # Where a curve turns sharply, a wide pool would spread narrow windows far around the turn.
+    local = np.exp(np.tensordot(np.log(ladder[:, 0]), weights, 1))
+    return _softmin(_at_nodes(penalties, [np.minimum(reach[0], 2 * _POOL * local)], wraps))
+
+
+def _best_constant(table: pl.DataFrame) -> tuple[Floats, Ints]:
+    """For each patch, its noise and the candidate that would be best along the whole of it."""
+    noise = pl.col("loss").min() / pl.col("cells").max() + 1e-150
+    best = (pl.col("loss") + noise * pl.col("leverage")).arg_min()
+    found = table.group_by("patch", maintain_order=True).agg(noise=noise, best=best)
+    return found["noise"].to_numpy(), found["best"].to_numpy().astype(np.int64)
+
+
+def _softmin(penalties: Floats) -> Floats:
+    """Weights in proportion to h exp(-penalty), from a frame with a column for each candidate."""
+    names = [str(k) for k in range(len(penalties))]
+    prior = np.log(2) / 2 * np.arange(len(names))  # each bandwidth is √2 times the last
+    frame = pl.LazyFrame(
+        dict(zip(names, penalties.reshape(len(names), -1) - prior[:, None], strict=True))
+    )
+    each = pl.col(names)
+    weights = (
+        frame.with_columns(least=pl.min_horizontal(names))
+        # Weights that are smaller still would only slow the arithmetic.
+        .select((-(each - pl.col("least")).clip(upper_bound=50)).exp())
+        .with_columns(total=pl.sum_horizontal(names))
+        .select(each / pl.col("total"))
+        .collect()
+    )
+    return np.asarray(weights.to_numpy().T).reshape(penalties.shape)
+
+
+def _at_nodes(cells: Floats, reach: Sequence[Floats], wraps: bool) -> Floats:
+    """Values in cells, pooled around every node. A cell counts at its lower corner."""
+    padding = [(0, 0)] * (cells.ndim - len(reach)) + [(0, 1)] * len(reach)
+    if wraps:  # the last node is the first
+        return np.pad(pooled(cells, [reach[0][..., : cells.shape[-1]]], wraps), padding, "wrap")
+    return pooled(np.pad(cells, padding), reach)

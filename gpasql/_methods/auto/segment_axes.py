@@ -1,0 +1,93 @@
+"""Patches: the parts of a curve or surface that are smoothed apart, each on its own scale.
+
+A patch is a segment of x or, for a surface, a pair of segments.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import runs
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.options import Options
+from gpasql._sums.axis import Axis
+from gpasql._sums.bin_table import marginal
+from gpasql._sums.budget import batch_count
+from gpasql._sums.cell_table import total_by_curve
+from gpasql._sums.segments import Segments
+
+# A warp magnifies the noise of a slope where it is steep, so a slope's is no finer than this many
+# interquartile ranges.
+_FINEST_FOR_SLOPES = 1 / 8
+# A batch has at most this many cells and bins. Smaller ones spend longer in the interpreter.
+_BATCH_CELLS, _BATCH_BINS = 2**15, 2**17
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Arrays run over patches, in order of curve. `low` and `high` then run over covariates."""
+
+    curve: Ints
+    low: Floats
+    high: Floats
+    rows: Floats
+    #: For each covariate, an axis that spans each patch in `cells` cells.
+    axes: list[Axis]
+    cells: int
+
+    @classmethod
+    def of(cls, bins: pl.DataFrame, dims: int, cells: int, options: Options) -> tuple[Self, Ints]:
+        """Also gives the patch of each row of the table."""
+        along, index = [], []
+        for axis in range(dims):
+            found = marginal(bins, axis)
+            if options.wraps and options.box:
+                segments, segment = Segments.whole(found, *np.ravel(options.box)), found.curve
+            else:
+                segments, segment = Segments.of(
+                    found, _FINEST_FOR_SLOPES * bool(options.derivative)
+                )
+            along.append(segments)
+            index.append(segment[found.which])
+        shape = [len(segments.low) for segments in along]
+        occupied, patch = np.unique(np.ravel_multi_index(tuple(index), shape), return_inverse=True)
+        pairs = list(zip(along, np.unravel_index(occupied, shape), strict=True))
+        return cls(
+            curve=along[0].curve[pairs[0][1]],
+            low=np.column_stack([segments.low[chosen] for segments, chosen in pairs]),
+            high=np.column_stack([segments.high[chosen] for segments, chosen in pairs]),
+            rows=runs.total(patch, bins["n"].to_numpy()),
+            axes=[segments.axis(cells).take(chosen) for segments, chosen in pairs],
+            cells=cells,
+        ), patch
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.curve), *[self.cells] * len(self.axes)
+
+    def repeated(self, times: int) -> Self:
+        """The whole batch several times over, as further curves."""
+        again, curves = np.tile(np.arange(len(self.curve)), times), self.curve[-1] + 1
+        curve = self.curve[again] + curves * np.repeat(np.arange(times), len(self.curve))
+        axes = [axis.take(again) for axis in self.axes]
+        return type(self)(
+            curve, self.low[again], self.high[again], self.rows[again], axes, self.cells
+        )
+
+
+def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, pl.DataFrame]]:
+    """Curves with equally many cells: their numbers, and their bins with curves numbered from 0."""
+    lengths = total_by_curve(bins.select("curve", one=1), "one", len(cells))
+    first = np.cumsum(lengths) - lengths
+    for each in np.unique(cells).tolist():
+        alike = np.flatnonzero(cells == each)
+        load = max(len(alike) * each / _BATCH_CELLS, lengths[alike].sum() / _BATCH_BINS)
+        # Each surface finds its own ratio of bandwidths, so it goes alone.
+        count = batch_count(load, len(alike)) if dims == 1 else len(alike)
+        for numbers in np.array_split(alike, count):
+            own = lengths[numbers]
+            taken = np.repeat(first[numbers] - (np.cumsum(own) - own), own) + np.arange(own.sum())
+            yield numbers, bins[taken].with_columns(curve=np.repeat(np.arange(len(own)), own))

@@ -1,0 +1,1 @@
+"""`cluster=`: standard errors for dependent rows. Start at `cluster_steps.py`."""

@@ -1,0 +1,142 @@
+"""The pass for clustered standard errors: sums in coarse bins, with clusters hashed into folds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import limits
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.options import Options
+from gpasql._engine.rows import Rows
+from gpasql._scan.bin_query import entry_of, every_entry, in_bins, key_of, located
+from gpasql._scan.lookup import Lookup
+from gpasql._scan.request import ByEntry, Request, summed
+from gpasql._sums.axis import Logarithm
+from gpasql._sums.bin_plan import Binning
+from gpasql._sums.extent import Extent
+from gpasql._sums.merge import sorted_by
+
+# Where clusters are not kept apart, this many folds leave 3% of noise in a standard error.
+_FOLDS = 512
+_MOST_BINS = 2**14
+# Folds take bins that are as wide as will do, since their sums soon outgrow the cache. With a whole
+# number of bins to a bandwidth, the standard error would ripple along x.
+_PER_BANDWIDTH, _STEPS_PER_DOUBLING = 2.2, 16
+_PER_BANDWIDTH_IF_APART, _FEWEST_PER_BANDWIDTH = 8, 2
+# Rows more than this many lengths of the grid away from it are left out.
+_FARTHEST = 16
+
+
+def keeps_clusters_apart(extent: Extent) -> bool:
+    return extent.usable <= limits.ROWS_FOR_EXACT_CLUSTERS
+
+
+def fold_count(extent: Extent) -> int:
+    return 2**62 if keeps_clusters_apart(extent) else _FOLDS
+
+
+@dataclass(frozen=True)
+class FoldSums:
+    """Sums by `fold` near each group's grid, in bins that are a fraction of its bandwidth."""
+
+    rows: Rows
+    extent: Extent
+    #: For each group, its curve, or its curve for each quantile.
+    fits: Sequence[Sequence[Curve]]
+    options: Options
+
+    def of_y(self) -> list[pl.DataFrame]:
+        """For each group, a table with `n`, `w` and `wy`."""
+        lookup = Lookup(self.extent.keys, self.rows.variables.by)
+        y = lookup.less("y", "centre", self.extent.centre)
+        return self._summed(Request({"wy": f"sum({self._w}y)"}, values={"y": y}, lookup=lookup))
+
+    def of_rows_below(self) -> list[pl.DataFrame]:
+        """For each group, `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
+        lookup = Lookup(self.extent.keys, self.rows.variables.by)
+        by_entry, lines = every_entry(self._binning), {}
+        values = {"entry": entry_of(self._binning, key_of(self._binning, "x", "t0"), lookup)}
+        totals = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
+        for which, curves in enumerate(zip(*self.fits, strict=True)):
+            # Within a bin, the quantile is taken to be a straight line.
+            start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
+            level = by_entry.number(f"level{which}", start)
+            rise = by_entry.number(f"rise{which}", end - start)
+            lines[f"line{which}"] = f"{level} + {rise} * (t0 - floor(t0))"
+            totals[f"below{which}"] = f"sum({self._w}(y <= line{which})::DOUBLE)"
+        request = Request(totals, values=values, lookup=lookup, by_entry=ByEntry(by_entry, lines))
+        return self._summed(request)
+
+    @property
+    def _w(self) -> str:
+        return "w * " if self.rows.is_weighted else ""
+
+    @cached_property
+    def _binning(self) -> Binning:
+        for per_bandwidth in (self._per_bandwidth, _FEWEST_PER_BANDWIDTH):
+            plans = np.array([self._plan(*each, per_bandwidth) for each in enumerate(self.fits)])
+            centre, scale, width, low, high = plans.T
+            binning = Binning.covering(Logarithm(centre, scale), width, low, high)
+            cells = np.minimum(self.extent.rows, binning.size * float(fold_count(self.extent)))
+            if (held := 4 * cells.sum()) <= limits.MOMENTS:
+                break
+        remedy = "Use a larger bandwidth or fewer groups with cluster."
+        limits.check(held, limits.MOMENTS, "moments", remedy)
+        levels = np.concatenate([curve.levels[:, 0] for own in self.fits for curve in own])
+        return replace(binning, ties=tuple(np.unique(levels).tolist()))
+
+    @property
+    def _per_bandwidth(self) -> float:
+        """The bins to the narrowest bandwidth. Weights that change sign need more."""
+        if keeps_clusters_apart(self.extent):
+            return _PER_BANDWIDTH_IF_APART
+        # The average that "auto" takes has no deep lobes.
+        lobes = 0 if self.options.selector == "auto" else self.options.degree // 2
+        return _PER_BANDWIDTH * (1 + self.options.derivative + lobes)
+
+    def _plan(self, group: int, curves: Sequence[Curve], per_bandwidth: float) -> list[float]:
+        """The centre and scale of one group's bins, their width, and their range."""
+        x, (centre, scale) = curves[0].axes()[0], curves[0].warp(0)
+        h = np.fmin.reduce([curve.bandwidths() for curve in curves])
+        # Windows reach rows beyond the grid. Under "auto" the widest reaches all of them.
+        margin = self.options.kernel.reach * min(np.max(h[h > 0], initial=0), 2 * np.ptp(x))
+        ends = np.array([x[0] - margin, x[-1] + margin])
+        if self.options.selector == "auto":
+            rows = self.extent.least[group, 0], self.extent.greatest[group, 0]
+            # Only bounds leave rows off its grid. A range from footers may be too wide.
+            beyond = _FARTHEST * np.ptp(x) if self.options.box else 0
+            ends = np.clip(rows, x[0] - beyond, x[-1] + beyond)
+        # The logarithm's central bin is as wide as its scale, so that lies well below any window.
+        warp = Logarithm(centre, min(scale, h[h > 0].min(initial=scale)) / 16)
+        length = np.ptp(warp(ends))
+        narrowest = (h / warp.stretch(x))[h > 0].min(initial=length / 8)
+        width = max(narrowest / per_bandwidth, length / _MOST_BINS)
+        # Rounding keeps the last digits of a bandwidth from moving the bins.
+        steps = 1 if keeps_clusters_apart(self.extent) else _STEPS_PER_DOUBLING
+        width = 2.0 ** (np.floor(steps * np.log2(1.01 * width)) / steps)
+        return [float(warp.centre), float(warp.scale), width, *ends]
+
+    def _at_edges(self, curves: Sequence[Curve], share: float) -> Floats:
+        """By group and bin, each curve at some share of the way through the bin."""
+        numbers, found = np.arange(self._binning.numbers), []
+        for group, curve in enumerate(curves):
+            x = self._binning.place(numbers, np.full(len(numbers), group), share)
+            values, (own_x, own_value) = curve.near(x), curve.levels.T[:2]
+            has_level = self._binning.is_tie(numbers) & np.isin(x, own_x)
+            values[has_level] = own_value[np.searchsorted(own_x, x[has_level])]
+            found.append(values)
+        return np.array(found)
+
+    def _summed(self, request: Request) -> list[pl.DataFrame]:
+        request = replace(request, keys=self.rows.folds(fold_count(self.extent)))
+        request = in_bins(self.rows, request, self._binning, "x", 0, ends=False)
+        table = located(summed(self.rows, request), self._binning, "x", 0)
+        number = pl.col("bin0")
+        table = table.filter(
+            number.is_between(1, self._binning.size) | (number > self._binning.size + 1)
+        )
+        return sorted_by(table, ["curve", "bin0"]).partition_by("curve")

@@ -1,0 +1,1 @@
+"""`controls=`: the partially linear model. Start at `control_steps.py`."""

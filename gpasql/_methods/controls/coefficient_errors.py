@@ -1,0 +1,100 @@
+"""The errors of the controls' coefficients, and what they add to the curve's.
+
+    Var β = bread⁻¹ meat bread⁻¹,    bread = Σ w z̃ z̃ᵀ,    meat = Σ w² e² z̃ z̃ᵀ
+
+With clusters, the meat sums the squares of each fold's Σ w e z̃. The curve is the smooth of
+y - (z - z̄)ᵀβ, so β adds dᵀ (Var β) d to its variance, with d = Σ lᵢ (zᵢ - z̄).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
+from gpasql._methods.controls.products import Products
+from gpasql._methods.controls.robinson import Robinson
+from gpasql._smooth.draft import Draft
+from gpasql._smooth.equivalent_kernel import sparse_nodes
+
+#: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
+FEWEST = 10
+
+
+class Errors(NamedTuple):
+    #: Of the estimated coefficients.
+    covariance: Floats
+    #: For every column, with NaN where it is not known.
+    se: Floats
+
+
+def robust_errors(fit: Robinson, squared: Products) -> Errors:
+    """From the fit's sums under the weights w² e²."""
+    rows, weight = fit.bins.rows.sum(), fit.bins.weight.sum()
+    correction = rows / fit.residual_df if fit.residual_df > 1 else np.nan
+    meat = squared.about(fit.fitted)[np.ix_(fit.estimated, fit.estimated)]
+    errors = _sandwich(fit, meat * correction)
+    # A thin level's error is at least what the noise of all rows would give it.
+    usual = np.zeros(len(errors.se))
+    usual[fit.estimated] = np.diag(fit.inverse_bread) * squared.weight.sum() / weight * correction
+    is_thin = _is_thin(fit, np.diag(fit.products.cross) * rows / weight, FEWEST)
+    return errors._replace(se=np.maximum(errors.se, np.sqrt(usual * is_thin)))
+
+
+def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats) -> Errors:
+    """From Σ w e by fold and place, where places number the columns and then the bins."""
+    number, _ = numbered_folds(ranks(fold))
+    folds, columns = number.max() + 1, len(fit.effects)
+    sums = np.zeros((folds, columns + len(fit.fitted)))
+    np.add.at(sums, (number, place), total)
+    scores = (sums[:, :columns] - sums[:, columns:] @ fit.fitted)[:, fit.estimated]
+    correction = np.nan
+    if folds > 1 and fit.residual_df > 1:
+        correction = folds / (folds - 1) * (fit.bins.rows.sum() - 1) / fit.residual_df
+    errors = _sandwich(fit, scores.T @ scores * correction)
+    is_thin = _is_thin(fit, np.bincount(place, minlength=columns)[:columns], min(FEWEST, folds))
+    return errors._replace(se=np.where(is_thin, np.nan, errors.se))
+
+
+def with_coefficients_error(
+    draft: Draft, fit: Robinson, covariance: Floats, derivative: int, shown: Floats, overall: Floats
+) -> Draft:
+    """For a curve that is `shown` at some values of the controls. It also learns what would change
+    at the `overall` ones, unless those have NaN."""
+    assert draft.weights is not None
+    bins, curve, levels = fit.bins, draft.curve, draft.levels
+    sums = (fit.products.sums - np.outer(fit.bins.weight, shown))[:, fit.estimated]
+
+    def added(away: Floats) -> Floats:
+        return np.asarray(((away @ covariance) * away).sum(axis=1))
+
+    at = sparse_nodes(curve)
+    away = draft.weights.applied(at, bins, sums, derivative)
+    at, away = (values[~np.isnan(away.sum(axis=1))] for values in (at, away))
+    on_grid, warp = np.full(curve.points, np.nan), curve.warp(0)
+    if len(at):
+        on_grid = np.interp(warp(curve.axes()[0]), warp(at), added(away))
+    step = np.zeros_like(shown) if derivative else overall - shown
+    shift = np.full(len(at), step @ fit.effects)
+    further_variance = added(away - step[fit.estimated]) - added(away)
+    to_overall = np.column_stack([at, shift, further_variance])
+    curve = replace(curve, to_overall=to_overall[np.isfinite(to_overall).all(axis=1)])
+    own = np.abs(bins.x - levels.x[:, None]).argmin(axis=1)
+    levels = levels._replace(variance=levels.variance + added(sums[own] / bins.weight[own, None]))
+    se = np.sqrt(curve.values["se"] ** 2 + on_grid)
+    return replace(draft, curve=curve, levels=levels).holding(se=se)
+
+
+def _sandwich(fit: Robinson, meat: Floats) -> Errors:
+    covariance = fit.inverse_bread @ meat @ fit.inverse_bread
+    se = np.full(len(fit.effects), np.nan)
+    se[fit.estimated] = np.sqrt(np.abs(np.diag(covariance)))
+    return Errors(covariance, se)
+
+
+def _is_thin(fit: Robinson, counts: Floats | Ints, fewest: int) -> Bools:
+    """The levels whose count is too small, or whose reference level's is."""
+    is_small = (fit.factor >= 0) & (counts > 0) & (counts < fewest)
+    return np.asarray(is_small | np.isin(fit.factor, fit.factor[is_small & ~fit.wanted]))

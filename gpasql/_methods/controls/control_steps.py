@@ -1,0 +1,152 @@
+"""`controls=`: estimates their effects, and takes them out of y before the curve is fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Coefficient, Keys, group_labels, natural
+from gpasql._core.errors import GpaError, listing, warn
+from gpasql._core.options import Options
+from gpasql._core.progress import counted
+from gpasql._engine.rows import Rows
+from gpasql._methods.controls.coefficient_errors import (
+    Errors,
+    clustered_errors,
+    robust_errors,
+    with_coefficients_error,
+)
+from gpasql._methods.controls.common_means import overall_means
+from gpasql._methods.controls.robinson import Robinson, robinson
+from gpasql._methods.controls.scan_products import Controls
+from gpasql._smooth.draft import Draft
+from gpasql._sums.extent import Extent
+
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The rows net of the controls, and by group what its curve is to be given."""
+
+    rows: Rows
+    extent: Extent
+    #: By column: its term, and the level alone, if it is one.
+    terms: list[str]
+    levels: list[str]
+    fits: list[Robinson]
+    errors: list[Errors]
+    #: By group and column: the values at which its curve is shown, and the overall means.
+    shown: Floats
+    overall: Floats
+
+    def applied(self, drafts: Sequence[Draft], keys: Keys, derivative: int) -> list[Draft]:
+        done = []
+        for draft, number in zip(drafts, self._numbers(keys), strict=True):
+            fit, errors = self.fits[number], self.errors[number]
+            at = self.shown[number], self.overall[number]
+            draft = with_coefficients_error(draft, fit, errors.covariance, derivative, *at)
+            first = np.flatnonzero((fit.factor >= 0) & (fit.means > 0) & ~fit.wanted)
+            curve = replace(
+                draft.curve,
+                coefficients=self._coefficients(fit, errors.se),
+                references=tuple(self.terms[j] for j in first),
+            )
+            done.append(replace(draft, curve=curve))
+        return done
+
+    def _numbers(self, keys: Keys) -> list[int]:
+        """Bounds may have left some groups without a curve."""
+        if not keys:
+            return [0]
+        known = {key: number for number, key in enumerate(_as_text(self.extent.keys))}
+        return [known[key] for key in _as_text(keys)]
+
+    def _coefficients(self, fit: Robinson, se: Floats) -> tuple[Coefficient, ...]:
+        effects = np.where(fit.estimated, fit.effects, np.nan)
+        listed = np.flatnonzero(fit.wanted).tolist()
+        listed.sort(key=lambda j: (fit.factor[j], natural(self.levels[j])))
+        return tuple((self.terms[j], _known(effects[j]), _known(se[j])) for j in listed)
+
+
+def partial_out(rows: Rows, options: Options) -> Adjustment:
+    controls = Controls(rows, options)
+    extent, bins = controls.extent, controls.bins.by_curve()
+    labels = {name: v.label for name, v in zip(rows.controls, rows.variables.controls, strict=True)}
+    terms = ["", *(labels[name] for name in rows.numeric)]
+    terms += [f"{labels[levels.name]}={level}" for levels in controls.levels for level in levels]
+    factors = [labels[levels.name] for levels in controls.levels]
+    # Each column's fixed effect, or -1 for y and the numeric controls.
+    sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
+    factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
+
+    pairs = zip(bins, controls.products(), strict=True)
+    fits = [
+        robinson(own, products, factor, options)
+        for own, products in counted("Fitting controls", pairs, len(bins))
+    ]
+    _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
+
+    effects, curves = (
+        np.array([fit.effects for fit in fits]),
+        np.concatenate([fit.curve for fit in fits]),
+    )
+    if rows.is_clustered:
+        scores = controls.scores(curves, effects)
+        errors = [clustered_errors(fit, *own) for fit, own in zip(fits, scores, strict=True)]
+    else:
+        squared = controls.squared_products(curves, effects)
+        errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
+    overall = overall_means(fits)
+    shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])
+    for group, column in np.argwhere(np.isnan(shown))[:1]:
+        control = terms[column] if factor[column] < 0 else factors[factor[column]]
+        is_constant = column in fits[group].collinear
+        cause = f"is constant in {group_labels(extent.keys)[group]!r}"
+        cause = cause if is_constant else "has no level that they all share"
+        raise GpaError(
+            f"The groups cannot be held at common values: {control!r} {cause}. "
+            "Leave out that control, or some groups."
+        )
+    adjusted = controls.adjusted(effects, (shown * effects).sum(axis=1))
+    levels = [""] * sizes[0] + [level for own in controls.levels for level in own]
+    return Adjustment(adjusted, extent, terms, levels, fits, errors, shown, overall)
+
+
+def _as_text(keys: Keys) -> list[tuple[str, ...]]:
+    return list(zip(*(column.cast(pl.String) for column in keys), strict=True))
+
+
+def _known(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _name_faults(
+    fits: list[Robinson], terms: list[str], factors: list[str], x: str, keys: Keys
+) -> None:
+    """A collinear number is a mistake to mend. Nested fixed effects, or one odd group, are not."""
+    faults = []
+    for fit, group in zip(fits, group_labels(keys) or [""], strict=True):
+        place = f" in group {group!r}" if keys else ""
+        if fit.absorbs_x:
+            raise GpaError(
+                f"The fixed effects absorb {x}{place}: it follows from "
+                f"{listing(list(map(repr, factors)))}, so no curve is left to fit. Leave one out."
+            )
+        for column, others in fit.collinear.items():
+            absorbing = sorted({factors[k] for k in fit.factor[others] if k >= 0})
+            is_number = fit.factor[column] < 0
+            if is_number and absorbing:
+                cause = f"is absorbed by the fixed effects of {listing(list(map(repr, absorbing)))}"
+            elif others:
+                cause = "is collinear with " + listing([repr(terms[j]) for j in others], 4)
+            else:
+                cause = "is constant, or collinear with the curve in x"
+            faults.append(f"{terms[column]!r} {cause}{place}")
+            if is_number and not (absorbing or keys):
+                raise GpaError(f"The control {faults[-1]}. Leave it out.")
+    if faults:
+        more = f"; and {len(faults) - _MOST_NAMED:,} more" if faults[_MOST_NAMED:] else ""
+        warn(f"Some controls have no estimate: {'; '.join(faults[:_MOST_NAMED])}{more}.")

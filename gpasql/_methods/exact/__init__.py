@@ -1,0 +1,1 @@
+"""The paper's estimator: one bandwidth, exact on its grid. Start at `exact_steps.py`."""

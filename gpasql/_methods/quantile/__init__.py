@@ -1,0 +1,1 @@
+"""`quantile=`: conditional quantiles. Start at `quantile_steps.py`."""

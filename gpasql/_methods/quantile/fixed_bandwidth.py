@@ -1,0 +1,261 @@
+"""Conditional quantiles at one bandwidth: the inverse of the kernel-weighted distribution of y.
+
+    Q(τ | x) = the least q with Σᵢ wᵢ K(vᵢ) 1[Yᵢ <= q] >= τ Σᵢ wᵢ K(vᵢ)
+
+All quantiles come from one distribution, so they never cross. At degree 1, y is first measured
+from a trend (`median_trend.py`). The standard error is Woodruff's: the distance between the
+quantiles at τ ± 2 √(τ (1 - τ) D Σ l²), over 4, where D is the clusters' design effect. If several
+rows share the estimate's value, the wider side counts.
+
+Cross-validation minimises the pinball loss. Leaving out a row with the share H of its window moves
+τ to τ (1 - H), plus H if that row lies below. With clusters, each fold is predicted from the rest.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from gpasql._core import runs
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import Kernel
+from gpasql._core.options import Options
+from gpasql._methods.exact.cross_validation import MOST_LONE
+from gpasql._methods.quantile.median_trend import MOST_BLOCKS, MedianTrend
+from gpasql._smooth.bands import wider_side_error
+from gpasql._smooth.draft import Draft
+from gpasql._smooth.equivalent_kernel import CACHED_WEIGHTS, Weights
+from gpasql._sums.cell_arrays import FEWEST_INTERVALS
+from gpasql._sums.histogram import Histogram
+from gpasql._sums.xy_table import Distribution
+
+# Nodes to a bandwidth, on the grid and while scoring.
+_DENSITY, _SCORING_DENSITY = 8, 3
+_MOST_POINTS = 2**15
+# The search for a bandwidth stops once this many narrower ones have done no better.
+_PATIENCE = 2
+# Nodes are taken together while their kernel weights fit the processor's cache.
+_FEWEST_NODES, _MOST_NODES = 3, 256
+#: From some nodes, their windows' Σ l² and the share of a row at each: the levels (level, node).
+Levels = Callable[[Ints, Floats, Floats], Floats]
+
+
+def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> list[Draft]:
+    """One curve for each quantile, from one group's bins."""
+    order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
+    rows = Distribution.of(table).take(order)
+    fold = table["fold"].to_numpy()[order] if "fold" in table else None
+    # The bins at one x go together, so that a value which most rows share is seen as such.
+    histogram = Histogram.of(table.with_columns(curve=0), pl.col("x0"), pl.col("x0"))
+    low, high = (float(end[0]) for end in options.box or histogram.extent())
+    h = None if options.bandwidth is None else float(options.bandwidth[0])
+    if not options.box and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
+        low, high = (float(end[0]) for end in histogram.levelled().bulk(1))
+    count, beyond = int(rows.rows.sum()), int(rows.rows @ ((rows.x < low) | (rows.x > high)))
+    if options.wraps:
+        rows, source = _with_neighbouring_cycles(rows, low, high)
+        fold = None if fold is None else fold[source]
+    scores = np.empty((0, 2))
+    if h is None:
+        scores = _scores(rows, fold, low, high, options)
+        widest_first = scores[::-1]
+        h = float(widest_first[widest_first[:, 1].argmin(), 0])
+    needed = np.clip(np.ceil((high - low) / h * _DENSITY), FEWEST_INTERVALS[1], _MOST_POINTS)
+    intervals = options.grid[0] if options.grid else int(needed)
+    at = np.linspace(low, high, intervals + 1)
+
+    trend = MedianTrend.of(rows, h, options.kernel) if options.degree else None
+    about_trend = _about(trend, rows).divided()[0]
+    fitted = partial(_fitted, about_trend, trend, at, h, options)
+    estimates, errors, weight = fitted(options.quantiles, np.ones(len(at)))
+    estimates = np.clip(estimates, rows.least.min(), rows.greatest.max())
+
+    curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
+    empty = Draft(curve, Weights.of_options(options, 0, h))
+    drafts = [
+        empty.holding(estimate=estimate, se=se, weight=weight)
+        for estimate, se in zip(estimates, errors, strict=True)
+    ]
+
+    def widened(which: int, design_effect: Floats, _: Floats) -> Draft:
+        _, (se,), _ = fitted([options.quantiles[which]], design_effect)
+        return drafts[which].holding(se=se)
+
+    if not is_clustered:  # `widened` keeps the bins in memory
+        return drafts
+    return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
+
+
+def _about(trend: MedianTrend | None, rows: Distribution) -> Distribution:
+    return rows.less(trend(rows.x)) if trend else rows
+
+
+def _fitted(
+    about_trend: Distribution,
+    trend: MedianTrend | None,
+    at: Floats,
+    h: float,
+    options: Options,
+    quantiles: Sequence[float],
+    design_effect: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Estimates and standard errors (quantile, node), and each window's weight."""
+    taus = np.array([*quantiles, 0.5] if trend else quantiles)[:, None]
+    estimates, errors, weight = _woodruff(about_trend, at, h, options.kernel, taus, design_effect)
+    if trend:
+        estimates = estimates[:-1] + trend(at)
+        errors = trend.with_own_noise(at, taus[:-1], errors[:-1], median_se=errors[-1])
+    if options.wraps:
+        estimates[:, -1], errors[:, -1] = estimates[:, 0], errors[:, 0]
+    return estimates, errors, weight
+
+
+def _woodruff(
+    rows: Distribution, at: Floats, h: float, kernel: Kernel, taus: Floats, design_effect: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The same with no trend, for a column of `taus`."""
+
+    def share_error(nodes: Ints, variance: Floats) -> Floats:
+        return np.asarray(np.sqrt(taus * (1 - taus) * design_effect[nodes] * variance))
+
+    def levels(nodes: Ints, variance: Floats, _: Floats) -> Floats:
+        reach = 2 * np.nan_to_num(share_error(nodes, variance))
+        return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
+
+    found, weight, variance = window_quantiles(rows, at, h, kernel, levels)
+    estimates, lower, upper = np.split(found, 3)
+
+    # Beyond the most extreme row of a window, the distribution is unknown.
+    of_share = share_error(np.arange(len(at)), variance)
+    is_known = (np.minimum(taus, 1 - taus) > variance) & (of_share > 0)
+    between = np.minimum(taus + 2 * of_share, 1) - np.maximum(taus - 2 * of_share, 0)
+    sparsity = runs.ratio(upper - lower, between)
+    is_tied = np.isin(estimates, rows.tied_values())
+    errors = np.where(is_tied, wider_side_error(lower, estimates, upper), sparsity * of_share)
+    return estimates, np.where(is_known, errors, np.nan), weight
+
+
+def _with_neighbouring_cycles(
+    rows: Distribution, low: float, high: float
+) -> tuple[Distribution, Ints]:
+    """The bins again, half a period beyond either end, and the bin that each is a copy of."""
+    x, source = runs.unrolled(rows.x, high - low)
+    near = np.abs(x - (low + high) / 2) <= high - low
+    return rows.take(source[near])._replace(x=x[near]), source[near]
+
+
+def window_quantiles(
+    rows: Distribution, at: Floats, h: float, kernel: Kernel, levels: Levels
+) -> tuple[Floats, Floats, Floats]:
+    """Quantiles (level, node), with NaN in an empty window; each window's weight; and its Σ l²."""
+    points, reach = rows.points, kernel.reach * h
+    found = np.full((len(levels(np.arange(1), np.ones(1), np.ones(1))), len(at)), np.nan)
+    weight, variance = np.zeros(len(at)), np.full(len(at), np.nan)
+    first, stop = np.searchsorted(rows.x, at - reach), np.searchsorted(rows.x, at + reach, "right")
+    for nodes in _sharing_rows(first, stop):
+        near = first[nodes[0]] + np.argsort(points[first[nodes[0]] : stop[nodes[-1]]])
+        v, w, squared = (rows.x[near] - at[nodes, None]) / h, rows.weight[near], rows.squared[near]
+        k = kernel(v) * (np.abs(v) <= kernel.reach)
+        running = np.cumsum(k * w, axis=1)
+        has_weight = running[:, -1] > 1e-9 * ((k > 0) * w).max(axis=1)
+        total = np.where(has_weight, running[:, -1], np.nan)
+        weight[nodes], variance[nodes] = np.nan_to_num(total), k**2 @ squared / total**2
+        own = kernel(np.zeros(1)) * (k @ squared) / total**2
+        wanted = np.clip(levels(nodes, variance[nodes], own), 1e-12, 1 - 1e-12) * total
+        for j in np.flatnonzero(has_weight).tolist():
+            found[:, nodes[j]] = points[near[running[j].searchsorted(wanted[:, j])]]
+    return found, weight, variance
+
+
+def _sharing_rows(first: Ints, stop: Ints) -> Iterator[Ints]:
+    """Runs of nodes whose rows are sorted together, given the ends of each node's window."""
+    nodes = np.flatnonzero(stop > first)
+    while len(nodes):
+        ahead = nodes[:_MOST_NODES]
+        entries = np.arange(1, len(ahead) + 1) * (stop[ahead] - first[nodes[0]])
+        count = max(_FEWEST_NODES, int(np.searchsorted(entries, CACHED_WEIGHTS)))
+        yield nodes[:count]
+        nodes = nodes[count:]
+
+
+def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) -> Floats:
+    """Each bin's mean loss, for an estimate that depends on the side that a row is on."""
+    under, over = rows.share_below(if_below, 0), 1 - rows.share_below(if_above, 1)
+    width = rows.greatest - rows.least
+    short = under * (if_below - rows.least - under * width / 2)
+    return (1 - tau) * short + tau * over * (rows.greatest - over * width / 2 - if_above)
+
+
+def _scores(
+    rows: Distribution, fold: Ints | None, low: float, high: float, options: Options
+) -> Floats:
+    """Bandwidths with their mean loss, tried from wide to narrow while that still falls."""
+    is_scored = (rows.x >= low) & (rows.x < high if options.wraps else rows.x <= high)
+    steps = np.diff(np.unique(rows.x[is_scored]))
+    # A window must bridge the usual step between values.
+    bridging = 0.6 * np.median(steps) if len(steps) else 0
+    # Nor is any candidate narrower than a block of the trend.
+    narrowest = max(bridging, (high - low) / MOST_BLOCKS) / options.kernel.radius
+    splits = [(rows, rows.take(np.flatnonzero(is_scored)))]
+    if fold is not None and np.ptp(fold):
+        splits = [
+            (
+                rows.take(np.flatnonzero(fold != k)),
+                rows.take(np.flatnonzero(is_scored & (fold == k))),
+            )
+            for k in np.unique(fold[is_scored])
+        ]
+
+    tried: list[tuple[float, float]] = []
+    h = 0.9 * (high - low) / (2 * options.kernel.reach if options.wraps else options.kernel.radius)
+    # A trend's block medians serve every bandwidth.
+    trends = [
+        MedianTrend.of(own, h, options.kernel) if options.degree else None for own, _ in splits
+    ]
+    while not tried or h >= narrowest:
+        at = np.linspace(low, high, int(max(8, _SCORING_DENSITY * (high - low) / h)) + 1)
+        totals = [
+            _held_out(*split, trend and replace(trend, h=h), at, h, options, len(splits) == 1)
+            for split, trend in zip(splits, trends, strict=True)
+        ]
+        loss, alone = np.sum(totals, axis=0) / rows.weight[is_scored].sum()
+        if tried and alone > MOST_LONE:
+            break
+        tried.append((h, float(loss)))
+        if len(tried) - 1 - np.argmin([loss for _, loss in tried]) > _PATIENCE:
+            break
+        h /= 2**0.5
+    return np.array(tried[::-1])
+
+
+def _held_out(
+    trained: Distribution,
+    tested: Distribution,
+    trend: MedianTrend | None,
+    at: Floats,
+    h: float,
+    options: Options,
+    overlap: bool,
+) -> tuple[float, float]:
+    """The tested rows' total loss, and the weight of those with no neighbour.
+
+    If they `overlap` the trained rows, each is left out of its own estimate.
+    """
+    taus = np.array(options.quantiles)[:, None]
+
+    def levels(_nodes: Ints, _variance: Floats, own: Floats) -> Floats:
+        share = np.minimum(own, 0.5) * overlap
+        return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
+
+    found, _, variance = window_quantiles(_about(trend, trained), at, h, options.kernel, levels)
+    known, left = ~np.isnan(found[0]), _about(trend, tested)
+    if not known.any():
+        return np.inf, tested.weight.sum()
+    is_alone = np.interp(tested.x, at, np.nan_to_num(variance, nan=0.0)) > 0.9
+    values = np.array([np.interp(tested.x, at[known], line[known]) for line in found])
+    each = zip(options.quantiles, *np.split(values, 2), strict=True)
+    losses = np.mean([pinball(left, *own) for own in each], axis=0)
+    return float(tested.weight @ losses), float(tested.weight @ is_alone)

@@ -1,0 +1,111 @@
+"""`model.compare`: finds two groups' curves, and makes a fit of their difference."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve, group_labels
+from gpasql._core.errors import GpaError, listing, suggestion
+from gpasql._core.variables import Variable, Variables
+from gpasql._methods.difference import difference
+from gpasql._model.fitted import Fitted
+from gpasql._predict import in_numpy
+from gpasql._predict.stencil import Interpolant
+
+_ALONE = "Fit again with where= set to the two groups."
+
+
+class Stretch(NamedTuple):
+    """A range of x over which a band lies wholly to one side of zero."""
+
+    low: float
+    high: float
+    sign: int
+
+
+def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
+    fan = len(fitted.quantiles) if fitted.is_fan else 1
+    by = fitted.variables.by[: len(fitted.keys) - fitted.is_fan]
+    if not by:
+        raise GpaError("The model has no groups to compare. Fit it with by.")
+    labels = group_labels(fitted.keys[: len(by)])
+    first, second = (_number(fitted, group, by, labels) for group in (a, b))
+    if first == second:
+        raise GpaError(f"Both groups are {labels[first]!r}. Name two different ones.")
+    for number in (first, second):
+        _check_comparable(fitted, fitted.curves[number], labels[number])
+    read = partial(_read, fitted.order)
+    found = [
+        difference(fitted.curves[first + k], fitted.curves[second + k], read) for k in range(fan)
+    ]
+    return replace(
+        fitted,
+        variables=replace(fitted.variables, by=fitted.variables.by[len(by) :]),
+        keys=tuple(key[:fan] for key in fitted.keys[len(by) :]),
+        curves=tuple(curve for curve, _ in found),
+        rows=found[0][0].rows,
+        dropped=0,
+        order_errors=(),
+        notes=(),
+        is_rate=False,
+        is_nonnegative=False,
+        y_range=None,
+        controls_at="overall",
+        comparison=(labels[first], labels[second]),
+        is_jump=found[0][1],
+    )
+
+
+def away_from_zero(fitted: Fitted) -> list[list[Stretch]]:
+    """For each curve of one covariate, where its simultaneous 95% band excludes zero."""
+    found = []
+    critical_values = fitted.critical_values(0.95, simultaneous=not fitted.is_jump)
+    for curve, critical in zip(fitted.curves, critical_values, strict=True):
+        x, estimate = curve.axes()[0], curve.values["estimate"]
+        sign = np.where(np.abs(estimate) > critical * curve.values["se"], np.sign(estimate), 0)
+        starts = np.flatnonzero(np.diff(sign, prepend=np.nan))
+        runs = zip(starts, [*starts[1:], len(x)], strict=True)
+        found.append([Stretch(x[i], x[j - 1], int(sign[i])) for i, j in runs if sign[i]])
+    return found
+
+
+def _number(fitted: Fitted, group: Any, by: tuple[Variable, ...], labels: list[str]) -> int:
+    """That of the group's first curve."""
+    values = list(group) if isinstance(group, tuple | list) else [group]
+    if len(values) != len(by):
+        names = ", ".join(variable.label for variable in by)
+        raise GpaError(f"A group has {len(by)} value(s), for {names}; got {group!r}.")
+    values += fitted.quantiles[: fitted.is_fan]
+    number = in_numpy.curve_number(fitted.interpolant("estimate"), values)
+    if number < 0:
+        known, label = list(dict.fromkeys(labels)), "/".join(map(str, values[: len(by)]))
+        raise GpaError(
+            f"The model has no group {label!r}.{suggestion(label, known)} "
+            f"Its groups are: {listing(known)}."
+        )
+    return number
+
+
+def _check_comparable(fitted: Fitted, curve: Curve, label: str) -> None:
+    is_independent = curve.all_clusters and not curve.clusters  # each cluster held one row
+    if fitted.variables.cluster and curve.cluster_scores is None and not is_independent:
+        raise GpaError(
+            "The model does not say which clusters its groups share: it was saved by an earlier "
+            f"gpasql, or has too many groups. {_ALONE}"
+        )
+    if fitted.variables.controls and not len(curve.to_overall):
+        raise GpaError(
+            f"The model cannot hold the controls of {label!r} at common values: it was saved by an "
+            f"earlier gpasql, or some control has no values that all its groups share. {_ALONE}"
+        )
+
+
+def _read(order: int, curve: Curve, column: str, places: Floats) -> Floats:
+    plain = Variables(tuple(Variable(str(axis)) for axis in range(len(places))))
+    smooth, order = replace(curve, levels=curve.levels[:0]), order if column == "estimate" else 1
+    return in_numpy.interpolate(
+        Interpolant(plain, (), [smooth], column, order, "null"), [*places], []
+    )

@@ -1,0 +1,1 @@
+"""A model in pictures, drawn with matplotlib."""

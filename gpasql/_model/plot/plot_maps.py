@@ -1,0 +1,92 @@
+"""Draws surfaces as heat maps over the first two covariates, with contours and the rows."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gpasql._core import units
+from gpasql._core.arrays import Floats
+from gpasql._core.curve import Curve
+from gpasql._core.errors import GpaError, listing
+from gpasql._model.fitted import Fitted
+from gpasql._model.plot import plot_axes
+from gpasql._model.plot.plot_axes import Scale
+from gpasql._model.text import words
+
+_MOST_MAPS = 6
+
+
+def maps(
+    figure: Figure, fitted: Fitted, scale: str, at: Mapping[str, Any], given: Axes | None
+) -> None:
+    x, groups = fitted.variables.x, plot_axes.largest(fitted, _MOST_MAPS)
+    curves = [group.curves[0] for group in groups]
+    held = _held(fitted, max(curves, key=lambda curve: curve.rows), at)
+    slices = [_slice(curve, held) for curve in curves]
+    known = np.concatenate([values[~np.isnan(values)] for values in slices])
+    low, high = np.quantile(known, [0.005, 0.995]) if len(known) else (0, 1)
+    colours: dict[str, Any] = {"vmin": low, "vmax": high}
+    if fitted.comparison:
+        colours = {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r"}
+    scales = [Scale.of(x[axis], curves, axis, scale) for axis in (0, 1)]
+    notes = ", ".join(
+        f"{variable.label} = {words.place(place, curves[0].low[i], curves[0].high[i], variable)}"
+        for i, (variable, place) in enumerate(zip(x[2:], held, strict=True), 2)
+    )
+    panels = plot_axes.panels(figure, len(groups), given)
+    for axes, group, curve, values in zip(panels, groups, curves, slices, strict=True):
+        along = [
+            plot_axes.places(axis, own) for axis, own in zip(curve.axes()[:2], x, strict=False)
+        ]
+        mesh = axes.pcolormesh(*along, values.T, rasterized=True, **colours)
+        if high - low > 1e-9 * abs(high) and not np.isnan(values).all():
+            levels = MaxNLocator(7).tick_values(low, high)
+            lines = axes.contour(*along, values.T, levels, colors="w", linewidths=0.7)
+            axes.clabel(lines, fontsize=7)
+        if len(curve.means):
+            *places, rows = curve.means.T
+            sizes = 1 + 9 * np.sqrt(rows / rows.max())
+            dots = [plot_axes.places(*pair) for pair in zip(places, x, strict=False)]
+            axes.scatter(dots[0], dots[1], sizes, color="k", alpha=0.3, linewidth=0)
+        axes.set_title(": ".join(filter(None, [group.label, notes])), loc="left", fontsize=10)
+        axes.set(xlabel=scales[0].name, ylabel=scales[1].name)
+        for axis, own in enumerate(scales):
+            own.apply(axes, 4 if groups[1:] else 6, upright=bool(axis))
+    figure.colorbar(mesh, ax=panels, label=textwrap.fill(fitted.estimand, 50), extend="both")
+    if given is None and len(curves[0].means):
+        figure.suptitle(
+            f"{fitted.rows:,} rows; dots show where they lie", x=0.01, ha="left", fontsize=10
+        )
+
+
+def _held(fitted: Fitted, curve: Curve, at: Mapping[str, Any]) -> list[float]:
+    """The places of the further covariates: as asked, or else where rows are densest."""
+    further = fitted.variables.x[2:]
+    if unknown := set(at) - {variable.label for variable in further}:
+        names = listing([variable.label for variable in further])
+        raise GpaError(f"at can hold only {names} fixed; got {listing(sorted(map(str, unknown)))}.")
+    weight = curve.values["weight"].reshape(curve.shape).sum(axis=(0, 1))
+    densest, held = np.unravel_index(np.argmax(weight), np.shape(weight)), []
+    for variable, axis, index in zip(further, curve.axes()[2:], densest, strict=True):
+        is_asked = variable.label in at
+        place = units.places([at[variable.label]], variable)[0] if is_asked else axis[index]
+        if not axis[0] <= place <= axis[-1]:
+            ends = " to ".join(words.ends(axis[0], axis[-1], variable))
+            raise GpaError(f"The grid of {variable.label} runs from {ends}. Hold it within that.")
+        held.append(float(place))
+    return held
+
+
+def _slice(curve: Curve, held: list[float]) -> Floats:
+    values = curve.values["estimate"].reshape(curve.shape)
+    for axis, place in zip(curve.axes()[2:], held, strict=True):
+        index = float(np.interp(place, axis, np.arange(len(axis))))
+        below, share = values[:, :, int(index)], index % 1
+        values = below + share * (values[:, :, int(index) + 1] - below) if share else below
+        values = np.where(axis[0] <= place <= axis[-1], values, np.nan)
+    return values

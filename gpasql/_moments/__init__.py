@@ -1,1 +1,0 @@
-"""Cells and their moments: how x is cut, what is summed, and how sums combine."""

@@ -1,1 +1,0 @@
-"""Models and sketches: how they are assembled, saved and shown. Nothing here reads rows."""

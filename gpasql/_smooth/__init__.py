@@ -1,0 +1,1 @@
+"""The statistics that all methods share: local polynomials, their weights, and bands."""

@@ -1,0 +1,194 @@
+"""An estimate's own weights, its equivalent kernel, on rows that have been gathered into bins.
+
+    lⱼ(x) = Σₖ Wₖ(x) Kₖ(vⱼ) Σₚ (Sₖ⁻¹)ᵣₚ vⱼᵖ / Vⱼ,    so that the estimate is Σⱼ lⱼ Σ w y
+
+Wₖ is the share of the k-th bandwidth and Vⱼ the relative variance of bin j. At one bandwidth both
+are 1. Window sums serve one response; these weights serve any number, such as folds or controls.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpasql._core import runs
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.curve import Curve
+from gpasql._core.kernels import Kernel
+from gpasql._core.options import Options
+from gpasql._core.warp import Warp
+from gpasql._smooth.local_polynomial import Sums, invert, is_defined
+
+# Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
+_RUN = 16
+#: So many weights, with their powers, fit the processor's cache.
+CACHED_WEIGHTS = 2**14
+# Weights change slowly, so this many nodes to a bandwidth will do.
+_NODES_PER_BANDWIDTH = 16
+# A bandwidth with a smaller share than this is passed over.
+_NEGLIGIBLE = 0.003
+
+
+class Bins(NamedTuple):
+    """Sorted places, and the Σ w and the rows at each."""
+
+    x: Floats
+    weight: Floats
+    rows: Floats
+
+
+class Block(NamedTuple):
+    """The weights (node, bin) of some nodes on the bins in their reach. NaN where undefined."""
+
+    nodes: slice
+    bins: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How one curve weighs the rows. Each segment of x has its own warp and bandwidths."""
+
+    kernel: Kernel
+    degrees: Sequence[int]
+    #: By segment and candidate, on the warped scale.
+    bandwidths: Floats
+    warps: Sequence[Warp] = (Warp(),)
+    #: The places that divide the segments.
+    borders: Floats = field(default_factory=lambda: np.empty(0))
+    #: Some places, with W (candidate, place) there; and some places with V.
+    shares: tuple[Floats, Floats] = field(default=(np.zeros(1), np.ones((1, 1))))
+    variances: tuple[Floats, Floats] = field(default=(np.zeros(1), np.ones(1)))
+    #: The values of x that take no part.
+    apart: Floats = field(default_factory=lambda: np.empty(0))
+    #: The length of x that a derivative is per.
+    unit: float = 1.0
+    period: float = 0.0
+
+    @classmethod
+    def at_bandwidth(cls, kernel: Kernel, degree: int, h: float) -> Self:
+        return cls(kernel, [degree], np.array([[h]]))
+
+    @classmethod
+    def of_options(cls, options: Options, degree: int, h: float) -> Self:
+        plain = cls.at_bandwidth(options.kernel, degree, h)
+        return replace(plain, unit=options.unit, period=options.cycle_length)
+
+    def blocks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Block]:
+        """For sorted places, a few at a time."""
+        precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
+        number = np.arange(len(bins.x))
+        if self.period:  # a window near one end sees the bins of the next cycle
+            x, number = runs.unrolled(bins.x, self.period)
+            bins, precision = Bins(x, bins.weight[number], bins.rows[number]), precision[number]
+        shares = np.array([np.interp(at, self.shares[0], own) for own in self.shares[1]])
+        node_ends, bin_ends = ([0, *np.searchsorted(x, self.borders), len(x)] for x in (at, bins.x))
+        for segment, warp in enumerate(self.warps):
+            first, stop = bin_ends[segment : segment + 2]
+            t = warp(bins.x[first:stop])
+            for start in range(node_ends[segment], node_ends[segment + 1], _RUN):
+                nodes = slice(start, min(start + _RUN, node_ends[segment + 1]))
+                used = np.flatnonzero(shares[:, nodes].max(axis=1) > _NEGLIGIBLE)
+                centres = warp(at[nodes])
+                reach = self.kernel.reach * self.bandwidths[segment, used].max(initial=0)
+                low = np.searchsorted(t, centres[0] - reach)
+                high = np.searchsorted(t, centres[-1] + reach, "right")
+                near = slice(first + low, first + high)
+                offsets = t[low:high] - centres[:, None]
+                own = Bins(bins.x[near], (bins.weight * precision)[near], bins.rows[near])
+                chain = self._chain_rule(warp, at[nodes], derivative)
+                total, known = np.zeros_like(offsets), np.zeros(len(centres))
+                for degree, some in self._alike(used, offsets.size):
+                    fits = self._fits(offsets, own, self.bandwidths[segment, some], degree, chain)
+                    share = shares[some, nodes] * ~np.isnan(fits.sum(axis=2)) * bool(high - low)
+                    total += np.einsum("kn,knp->np", share, np.where(np.isnan(fits), 0, fits))
+                    known += share.sum(axis=0)
+                scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
+                yield Block(nodes, number[near], total * scale)
+
+    def applied(self, at: Floats, bins: Bins, sums: Floats, derivative: int = 0) -> Floats:
+        """The estimate at sorted places, for each column of Σ w y by bin."""
+        found = np.full((len(at), *sums.shape[1:]), np.nan)
+        for nodes, near, weights in self.blocks(at, bins, derivative):
+            if weights.size:
+                found[nodes] = weights @ sums[near]
+        return found
+
+    def _chain_rule(self, warp: Warp, x: Floats, derivative: int) -> dict[int, Floats]:
+        """The factor on each derivative along the warped scale that gives the one along x."""
+        factor = (self.unit / warp.stretch(x)) ** derivative
+        bend = {1: -factor * np.tanh(warp(x))} if derivative == 2 and warp.scale else {}
+        return {derivative: factor, **bend}
+
+    def _alike(self, used: Ints, size: int) -> Iterator[tuple[int, Ints]]:
+        """Candidates of one degree, as many at once as fit the cache with `size` weights each."""
+        degrees, count = np.array(self.degrees)[used], max(CACHED_WEIGHTS // max(size, 1), 1)
+        for degree in dict.fromkeys(degrees.tolist()):
+            own = used[degrees == degree]
+            for first in range(0, len(own), count):
+                yield degree, own[first : first + count]
+
+    def _fits(
+        self, offsets: Floats, bins: Bins, bandwidths: Floats, degree: int, chain: dict[int, Floats]
+    ) -> Floats:
+        """The weights (bandwidth, node, bin)."""
+        h = bandwidths[:, None]
+        v = offsets / h[..., None]
+        k = np.where(np.abs(v) <= self.kernel.reach, self.kernel(v), 0)
+        powers = np.ones((2 * degree + 1, *v.shape))
+        for j in range(2 * degree):
+            np.multiply(powers[j], v, out=powers[j + 1])
+        squared = bins.weight**2 / bins.rows
+        design: Sums = {(j,): sums for j, sums in enumerate((powers * k) @ bins.weight)}
+        variances: Sums = {(j,): sums for j, sums in enumerate((powers * k**2) @ squared)}
+        in_window, terms = (k != 0) @ bins.weight, [(j,) for j in range(degree + 1)]
+        inverse, supported = invert(design, variances, in_window, terms, [math.inf])
+        row = np.zeros_like(inverse[0])
+        for r, factor in chain.items():
+            if r <= degree:
+                row += inverse[r] * (factor * math.factorial(r) / h**r)
+        defined = is_defined(design[0,], in_window, design[0,])
+        defined &= supported >= min(max(chain), degree)
+        weights = k * np.einsum("jkn,jknp->knp", row, powers[: degree + 1])
+        return np.where(defined[..., None], weights, np.nan)
+
+
+def sparse_nodes(curve: Curve) -> Floats:
+    """Enough grid points to interpolate the rest, with those at the ends of every gap."""
+    x, defined = curve.axes()[0], np.isfinite(curve.values["estimate"])
+    if not defined.any():
+        return x[:0]
+    is_inside = np.append(False, defined[:-1]) & np.append(defined[1:], False)
+    return np.union1d(thinned(curve, x[defined]), x[defined & ~is_inside])
+
+
+def thinned(curve: Curve, x: Floats) -> Floats:
+    """A few of some sorted places to each bandwidth, with those beside any long step."""
+    h = curve.near(x, np.where(curve.bandwidths() > 0, curve.bandwidths(), np.nan))
+    steps = np.nan_to_num(np.diff(x) / h[1:] * _NODES_PER_BANDWIDTH, nan=1.0)
+    stretch = np.append(0, np.cumsum(np.minimum(steps, 1))).astype(np.int64)
+    before_long_step = np.flatnonzero(np.append(steps, 1) >= 1)
+    return np.asarray(x[np.union1d(runs.starts(stretch), before_long_step)])
+
+
+def smoothed(
+    bins: Bins, sums: Floats, h: float, kernel: Kernel, degree: int
+) -> tuple[Floats, Floats]:
+    """At the bins' own places, the fit of each column of Σ w y, and each bin's leverage."""
+    places = bins.x
+    step = min(h, np.ptp(places) or h) / _NODES_PER_BANDWIDTH
+    cell = np.floor((places - places[0]) / step)
+    at = places[0] + step * np.unique([cell, cell + 1])
+    left = np.searchsorted(at, places[0] + step * cell)
+    fitted, own = np.empty((len(at), sums.shape[1])), np.zeros((len(places), 2))
+    for nodes, near, weights in Weights.at_bandwidth(kernel, degree, h).blocks(at, bins):
+        fitted[nodes] = weights @ sums[near]
+        for side in (0, 1):
+            node = left[near] + side
+            mine = np.flatnonzero((node >= nodes.start) & (node < nodes.stop))
+            own[near[mine], side] = weights[node[mine] - nodes.start, mine]
+    u = (places - at[left]) / step
+    leverage = bins.weight * ((1 - u) * own[:, 0] + u * own[:, 1])
+    return fitted[left] + u[:, None] * (fitted[left + 1] - fitted[left]), leverage

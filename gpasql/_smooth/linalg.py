@@ -1,0 +1,42 @@
+"""Small pieces of linear algebra that several methods share."""
+
+import math
+
+import numpy as np
+
+from gpasql._core.arrays import Floats, Ints
+
+
+def differences(x: Floats, derivative: int, neighbours: int) -> Floats:
+    """The matrix that takes values to a derivative of the polynomial through the nearest few."""
+    count, matrix = min(neighbours, len(x)), np.zeros((len(x), len(x)))
+    for i in range(len(x)):
+        first = min(max(i - count // 2, 0), len(x) - count)
+        near = slice(first, first + count)
+        length = np.ptp(x[near])
+        inverse = np.linalg.pinv(np.vander((x[near] - x[i]) / length, increasing=True))
+        matrix[i, near] = inverse[derivative] * math.factorial(derivative) / length**derivative
+    return matrix
+
+
+def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, list[int]]:
+    """Cholesky's factorisation of some columns in order, passing over each that adds nothing."""
+    scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    correlations, factor = matrix / np.outer(scale, scale), np.zeros_like(matrix)
+    kept: list[int] = []
+    found = {}
+    for j in columns.tolist():
+        left = correlations[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
+        if left[j] > least_left:
+            factor[:, len(kept)] = left / np.sqrt(left[j])
+            kept.append(j)
+        else:
+            parts = np.linalg.solve(correlations[np.ix_(kept, kept)], correlations[kept, j])
+            found[j] = [other for other, part in zip(kept, parts, strict=True) if abs(part) > 1e-4]
+    return found
+
+
+def inverted(matrix: Floats) -> Floats:
+    scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    inverse = np.linalg.inv(matrix * scale) * scale
+    return np.asarray(inverse / 2 + inverse.T / 2)

@@ -1,1 +1,0 @@
-"""Turns what a user names as a source into something DuckDB can read."""

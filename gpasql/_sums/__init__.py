@@ -1,0 +1,1 @@
+"""How x is cut into cells or bins, what is summed in each, and how sums combine."""
