@@ -1,6 +1,7 @@
 """Everything that an additive fit produces, and its layout as a table and a footer."""
 
 import base64
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
@@ -10,10 +11,10 @@ import polars as pl
 
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive, Part
-from gpasql._additive.terms import blocks
+from gpasql._additive.terms import term_columns
 from gpasql._core import units
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve
+from gpasql._core.curve import COEFFICIENT_COLUMNS, Coefficient, Curve
 from gpasql._core.options import OUTSIDE
 from gpasql._core.variables import Variable, Variables
 from gpasql._model import saved_curves
@@ -75,8 +76,8 @@ class AdditiveFit:
         return LINKS[self.link].label.format(self.variables.response + per)
 
     @property
-    def blocks(self) -> list[slice]:
-        return blocks(self.effects)
+    def term_columns(self) -> list[slice]:
+        return term_columns(self.effects)
 
     def term(self, effect: Effect) -> Fitted:
         """A curve as a fit of one covariate."""
@@ -100,40 +101,45 @@ class AdditiveFit:
     def predictor(self, column: str, link: str) -> Additive:
         """As for any model, a standard error is never made up off the grid."""
         outside, parts = self.outside if column == "estimate" else "null", []
-        for effect, block in zip(self.effects, self.blocks, strict=True):
+        for effect, columns in zip(self.effects, self.term_columns, strict=True):
             shape: Any = effect.line
             if effect.curve:
                 rule = "nearest" if outside == "nearest" else "null"
                 shape = replace(self.term(effect), outside=rule).interpolant("estimate")
             elif effect.levels:
                 shape = pl.Series(units.keys(list(effect.levels), effect.variable))
-            parts.append(Part(effect.variable, block.start, shape))
+            parts.append(Part(effect.variable, columns.start, shape))
         return Additive(parts, self.coefficients, self.covariance, link, column, outside)
 
     def table_of_coefficients(self) -> pl.DataFrame:
         """Linear terms in their own units, and the intercept where they are 0."""
-        names, contrasts, is_known = ["(intercept)"], [np.eye(len(self.coefficients))[0]], [True]
-        estimated = [True]
-        for effect, block in zip(self.effects, self.blocks, strict=True):
-            own = np.eye(len(self.coefficients))[block]
+        intercept, rows = self._picking(0), list[Coefficient]()
+        for effect, columns in zip(self.effects, self.term_columns, strict=True):
+            label = effect.variable.label
             if effect.line:
                 centre, scale = effect.line
-                contrasts[0] = contrasts[0] - own[0] * centre / scale
-                names.append(effect.variable.label)
-                contrasts.append(own[0] / scale * units.per(effect.variable))
-            names += [f"{effect.variable.label}={level}" for level in effect.levels[1:]]
-            contrasts += list(own[1 : len(effect.levels)])
-            levels = effect.levels[1:] if effect.levels else [""] * bool(effect.line)
-            estimated += [level not in effect.redundant for level in levels]
-            is_known += [level not in (*effect.redundant, *effect.thin) for level in levels]
-        matrix = np.array(contrasts)
-        se = np.sqrt(np.abs(((matrix @ self.covariance) * matrix).sum(axis=1)))
-        columns = {
-            "term": names,
-            "estimate": np.where(estimated, matrix @ self.coefficients, np.nan),
-            "se": np.where(is_known, se, np.nan),
-        }
-        return pl.DataFrame(columns, nan_to_null=True)
+                slope = self._picking(columns.start) / scale
+                intercept -= centre * slope
+                rows.append((label, *self._contrast(slope * units.per(effect.variable))))
+            for column, level in enumerate(effect.levels[1:], columns.start + 1):
+                estimate, se = self._contrast(self._picking(column))
+                if level in effect.redundant:
+                    rows.append((f"{label}={level}", None, None))
+                else:
+                    rows.append(
+                        (f"{label}={level}", estimate, None if level in effect.thin else se)
+                    )
+        rows.insert(0, ("(intercept)", *self._contrast(intercept)))
+        return pl.DataFrame(rows, COEFFICIENT_COLUMNS, orient="row")
+
+    def _picking(self, column: int) -> Floats:
+        return np.eye(1, len(self.coefficients), column).ravel()
+
+    def _contrast(self, weights: Floats) -> tuple[float, float]:
+        """A weighted sum of the coefficients, and its standard error."""
+        return float(weights @ self.coefficients), math.sqrt(
+            abs(weights @ self.covariance @ weights)
+        )
 
     def grid(self) -> pl.DataFrame:
         """The curves' grids, one after another, with times in microseconds."""
@@ -150,12 +156,12 @@ class AdditiveFit:
     def footer(self) -> dict[str, Any]:
         triangle = self.covariance[np.triu_indices(len(self.covariance))].astype("<f8")
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "variables": asdict(self.variables),
+            "variables": self.variables.as_json(),
             "exposure": self.exposure and asdict(self.exposure),
             "coefficients": self.coefficients.tolist(),
             "covariance": base64.b64encode(triangle.tobytes()).decode(),
             "effects": [
-                {name: own for name, own in vars(effect).items() if name != "variable"}
+                {name: value for name, value in vars(effect).items() if name != "variable"}
                 | {"curve": effect.curve and saved_curves.as_json(effect.curve)}
                 for effect in self.effects
             ],
@@ -168,8 +174,8 @@ class AdditiveFit:
         for variable, saved in zip(variables.x, footer["effects"], strict=True):
             curve = saved["curve"] and saved_curves.from_json(saved["curve"], 1)
             if curve:
-                own, start = table[start : start + curve.points], start + curve.points
-                curve = replace(curve, values={name: own[name].to_numpy() for name in _COLUMNS})
+                grid, start = table[start : start + curve.points], start + curve.points
+                curve = replace(curve, values={name: grid[name].to_numpy() for name in _COLUMNS})
             lists = (tuple(saved[name]) for name in ("levels", "line", "redundant", "thin"))
             effects.append(Effect(variable, saved["freedom"], saved["spread"], curve, *lists))
         coefficients = np.array(footer["coefficients"], dtype=np.float64)

@@ -17,8 +17,9 @@ from gpasql._core.errors import GpaError, require
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import find_column
 from gpasql._model.model import Model
-from gpasql._model.predicting import Predicting, checked_level
+from gpasql._model.predicting import Predicting, checked_confidence
 from gpasql._predict import in_numpy
+from gpasql._predict.in_numpy import NUMPY
 from gpasql._smooth.bands import critical_value
 
 if TYPE_CHECKING:
@@ -49,7 +50,9 @@ class AdditiveModel(Predicting):
     def terms(self) -> dict[str, Model]:
         """Each curve by its name, as a model of one covariate: centred, and on the link's scale."""
         fit = self._fit
-        return {own.variable.label: Model(fit.term(own)) for own in fit.effects if own.curve}
+        return {
+            effect.variable.label: Model(fit.term(effect)) for effect in fit.effects if effect.curve
+        }
 
     @property
     def coefficients(self) -> pl.DataFrame:
@@ -132,16 +135,16 @@ class AdditiveModel(Predicting):
             raise GpaError("simultaneous is for one curve. Take one from the model's terms.")
         link, critical = (
             LINKS[self._fit.link],
-            critical_value(checked_level(level), self._fit.clusters),
+            critical_value(checked_confidence(level), self._fit.clusters),
         )
         eta, error = (
-            in_numpy.interpolate(replace(own, link="identity"), x, groups)
-            for own in (self._estimate, self._se)
+            in_numpy.interpolate(replace(predictor, link="identity"), x, groups)
+            for predictor in (self._estimate, self._se)
         )
         estimate = in_numpy.interpolate(self._estimate, x, groups)
         columns = {"estimate": estimate, "se": error * link.slope(estimate)}
         columns["lower"], columns["upper"] = (
-            link.inverse(eta + k * critical * error) for k in (-1, 1)
+            link.mean(NUMPY, eta + k * critical * error) for k in (-1, 1)
         )
         return pl.DataFrame(columns, nan_to_null=True)
 
@@ -150,8 +153,8 @@ class AdditiveModel(Predicting):
         terms = self._fit.variables.x
         x = pl.DataFrame(x) if isinstance(x, dict) else x
         if (names := in_numpy.column_names(x)) is None:
-            found = in_numpy.columns(x, terms, "x")
+            columns = in_numpy.columns(x, terms, "x")
         else:
             labels = list(map(str, names))
-            found = [x[names[find_column(term.label, labels, "The frame")]] for term in terms]
-        return in_numpy.by_role(self._estimate, found)
+            columns = [x[names[find_column(term.label, labels, "The frame")]] for term in terms]
+        return in_numpy.by_role(self._estimate, columns)

@@ -11,7 +11,7 @@ from gpasql._core.options import choice
 from gpasql._core.storage import PathLike
 from gpasql._model.plot import plot_axes
 from gpasql._model.plot.figure import drawing
-from gpasql._model.plot.plot_curves import Curves
+from gpasql._model.plot.plot_curves import CurvePlot
 from gpasql._smooth.bands import critical_value
 
 # More levels than this cannot be named under a panel.
@@ -22,14 +22,14 @@ def draw(fit: AdditiveFit, path: PathLike | None, simultaneous: bool, scale: str
     choice("scale", scale, ("auto", "linear", "log"))
     with drawing(path) as figure:
         panels, views = plot_axes.panels(figure, len(fit.effects)), []
-        for axes, effect, block in zip(panels, fit.effects, fit.blocks, strict=True):
+        for axes, effect, columns in zip(panels, fit.effects, fit.term_columns, strict=True):
             name = effect.variable.label
             if effect.curve:
-                curves = Curves(fit.term(effect), simultaneous, scale)
+                curves = CurvePlot(fit.term(effect), simultaneous, scale)
                 curves.together(axes, 8 if len(panels) == 1 else 4)
                 name = curves.x_label
             else:
-                (_levels if effect.levels else _line)(axes, fit, effect, block)
+                (_levels if effect.levels else _line)(axes, fit, effect, columns)
                 plot_axes.tidy(axes)
             axes.set_xlabel(textwrap.fill(name, 40))
             axes.axhline(0, color="0.35", linewidth=0.8, zorder=1)
@@ -45,31 +45,31 @@ def draw(fit: AdditiveFit, path: PathLike | None, simultaneous: bool, scale: str
     return figure
 
 
-def _levels(axes: Axes, fit: AdditiveFit, effect: Effect, block: slice) -> None:
+def _levels(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> None:
     """Each is measured from the first."""
-    se, at = np.sqrt(np.abs(np.diag(fit.covariance)[block])), np.arange(len(effect.levels))
+    se, at = np.sqrt(np.abs(np.diag(fit.covariance)[columns])), np.arange(len(effect.levels))
     reach = np.where(np.isin(effect.levels, effect.thin), np.nan, se) * critical_value(
         0.95, fit.clusters
     )
-    estimate = np.where(np.isin(effect.levels, effect.redundant), np.nan, fit.coefficients[block])
+    estimate = np.where(np.isin(effect.levels, effect.redundant), np.nan, fit.coefficients[columns])
     axes.errorbar(at, estimate, reach, fmt="o", ms=4 if len(at) <= _MOST_NAMED else 2, linewidth=1)
     shown = at[:: -(-len(at) // _MOST_NAMED)]
-    labels = [text[:13] + "…" * (len(text) > 13) for text in np.array(effect.levels)[shown]]
+    labels = [f"{text[:13]}…" if text[13:] else text for text in np.array(effect.levels)[shown]]
     is_long = sum(len(label) + 2 for label in labels) > 32
-    axes.set_xticks(shown, labels, rotation=90 * is_long, fontsize=8 if is_long else None)
+    axes.set_xticks(shown, labels, rotation=90 if is_long else 0, fontsize=8 if is_long else None)
     axes.set_xlim(-0.6, len(at) - 0.4)
 
 
-def _line(axes: Axes, fit: AdditiveFit, effect: Effect, block: slice) -> None:
+def _line(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> None:
     """Two standard deviations to either side of the column's mean."""
     (centre, scale), standard = effect.line, np.array([-2.0, 0, 2])
     at, estimate = (
         plot_axes.places(centre + scale * standard, effect.variable),
-        standard * fit.coefficients[block],
+        standard * fit.coefficients[columns],
     )
     reach = (
         np.abs(standard)
-        * np.sqrt(fit.covariance[block, block][0])
+        * np.sqrt(fit.covariance[columns, columns][0])
         * critical_value(0.95, fit.clusters)
     )
     axes.plot(at, estimate, linewidth=1.8)

@@ -11,16 +11,18 @@ from gpasql._additive.design import Design, Sample
 from gpasql._additive.identifiable import free_columns, warn_of_separation
 from gpasql._additive.links import Link
 from gpasql._additive.newton import Newton, Solution
-from gpasql._additive.terms import CurveTerm, FactorTerm, LineTerm, Term, blocks
+from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, term_columns
 from gpasql._core import limits
-from gpasql._core.arrays import Bools
+from gpasql._core.arrays import Bools, Floats
 from gpasql._core.curve import natural
 from gpasql._core.errors import GpaError
 from gpasql._core.threads import one_blas_thread
+from gpasql._core.variables import Variables
 from gpasql._engine.rows import Rows
 from gpasql._methods.clustered.cluster_steps import judge_counts
 from gpasql._methods.controls.coefficient_errors import FEWEST
 from gpasql._scan.factor_levels import listed_levels
+from gpasql._scan.survey import surveyed
 
 # A curve has this many intervals for each fifth root of the rows, within these numbers. Many curves
 # share a budget, since the covariance grows as the square of all their nodes.
@@ -28,78 +30,85 @@ _PER_ROOT, _FEWEST_INTERVALS, _MOST_INTERVALS, _SHARED_INTERVALS = 5, 32, 128, 8
 
 
 @one_blas_thread()
-def fit_additive(rows: Rows, count: int, lines: int, link: Link, outside: str) -> AdditiveFit:
-    """The rows' controls are `count` curves and factors, some `lines`, and then any exposure."""
-    _check_kinds(rows, count, lines)
-    exposure = next(iter(rows.controls[count + lines :]), None)
+def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
+    variables, exposure = rows.variables, rows.exposure
+    _check_kinds(variables)
     rows = rows.without_zero(exposure) if exposure else rows
 
     # Learn the ranges and the levels, and lay out each term on a sample.
-    ranges = scan_sample.ranges(rows)
-    _check_values(rows, ranges, link, exposure)
-    drawn = scan_sample.sample(rows, ranges.usable)
-    terms = _terms(rows, count, lines, ranges, drawn)
+    ranged = ["y", *rows.numeric]
+    extent = surveyed(rows, ranged)
+    ends = dict(zip(ranged, np.column_stack([extent.least[0], extent.greatest[0]]), strict=True))
+    _check_values(rows, extent.usable, ends, link)
+    drawn = scan_sample.sample(rows, extent.usable)
+    terms = _terms(rows, extent.usable, ends, drawn)
     sample = _sample(terms, scan_sample.topped_up(rows, terms, drawn), exposure)
     del drawn
 
     # Fit the sample, and correct that fit with sums over all rows.
     free = free_columns(terms, sample)
-    scan = scan_residuals.Residuals(rows, terms, link, exposure).scores
-    found = Newton(terms, sample, link, free).solve(scan, rows.is_clustered)
-    warn_of_separation(terms, sample, link, found)
-    found = effects.centred(terms, sample, found)
-    found = effects.with_interpolation_error(terms, sample, found)
+    scan = scan_residuals.ResidualScan(rows, terms, link).scores
+    solution = Newton(terms, sample, link, free).solve(scan, rows.is_clustered)
+    warn_of_separation(terms, sample, link, solution)
+    solution = effects.centred(terms, sample, solution)
+    solution = effects.with_interpolation_error(terms, sample, solution)
 
     folds = clusters = 0
-    if found.last.folds and rows.variables.cluster:
-        weight = found.last.folds.weight
+    if solution.last.folds and rows.variables.cluster:
+        weight = solution.last.folds.weight
         folds, clusters = len(weight), round(weight.sum() ** 2 / (weight @ weight))
         judge_counts([(folds, clusters)], rows.variables.cluster.label)
-    usable, every = ranges.usable, rows.variables.controls
+    usable = extent.usable
     return AdditiveFit(
-        replace(rows.variables, x=every[: len(terms)], controls=()),
-        tuple(_effect(terms, number, sample, found, free, usable) for number in range(len(terms))),
-        found.coefficients,
-        found.covariance,
+        replace(
+            variables, x=(*variables.terms, *variables.linear), terms=(), linear=(), exposure=None
+        ),
+        tuple(
+            _effect(terms, number, sample, solution, free, usable) for number in range(len(terms))
+        ),
+        solution.coefficients,
+        solution.covariance,
         link.name,
-        every[-1] if exposure else None,
+        variables.exposure,
         outside,
         rows=usable,
-        dropped=ranges.dropped,
+        dropped=extent.dropped,
         partitions=rows.partitions,
-        passes=found.passes,
-        dispersion=found.dispersion,
+        passes=solution.passes,
+        dispersion=solution.dispersion,
         clusters=clusters,
         folds=folds,
     )
 
 
-def _check_kinds(rows: Rows, count: int, lines: int) -> None:
-    every = rows.variables.controls
-    curves = sum(not variable.is_factor for variable in every[:count])
+def _check_kinds(variables: Variables) -> None:
+    curves = sum(not variable.is_factor for variable in variables.terms)
     limits.check(curves, limits.CURVES, "curves", "Leave some out, or move them to linear.")
-    for place, variable in enumerate(every):
-        is_exposure = place == count + lines
-        if place >= count and (variable.is_factor or (is_exposure and variable.is_time)):
-            role = "exposure" if is_exposure else "linear"
+    for variable in variables.linear:
+        if variable.is_factor:
             raise GpaError(
-                f"{variable.label!r} holds {variable.kind} values, and {role} needs numbers. "
-                + ("Convert it with an expression." if is_exposure else "Move it to x.")
+                f"{variable.label!r} holds {variable.kind} values, and linear needs numbers. "
+                "Move it to x."
             )
-
-
-def _check_values(rows: Rows, ranges: scan_sample.Ranges, link: Link, exposure: str | None) -> None:
-    variables = rows.variables
-    labels = dict(zip(rows.controls, (v.label for v in variables.controls), strict=True))
-    if not ranges.usable:
+    exposure = variables.exposure
+    if exposure and (exposure.is_factor or exposure.is_time):
         raise GpaError(
-            "The data has no usable row. A row needs a finite y and a value of every covariate"
-            + " and to pass the filter" * bool(variables.where)
-            + "."
+            f"{exposure.label!r} holds {exposure.kind} values, and exposure needs numbers. "
+            "Convert it with an expression."
         )
-    if exposure and ranges.ends[exposure][0] < 0:
+
+
+def _check_values(rows: Rows, usable: int, ends: dict[str, Floats], link: Link) -> None:
+    variables, exposure = rows.variables, rows.exposure
+    labels = {name: variable.label for name, variable in rows.regressors.items()}
+    if not usable:
+        needed = "a finite y and a value of every covariate"
+        if variables.where:
+            needed += " and to pass the filter"
+        raise GpaError(f"The data has no usable row. A row needs {needed}.")
+    if exposure and ends[exposure][0] < 0:
         raise GpaError(f"The exposure {labels[exposure]} is negative in some rows. Correct them.")
-    low, high = ranges.ends["y"]
+    low, high = ends["y"]
     if low < link.domain[0] or high > link.domain[1]:
         wanted = "from 0 to 1" if link.domain[1] == 1 else "that is never negative"
         raise GpaError(
@@ -111,45 +120,40 @@ def _check_values(rows: Rows, ranges: scan_sample.Ranges, link: Link, exposure: 
     if max(abs(low), abs(high)) > 1e100:
         raise GpaError("The square of y overflows. Rescale it, or filter outliers.")
     for name in rows.numeric:
-        if name != exposure and ranges.ends[name][0] == ranges.ends[name][1]:
+        if name != exposure and ends[name][0] == ends[name][1]:
             raise GpaError(f"The covariate {labels[name]!r} is constant. Leave it out.")
 
 
 def _terms(
-    rows: Rows, count: int, lines: int, ranges: scan_sample.Ranges, drawn: pl.DataFrame
-) -> list[Term]:
+    rows: Rows, usable: int, ends: dict[str, Floats], drawn: pl.DataFrame
+) -> list[DesignTerm]:
     remedy = "Merge rare levels, or leave the factor out."
-    levels = {own.name: own for own in listed_levels(rows, limits.ADDITIVE_LEVELS, remedy)}
-    shared = _SHARED_INTERVALS / max(count - len(levels), 1)
-    wanted = min(_PER_ROOT * ranges.usable**0.2, _MOST_INTERVALS, shared)
-    intervals, terms = int(max(wanted, _FEWEST_INTERVALS)), list[Term]()
-    named = list(zip(rows.controls, rows.variables.controls, strict=True))
-    for place, (name, variable) in enumerate(named[: count + lines]):
-        if name in levels:
+    levels = {names.name: names for names in listed_levels(rows, limits.ADDITIVE_LEVELS, remedy)}
+    shared = _SHARED_INTERVALS / max(len(rows.variables.terms) - len(levels), 1)
+    wanted = min(_PER_ROOT * usable**0.2, _MOST_INTERVALS, shared)
+    intervals, most = int(max(wanted, _FEWEST_INTERVALS)), int(2 * min(shared, _MOST_INTERVALS))
+    terms: list[DesignTerm] = []
+    for name, variable in rows.regressors.items():
+        if name == rows.exposure:
+            continue
+        if variable.is_factor:
             if len(levels[name]) == 1:
                 raise GpaError(f"The covariate {variable.label!r} is constant. Leave it out.")
             in_order = sorted(levels[name], key=lambda level: (natural(level), level))
             terms.append(FactorTerm(name, variable, pl.Series(in_order)))
             continue
-        values, ends = (
-            drawn[name].to_numpy(),
-            ranges.ends[name],
-        )
-        if not 1e-100 < ends[1] / 2 - ends[0] / 2 < 1e100:
+        values, (low, high) = drawn[name].to_numpy(), ends[name]
+        if not 1e-100 < high / 2 - low / 2 < 1e100:
             raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")
-        if place < count:
-            terms.append(
-                CurveTerm.of(
-                    name, variable, ends, values, intervals, int(2 * min(shared, _MOST_INTERVALS))
-                )
-            )
-        else:
-            scale = values.std() or np.ptp(ends)
+        if variable in rows.variables.linear:
+            scale = values.std() or high - low
             terms.append(LineTerm(name, variable, float(values.mean()), float(scale)))
+        else:
+            terms.append(CurveTerm.of(name, variable, ends[name], values, intervals, most))
     return terms
 
 
-def _sample(terms: list[Term], drawn: pl.DataFrame, exposure: str | None) -> Sample:
+def _sample(terms: list[DesignTerm], drawn: pl.DataFrame, exposure: str | None) -> Sample:
     y, weight, stands_for, size = (
         drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
         for name in ("y", "w", "stands_for", exposure)
@@ -158,22 +162,28 @@ def _sample(terms: list[Term], drawn: pl.DataFrame, exposure: str | None) -> Sam
 
 
 def _effect(
-    terms: list[Term], number: int, sample: Sample, found: Solution, free: Bools, rows: int
+    terms: list[DesignTerm], number: int, sample: Sample, solution: Solution, free: Bools, rows: int
 ) -> Effect:
-    term, block, entries = terms[number], blocks(terms)[number], sample.design.entries[number + 1]
-    spread = effects.spread(entries, found.coefficients[block], sample)
-    effect = Effect(term.variable, float(found.freedom[block].sum()), spread)
+    term, columns, entries = (
+        terms[number],
+        term_columns(terms)[number],
+        sample.design.entries[number + 1],
+    )
+    spread = effects.spread(entries, solution.coefficients[columns], sample)
+    effect = Effect(term.variable, float(solution.freedom[columns].sum()), spread)
     if isinstance(term, CurveTerm):
-        return replace(effect, curve=effects.as_curve(term, block, entries, sample, found, rows))
+        return replace(
+            effect, curve=effects.as_curve(term, columns, entries, sample, solution, rows)
+        )
     if isinstance(term, LineTerm):
         return replace(effect, line=(term.centre, term.scale))
     # A level that few clusters hold leaves too few residuals to show its noise.
     is_thin = np.zeros(term.size, dtype=np.bool_)
-    if folds := found.last.folds:
-        is_thin = folds.seen[block] < min(FEWEST, len(folds.weight))
+    if folds := solution.last.folds:
+        is_thin = folds.seen[columns] < min(FEWEST, len(folds.weight))
     return replace(
         effect,
         levels=tuple(term.levels),
-        redundant=tuple(term.levels[1:].filter(~free[block][1:])),
+        redundant=tuple(term.levels[1:].filter(~free[columns][1:])),
         thin=tuple(term.levels.filter(is_thin | is_thin[0])),
     )

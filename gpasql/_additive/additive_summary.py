@@ -19,8 +19,10 @@ def text(fit: AdditiveFit) -> str:
     if fit.link == "identity":
         items["method"] = "additive"
     if not fit.variables.weights:
-        name, power = ("error", 0.5) if fit.link == "identity" else ("dispersion", 1)
-        items[name] = words.number(fit.dispersion**power) + " (residual RMSE)" * (power < 1)
+        if fit.link == "identity":
+            items["error"] = f"{words.number(fit.dispersion**0.5)} (residual RMSE)"
+        else:
+            items["dispersion"] = words.number(fit.dispersion)
     if fit.clusters:
         items["clusters"] = f"hashed into {fit.folds:,} folds, about {fit.clusters:,} in effect"
     items["time"] = f"{fit.seconds:.2f} s"
@@ -72,5 +74,6 @@ def data(fit: AdditiveFit) -> dict[str, Any]:
 def _shape(effect: Effect) -> str:
     if curve := effect.curve:
         ends = words.ends(curve.low[0], curve.high[0], effect.variable)
-        return f"{chart.spark(curve)}  {' to '.join(ends)}" + ", log-like" * bool(curve.warps)
+        shape = f"{chart.spark(curve)}  {' to '.join(ends)}"
+        return f"{shape}, log-like" if curve.warps else shape
     return words.count(len(effect.levels), "level") if effect.levels else "a line"

@@ -60,18 +60,17 @@ def additive(
     """
     started = time.perf_counter()
     curves, lines = several(x, "x"), () if linear is None else several(linear, "linear")
-    offset = () if exposure is None else (Variable.of(exposure, "exposure"),)
+    size = None if exposure is None else Variable.of(exposure, "exposure")
     chosen, outside = LINKS[choice("link", link, LINKS)], choice("outside", outside, OUTSIDE)
-    if offset and link != "log":
+    if size and link != "log":
         raise GpaError("exposure applies to link='log'. Set that, or leave it out.")
-    # Every term is bound as a control is, since it may hold numbers or levels.
-    others = Variables.of("", y, None, weights, where, None, cluster)
-    variables = replace(others, x=(), controls=(*curves, *lines, *offset))
+    shared = Variables.of("", y, weights=weights, where=where, cluster=cluster)
+    variables = replace(shared, x=(), terms=curves, linear=lines, exposure=size)
     _check_terms([*curves, *lines], variables)
     periods = _periods({} if period is None else period, curves)
     with open_rows(source, variables, connection, client) as rows:
-        rows = rows.wrapped(dict(zip(rows.controls, periods, strict=False)))
-        fit = fit_additive(rows, len(curves), len(lines), chosen, outside)
+        rows = rows.wrapped(dict(zip(rows.regressors, periods, strict=False)))
+        fit = fit_additive(rows, chosen, outside)
         notes = tuple(rows.engine.notes())
     return AdditiveModel(replace(fit, notes=notes, seconds=time.perf_counter() - started))
 
@@ -81,7 +80,9 @@ def _check_terms(terms: list[Variable], variables: Variables) -> None:
         raise GpaError("x is empty. Name at least one covariate.")
     limits.check(len(terms), limits.TERMS, "terms", "Leave some out.")
     every = [
-        own.label if own.is_sql else own.label.casefold() for own in (*terms, variables.y) if own
+        term.label if term.is_sql else term.label.casefold()
+        for term in (*terms, variables.y)
+        if term
     ]
     if repeated := [label for label in every if every.count(label) > 1]:
         raise GpaError(f"{repeated[0]!r} is named twice among x, linear and y. Name it once.")
@@ -92,7 +93,9 @@ def _periods(
 ) -> list[float | timedelta | None]:
     if not isinstance(given, Mapping):
         raise GpaError(f"period must name its columns, as in {{'hour': 24}}; got {given!r}.")
-    periods = {Variable.of(name, "period").label: period_of(own) for name, own in given.items()}
+    periods = {
+        Variable.of(name, "period").label: period_of(length) for name, length in given.items()
+    }
     labels = [variable.label for variable in curves]
     if unknown := [name for name in periods if name not in labels]:
         raise GpaError(f"period names {unknown[0]!r}, and x has only {listing(labels)}.")

@@ -9,7 +9,7 @@ import numpy as np
 from gpasql._additive.design import Sample
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.newton import Solution
-from gpasql._additive.terms import CurveTerm, FactorTerm, Term, blocks
+from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, term_columns
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._smooth.linalg import dependent
@@ -22,22 +22,26 @@ _SEPARATED = 15.0
 _NO_EVENT = 0.25
 
 
-def free_columns(terms: list[Term], sample: Sample) -> Bools:
+def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
     """All but each term's first, which the intercept stands for, and any redundant level."""
     size, weights = sample.design.size, sample.weight * sample.stands_for
-    free, straight, owners = np.ones(size, dtype=np.bool_), [], list[tuple[Term, int]]()
+    free, straight, owners = np.ones(size, dtype=np.bool_), [], list[tuple[DesignTerm, int]]()
     # Factors come first, so that a number which they absorb is the one that is named.
-    for term, block in sorted(
-        zip(terms, blocks(terms), strict=True), key=lambda pair: not isinstance(pair[0], FactorTerm)
+    for term, columns in sorted(
+        zip(terms, term_columns(terms), strict=True),
+        key=lambda pair: not isinstance(pair[0], FactorTerm),
     ):
-        own = np.eye(size)[block]
+        unpenalised = np.eye(size)[columns]
         if isinstance(term, CurveTerm):
-            free[[block.start, block.stop - 1][: 1 + bool(term.variable.period)]] = False
-            own = (np.linspace(0, 1, term.size) @ own)[None][: not term.variable.period]
+            free[columns.start] = False
+            if term.variable.period:  # its ends are one node, and it has no straight line
+                free[columns.stop - 1], unpenalised = False, unpenalised[:0]
+            else:
+                unpenalised = np.linspace(0, 1, term.size)[None] @ unpenalised
         elif isinstance(term, FactorTerm):
-            free[block.start], own = False, own[1:]
-        straight.append(own)
-        owners += [(term, block.stop - len(own) + k) for k in range(len(own))]
+            free[columns.start], unpenalised = False, unpenalised[1:]
+        straight.append(unpenalised)
+        owners += [(term, columns.stop - len(unpenalised) + k) for k in range(len(unpenalised))]
     parts, means = np.vstack(straight), sample.design.sums(weights) / weights.sum()
     covariance = sample.design.gram(weights) / weights.sum() - np.outer(means, means)
     redundant = set()
@@ -58,24 +62,27 @@ def free_columns(terms: list[Term], sample: Sample) -> Bools:
     return free
 
 
-def warn_of_separation(terms: list[Term], sample: Sample, link: Link, found: Solution) -> None:
+def warn_of_separation(
+    terms: list[DesignTerm], sample: Sample, link: Link, solution: Solution
+) -> None:
     if link is IDENTITY:
         return
     names = []
-    for term, block in zip(terms, blocks(terms), strict=True):
-        effects: Floats = found.coefficients[block]
+    for term, columns in zip(terms, term_columns(terms), strict=True):
+        effects: Floats = solution.coefficients[columns]
         if isinstance(term, FactorTerm):
-            is_lost = found.weight[block] < _NO_EVENT * found.dispersion
+            is_lost = solution.weight[columns] < _NO_EVENT * solution.dispersion
             is_lost &= np.abs(effects - np.median(effects)) > _SEPARATED / 10
             names += [f"{term.variable.label}={level}" for level in term.levels.filter(is_lost)]
-    eta = sample.design.times(found.coefficients)
-    reach = eta - eta.max() if link.domain[1] > 1 else -np.abs(eta)
+    eta = sample.design.times(solution.coefficients)
+    is_rate = link.domain[1] == 1
+    is_fixed = np.abs(eta) > _SEPARATED if is_rate else eta < eta.max() - 2 * _SEPARATED
     if names:
         warn(
             f"Separation: y hardly varies where {listing(names, 5)}, so those effects are only "
             "known to be large. Merge such levels with others."
         )
-    elif np.mean(reach < -_SEPARATED * (1 + (link.domain[1] > 1))) > 0.05:
+    elif is_fixed.mean() > 0.05:
         warn(
             "Separation: the covariates fix y exactly in many rows, so their effects are only "
             "known to be large. Leave out any that y itself decides."

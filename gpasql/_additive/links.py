@@ -9,37 +9,55 @@ from typing import NamedTuple
 import numpy as np
 
 from gpasql._core.arrays import Floats
+from gpasql._predict.stencil import Algebra, Value
 
 #: Beyond this η, exp would overflow.
-MOST_ETA = 700.0
+_MOST_ETA = 700.0
 
 
 class Link(NamedTuple):
+    """All that the fit and every predictor know of a link."""
+
     name: str
+    #: g, for NumPy.
     apply: Callable[[Floats], Floats]
-    inverse: Callable[[Floats], Floats]
-    #: dμ/dη, from μ.
-    slope: Callable[[Floats], Floats]
-    #: The inverse in SQL, with {} for η.
-    sql: str
+    #: μ from η, and dμ/dη from μ, in the algebra of any engine.
+    inverse: Callable[[Algebra, Value], Value]
+    slope: Callable[[Value], Value]
     #: The least and the greatest y that suit it, and how to name y on its scale.
     domain: tuple[float, float]
     label: str
 
+    def mean(self, ops: Algebra, eta: Value) -> Value:
+        """μ, from an η that may be missing or huge."""
+        if self is IDENTITY:
+            return eta
+        eta = ops.name("eta", eta)
+        return self.inverse(ops, ops.when(ops.is_finite(eta), ops.clip(eta, -_MOST_ETA, _MOST_ETA)))
 
-def _exp(eta: Floats) -> Floats:
-    return np.exp(np.minimum(eta, MOST_ETA))
 
-
-IDENTITY = Link("identity", np.positive, np.positive, np.ones_like, "{}", (-np.inf, np.inf), "{}")
+IDENTITY = Link(
+    "identity",
+    apply=np.positive,
+    inverse=lambda _, eta: eta,
+    slope=lambda mu: mu * 0.0 + 1.0,
+    domain=(-np.inf, np.inf),
+    label="{}",
+)
 LOGIT = Link(
     "logit",
-    lambda mu: np.log(mu / (1 - mu)),
-    lambda eta: 1 / (1 + _exp(-eta)),
-    lambda mu: mu * (1 - mu),
-    "1 / (1 + exp(-({})))",
-    (0, 1),
-    "log-odds of {}",
+    apply=lambda mu: np.log(mu / (1 - mu)),
+    inverse=lambda ops, eta: ops.reciprocal(ops.exp(0.0 - eta) + 1.0),
+    slope=lambda mu: mu * (1.0 - mu),
+    domain=(0, 1),
+    label="log-odds of {}",
 )
-LOG = Link("log", np.log, _exp, np.positive, "exp({})", (0, np.inf), "log of mean {}")
+LOG = Link(
+    "log",
+    apply=np.log,
+    inverse=lambda ops, eta: ops.exp(eta),
+    slope=lambda mu: mu,
+    domain=(0, np.inf),
+    label="log of mean {}",
+)
 LINKS = {link.name: link for link in (IDENTITY, LOGIT, LOG)}

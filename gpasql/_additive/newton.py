@@ -17,13 +17,14 @@ from gpasql._additive import sandwich
 from gpasql._additive.design import Sample
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.reml import Roughness, best_smoothness, penalty
-from gpasql._additive.residual_sums import Scores
-from gpasql._additive.terms import CurveTerm, LineTerm, Term
+from gpasql._additive.residual_sums import ResidualSums
+from gpasql._additive.terms import CurveTerm, DesignTerm, LineTerm
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError
+from gpasql._predict.in_numpy import NUMPY
 from gpasql._smooth.linalg import inverted
 
-# The steps on the sample and the passes over all rows, at most; and those that may change λ.
+# The steps on the sample and the scans over all rows, at most; and those that may change λ.
 _MOST_STEPS, _MOST_PASSES, _CHOOSING = 60, 20, 12
 # Under a link, no step moves a row's η by more than this, since dμ/dη would change too much.
 _LONGEST_STEP = 3.0
@@ -44,14 +45,14 @@ class Solution(NamedTuple):
     score: Floats
     weight: Floats
     dispersion: float
-    last: Scores
+    last: ResidualSums
     passes: int
 
 
 class Newton:
     """Holds θ, each curve's λ, and W, r and H on the sample. `free` marks the columns to fit."""
 
-    def __init__(self, terms: list[Term], sample: Sample, link: Link, free: Bools) -> None:
+    def __init__(self, terms: list[DesignTerm], sample: Sample, link: Link, free: Bools) -> None:
         self._terms, self._sample, self._link, self._free = terms, sample, link, free
         self._design, self._rows = sample.design, float(sample.stands_for.sum())
         self._counted = sample.weight * sample.stands_for
@@ -66,9 +67,9 @@ class Newton:
         number, weight = np.cumsum(free) - 1, float(self._information[0, 0])
         self._curves = [
             Roughness.of(
-                number[block.start + 1], term.intervals, bool(term.variable.period), weight
+                number[columns.start + 1], term.intervals, bool(term.variable.period), weight
             )
-            for term, block in zip(terms, self._design.blocks[1:], strict=True)
+            for term, columns in zip(terms, self._design.term_columns[1:], strict=True)
             if isinstance(term, CurveTerm)
         ]
         # About five degrees of freedom each.
@@ -80,13 +81,13 @@ class Newton:
             1e-20 * float((self._counted * sample.y**2) @ sample.weight) / weight + 1e-300
         )
 
-    def solve(self, scan: Callable[[Floats], Scores], is_clustered: bool) -> Solution:
+    def solve(self, scan: Callable[[Floats], ResidualSums], is_clustered: bool) -> Solution:
         """Fit the sample, and then correct that fit with `scan`, which sums over all rows."""
         inverse = self._fit_the_sample()
         for passes in range(1, _MOST_PASSES + 1):
             scores = scan(self._theta)
             noise = self._noise(scores.total_squares, self._rows)
-            fit = sandwich.Fit(self._weights, self._residuals, noise, self._freedom)
+            fit = sandwich.SampleFit(self._weights, self._residuals, noise, self._freedom)
             meat = self._of_free(sandwich.meat(self._terms, self._sample, fit, scores))
             each = sandwich.noise_by_curve(self._curves, inverse, meat, self._information, noise)
             step, inverse = self._step(scores.score, each, passes <= _CHOOSING // 2)
@@ -119,7 +120,7 @@ class Newton:
     def _at_sample(self) -> tuple[Floats, Floats]:
         """W and r."""
         sample = self._sample
-        mean = self._link.inverse(self._design.times(self._theta)) * sample.exposure
+        mean = self._link.mean(NUMPY, self._design.times(self._theta)) * sample.exposure
         return sample.weight * self._link.slope(mean), sample.weight * (sample.y - mean)
 
     def _gram(self, weights: Floats) -> Floats:
@@ -140,9 +141,9 @@ class Newton:
 
     def _prior_precision(self) -> Floats:
         matrix = np.zeros((self._design.size,) * 2)
-        for term, block in zip(self._terms, self._design.blocks[1:], strict=True):
+        for term, columns in zip(self._terms, self._design.term_columns[1:], strict=True):
             about_mean = np.eye(term.size) - (not isinstance(term, LineTerm)) / term.size
-            matrix[block, block] = about_mean / (
+            matrix[columns, columns] = about_mean / (
                 _NODE_PRIOR if isinstance(term, CurveTerm) else _PRIOR
             )
         # Scaled by the noise at the start, it is as weak in any units of y or of the weights.
@@ -173,7 +174,7 @@ class Newton:
 
     def _solution(
         self,
-        scores: Scores,
+        scores: ResidualSums,
         step: Floats,
         inverse: Floats,
         meat: Floats,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from gpasql._additive.links import MOST_ETA
+from gpasql._additive.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
 from gpasql._predict.stencil import Algebra, Interpolant, Stencil, Value
@@ -35,6 +35,7 @@ class Additive:
     parts: Sequence[Part]
     coefficients: Floats
     covariance: Floats
+    #: Its name, so that Spark can pickle the predictor.
     link: str
     column: str
     outside: str
@@ -53,21 +54,21 @@ class Additive:
         return [order.index(part.variable) for part in self.parts]
 
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
-        given, stencil, known = [*x, *groups], Stencil(), []
+        link, given = LINKS[self.link], [*x, *groups]
+        stencil, known = Stencil(), []
         for part, argument in zip(self.parts, self.arguments, strict=True):
-            own, is_known = self._entries(ops, part, given[argument])
-            stencil += own
+            entries, is_known = self._entries(ops, part, given[argument])
+            stencil += entries
             known.append(is_known)
         terms = (
             weight * self._take(ops, "coefficient", self.coefficients, k) for k, weight in stencil
         )
         eta = reduce(add, terms) + float(self.coefficients[0])
-        result = mean = self._inverse(ops, eta)
+        result = mean = link.mean(ops, eta)
         if self.column == "se":
             result = self._se(ops, stencil)
-            if self.link != "identity":
-                mean = ops.name("mean", mean)
-                result = result * (mean * (1.0 - mean) if self.link == "logit" else mean)
+            if link is not IDENTITY:
+                result = result * link.slope(ops.name("mean", mean))
         if self.outside == "zero":
             return ops.otherwise(result, ops.when(reduce(and_, known), 0.0))
         return ops.required(result, reduce(and_, known)) if self.outside == "error" else result
@@ -76,9 +77,8 @@ class Additive:
         """A term's columns and values in x, and whether the model knows its argument."""
         if isinstance(part.shape, pl.Series):
             level = ops.name("level", ops.position(value, part.shape, part.variable))
-            return [
-                (level + part.first, ops.name("is_level", ops.when(level >= 0, 1.0)))
-            ], level >= 0
+            one = ops.name("is_level", ops.when(level >= 0, 1.0))
+            return [(level + part.first, one)], level >= 0
         if isinstance(part.shape, Interpolant):
             (t,), _ = part.shape.located(ops, [value], None)
             node, u = ops.name("node", ops.floor(t) + part.first), ops.name("u", ops.fraction(t))
@@ -86,15 +86,6 @@ class Additive:
         centre, scale = part.shape
         standard = ops.when(ops.is_finite(value), (value - centre) * (1 / scale))
         return [(part.first, ops.name("line", standard))], ops.is_finite(value)
-
-    def _inverse(self, ops: Algebra, eta: Value) -> Value:
-        if self.link == "identity":
-            return eta
-        eta = ops.name("eta", eta)
-        bounded = ops.when(ops.is_finite(eta), ops.clip(eta, -MOST_ETA, MOST_ETA))
-        return (
-            ops.exp(bounded) if self.link == "log" else ops.reciprocal(ops.exp(0.0 - bounded) + 1.0)
-        )
 
     def _se(self, ops: Algebra, stencil: Stencil) -> Value:
         """Each pair of entries counts twice, so only one triangle of V is read."""
@@ -105,7 +96,9 @@ class Additive:
 
         rows = []
         for count, (j, weight) in enumerate(stencil):
-            earlier = reduce(add, [*(own * at(k * size + j) for k, own in stencil[:count]), at(j)])
+            earlier = reduce(
+                add, [*(other * at(k * size + j) for k, other in stencil[:count]), at(j)]
+            )
             rows.append(weight * (weight * at(j * (size + 1)) + earlier * 2.0))
         return ops.sqrt(abs(reduce(add, rows) + float(flat[0])))
 

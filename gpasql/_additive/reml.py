@@ -41,7 +41,7 @@ class Roughness(NamedTuple):
     @classmethod
     def of(cls, first: int, intervals: int, wraps: bool, weight: float) -> Self:
         """The first node is fixed at 0, as is the last of a cycle. `weight` is that of all rows."""
-        nodes = np.eye(intervals + (not wraps))
+        nodes = np.eye(intervals if wraps else intervals + 1)
         around = np.vstack([nodes, nodes[:2]]) if wraps else nodes
         bends = np.diff(around, 2, axis=0)[:, 1:]
         columns = first + np.arange(bends.shape[1])
@@ -50,8 +50,8 @@ class Roughness(NamedTuple):
 
 def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:
     matrix = np.zeros((size, size))
-    for curve, own in zip(curves, smoothness, strict=True):
-        matrix[np.ix_(curve.columns, curve.columns)] = own * curve.matrix
+    for curve, strength in zip(curves, smoothness, strict=True):
+        matrix[np.ix_(curve.columns, curve.columns)] = strength * curve.matrix
     return matrix
 
 

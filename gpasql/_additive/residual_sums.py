@@ -1,11 +1,11 @@
-"""What one pass over all rows says of an additive model's residuals  r = w (y - μ)."""
+"""What one scan over all rows says of an additive model's residuals  r = w (y - μ)."""
 
 from typing import NamedTuple
 
 from gpasql._core.arrays import Floats, Ints
 
 
-class FoldScores(NamedTuple):
+class FoldResiduals(NamedTuple):
     """With clusters hashed into folds."""
 
     #: Xᵀ r by fold and column, and Σ w by fold.
@@ -15,10 +15,10 @@ class FoldScores(NamedTuple):
     seen: Ints
 
 
-class Scores(NamedTuple):
+class ResidualSums(NamedTuple):
     #: Xᵀ r.
     score: Floats
     #: Σ r² in the bins of each curve and factor, and over all rows.
     squares: list[Floats]
     total_squares: float
-    folds: FoldScores | None = None
+    folds: FoldResiduals | None = None

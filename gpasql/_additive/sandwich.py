@@ -13,8 +13,8 @@ import numpy as np
 
 from gpasql._additive.design import Sample
 from gpasql._additive.reml import Roughness
-from gpasql._additive.residual_sums import Scores
-from gpasql._additive.terms import FactorTerm, LineTerm, Term
+from gpasql._additive.residual_sums import ResidualSums
+from gpasql._additive.terms import DesignTerm, FactorTerm, LineTerm
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
 
@@ -24,7 +24,7 @@ _RAKES = 2
 _LEAST_NOISE = 1e-3
 
 
-class Fit(NamedTuple):
+class SampleFit(NamedTuple):
     """W and r at each row of the sample, φ, and the degrees of freedom used."""
 
     weights: Floats
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
     freedom: float
 
 
-def meat(terms: list[Term], sample: Sample, fit: Fit, scores: Scores) -> Floats:
+def meat(terms: list[DesignTerm], sample: Sample, fit: SampleFit, scores: ResidualSums) -> Floats:
     absorbed = fit.noise * fit.weights * sample.stands_for * _leverage(terms, sample, fit)
     if scores.folds is None:
         return sample.design.gram(_raked_squares(terms, sample, fit, scores) + absorbed)
@@ -47,27 +47,31 @@ def noise_by_curve(
     curves: list[Roughness], inverse: Floats, meat: Floats, information: Floats, usual: float
 ) -> Floats:
     """φⱼ, which uneven noise and clusters both move away from the usual φ."""
-    found = []
+    noises = []
     for curve in curves:
-        own = inverse[:, curve.columns]
-        seen, expected = (((own.T @ m @ own) * curve.matrix).sum() for m in (meat, information))
-        found.append(max(seen / expected, _LEAST_NOISE * usual) if expected > 0 else usual)
-    return np.array(found)
+        of_curve = inverse[:, curve.columns]
+        seen, expected = (
+            ((of_curve.T @ m @ of_curve) * curve.matrix).sum() for m in (meat, information)
+        )
+        noises.append(max(seen / expected, _LEAST_NOISE * usual) if expected > 0 else usual)
+    return np.array(noises)
 
 
-def _raked_squares(terms: list[Term], sample: Sample, fit: Fit, scores: Scores) -> Floats:
+def _raked_squares(
+    terms: list[DesignTerm], sample: Sample, fit: SampleFit, scores: ResidualSums
+) -> Floats:
     # A thin sample's own squares are too few to trust where events are rare or tails are heavy.
     share = 1 / sample.stands_for
     squares = (share * fit.residuals**2 + (1 - share) * fit.noise * fit.weights) / share
     each = zip(terms, sample.design.entries[1:], strict=True)
     bins = [entries.first for term, entries in each if not isinstance(term, LineTerm)]
     for _ in range(_RAKES):
-        for own, exact in zip(bins, scores.squares, strict=True):
-            squares *= runs.ratio(exact, runs.total(own, squares, len(exact)))[own]
+        for bin_of, exact in zip(bins, scores.squares, strict=True):
+            squares *= runs.ratio(exact, runs.total(bin_of, squares, len(exact)))[bin_of]
     return np.asarray(squares)
 
 
-def _leverage(terms: list[Term], sample: Sample, fit: Fit) -> Floats:
+def _leverage(terms: list[DesignTerm], sample: Sample, fit: SampleFit) -> Floats:
     """A row's share of each of its levels, plus an even share of the other degrees of freedom."""
     leverage, weights = np.zeros(len(sample.y)), fit.weights * sample.stands_for
     for term, (level, _) in zip(terms, sample.design.entries[1:], strict=True):

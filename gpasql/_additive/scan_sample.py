@@ -1,39 +1,22 @@
 """The scans that prepare an additive fit: a survey, and a bounded sample that steers the fit."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpasql._additive.terms import Binned, CurveTerm, LineTerm, Term
+from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
 from gpasql._additive.terms_in_sql import key_sql, looked_up
-from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.arrays import Bools, Ints
 from gpasql._engine.rows import Rows
-from gpasql._scan.survey import surveyed
 
 _DRAW = 4
-# The sample holds this share of the rows, within these sizes. A larger one saves passes.
+# The sample holds this share of the rows, within these sizes. A larger one saves scans.
 _SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 1 / 64, 2**17, 2**19
 # With fewer rows in a bin, the sample could understate its weight enough to upset Newton's steps.
 _THIN = 12
 # Each further sample of the thin bins is at least this many times as dense.
 _DENSER = 16
-
-
-class Ranges(NamedTuple):
-    """The counts of rows, and the least and greatest of y and of each number in the usable ones."""
-
-    usable: int
-    dropped: int
-    ends: dict[str, Floats]
-
-
-def ranges(rows: Rows) -> Ranges:
-    columns = ["y", *rows.numeric]
-    extent = surveyed(rows, columns)
-    ends = np.column_stack([extent.least[0], extent.greatest[0]])
-    return Ranges(extent.usable, extent.dropped, dict(zip(columns, ends, strict=True)))
 
 
 def sample(rows: Rows, usable: int) -> pl.DataFrame:
@@ -42,25 +25,27 @@ def sample(rows: Rows, usable: int) -> pl.DataFrame:
     return _drawn(rows, min(1.0, size / usable), "true")
 
 
-def topped_up(rows: Rows, terms: Sequence[Term], drawn: pl.DataFrame) -> pl.DataFrame:
+def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> pl.DataFrame:
     """The sample with more of the rows in its thin bins, such as tails and rare levels."""
-    binned, rate = (
+    keyed, rate = (
         [term for term in terms if not isinstance(term, LineTerm)],
         1 / drawn["stands_for"][0],
     )
     while rate < 1:
-        index = [term.entries(term.keys(drawn[term.column])).first for term in binned]
-        thin = [_thin_bins(*pair) for pair in zip(binned, index, strict=True)]
-        if not (count := sum(own.sum() for own in thin)):
+        index = [term.entries(term.keys(drawn[term.column])).first for term in keyed]
+        thin = [_thin_bins(*pair) for pair in zip(keyed, index, strict=True)]
+        if not (count := sum(is_thin_bin.sum() for is_thin_bin in thin)):
             break
         rate = min(1.0, rate * max(_DENSER, _MOST_SAMPLED / (_THIN * count)))
         conditions = [
-            f"{looked_up(own[term.entries(term.every_key()).first].astype(float), key)} = 1"
-            for term, own in zip(binned, thin, strict=True)
-            if own.any()
+            f"{looked_up(is_thin_bin[term.entries(term.every_key()).first].astype(float), key)} = 1"
+            for term, is_thin_bin in zip(keyed, thin, strict=True)
+            if is_thin_bin.any()
             for key in [key_sql(term, f"({rows.binding.columns[term.column]})")]
         ]
-        is_thin = np.any([own[at] for own, at in zip(thin, index, strict=True)], axis=0)
+        is_thin = np.any(
+            [is_thin_bin[at] for is_thin_bin, at in zip(thin, index, strict=True)], axis=0
+        )
         drawn = pl.concat([drawn.filter(~is_thin), _drawn(rows, rate, " OR ".join(conditions))])
     return drawn
 
@@ -78,6 +63,6 @@ def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
     return rows.run(sql, "Sampling", lambda parts: parts).select(*names, stands_for=1 / rate)
 
 
-def _thin_bins(term: Binned, index: Ints) -> Bools:
+def _thin_bins(term: KeyedTerm, index: Ints) -> Bools:
     bins = term.intervals if isinstance(term, CurveTerm) else term.size
     return np.bincount(index, minlength=bins) < _THIN

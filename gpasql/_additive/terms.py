@@ -129,8 +129,8 @@ class LineTerm:
     size: int = 1
 
 
-Term = CurveTerm | FactorTerm | LineTerm
-Binned = CurveTerm | FactorTerm
+DesignTerm = CurveTerm | FactorTerm | LineTerm
+KeyedTerm = CurveTerm | FactorTerm
 
 
 class _HasColumns(Protocol):
@@ -138,13 +138,13 @@ class _HasColumns(Protocol):
     def size(self) -> int: ...
 
 
-def blocks(terms: Sequence[_HasColumns]) -> list[slice]:
+def term_columns(terms: Sequence[_HasColumns]) -> list[slice]:
     """Each term's columns. Column 0 is the intercept's."""
     ends = np.cumsum([1, *(term.size for term in terms)]).tolist()
     return list(map(slice, ends, ends[1:]))
 
 
-def entries_of(term: Term, values: pl.Series) -> Entries:
+def entries_of(term: DesignTerm, values: pl.Series) -> Entries:
     if isinstance(term, LineTerm):
         standard = (values.to_numpy() - term.centre) / term.scale
         return Entries(np.zeros(len(values), np.int64), [standard])
@@ -154,13 +154,13 @@ def entries_of(term: Term, values: pl.Series) -> Entries:
 def column_sums(entries: Entries, values: Floats, size: int) -> Floats:
     """Xᵀ values, for one term."""
     each = enumerate(entries.values)
-    first, *rest = (runs.total(entries.first + k, own * values, size) for k, own in each)
+    first, *rest = (runs.total(entries.first + k, share * values, size) for k, share in each)
     return sum(rest, first)
 
 
 def product(entries: Entries, coefficients: Floats) -> Floats:
     """X coefficients, for one term."""
     first, *rest = (
-        own * coefficients[k:].take(entries.first) for k, own in enumerate(entries.values)
+        share * coefficients[k:].take(entries.first) for k, share in enumerate(entries.values)
     )
     return sum(rest, first)

@@ -1,11 +1,11 @@
 """An additive model's terms, as a scan works them out for each row."""
 
-from gpasql._additive.terms import Binned, FactorTerm
+from gpasql._additive.terms import FactorTerm, KeyedTerm
 from gpasql._core import write_sql
 from gpasql._core.arrays import Floats
 
 
-def key_sql(term: Binned, column: str) -> str:
+def key_sql(term: KeyedTerm, column: str) -> str:
     """SQL for `term.keys`."""
     if isinstance(term, FactorTerm):
         return write_sql.level_number(column, term.levels)

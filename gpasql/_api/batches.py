@@ -28,9 +28,9 @@ from gpasql._predict.in_numpy import by_role
 
 @dataclass(frozen=True)
 class Batch:
-    """`own` holds the source's columns if there is no y to compare with, and else none."""
+    """`carried` holds the source's columns if there is no y to compare with, and else none."""
 
-    own: pa.Table
+    carried: pa.Table
     points: list[pa.Array]
     groups: list[pa.Array]
     y: pa.Array | None
@@ -100,31 +100,33 @@ def batches(
     model uses; all others stay text.
     """
     saved = inputs.saved
-    groups = tuple(replace(own, kind=v.kind) for own, v in zip(inputs.by, saved.by, strict=True))
+    groups = tuple(
+        replace(given, kind=v.kind) for given, v in zip(inputs.by, saved.by, strict=True)
+    )
     also = (saved.y.label,) if saved.y and not y else ()
     variables = Variables(inputs.x, y, groups, also=also)
     with ExitStack() as stack:
         if isinstance(source, pl.LazyFrame) and not y:  # two runs might give its rows in two orders
             source = _stored(source, Path(stack.enter_context(TemporaryDirectory(prefix="gpasql"))))
         table = stack.enter_context(opened(source, variables, whole=y is None))
-        binding, own = table.bind(variables), None
-        if not y and table.runs:
-            schema, parts = passthrough.of_files(table.files, table.runs[0].keys, typed)
-            own = Passthrough(schema, stack.enter_context(closing(parts)))
+        binding, untouched = table.bind(variables), None
+        if not y and table.file_sets:
+            schema, parts = passthrough.of_files(table.files, table.file_sets[0].keys, typed)
+            untouched = Passthrough(schema, stack.enter_context(closing(parts)))
         elif not y and is_frame(source):
             whole = from_frame(source, None)[0]
-            own = Passthrough(whole.schema, whole.batches())
+            untouched = Passthrough(whole.schema, whole.batches())
         covariates = numbered("x", len(saved.x))
-        for found, wanted in zip(binding.variables.x, saved.x, strict=True):
-            if described(found) != described(wanted):
+        for bound, wanted in zip(binding.variables.x, saved.x, strict=True):
+            if described(bound) != described(wanted):
                 raise GpaError(
-                    f"The model takes {described(wanted)} for {wanted.label}; {found.label} has "
+                    f"The model takes {described(wanted)} for {wanted.label}; {bound.label} has "
                     "none."
                 )
         added = {name: f"gpasql {name}" for name in binding.columns}
         columns = [f"{sql} AS {identifier(added[name])}" for name, sql in binding.columns.items()]
         # A relation has no stored types, and its own columns come along through DuckDB.
-        sql = render("batches", columns=columns if y or own else ["*", *columns])
+        sql = render("batches", columns=columns if y or untouched else ["*", *columns])
         done, total = 0, sum(file.rows for file in table.files) or None
         for batch in stack.enter_context(closing(table.stream(sql))):
             carried = pa.table(batch.select(range(batch.num_columns - len(added))))
@@ -132,7 +134,7 @@ def batches(
                 _shown(batch[added[name]], v) for name, v in zip(covariates, saved.x, strict=True)
             ]
             yield Batch(
-                own.take(batch.num_rows) if own else carried,
+                untouched.take(batch.num_rows) if untouched else carried,
                 points,
                 [batch[added[name]] for name in group_names(len(saved.by))],
                 batch[added["y"]] if y else None,

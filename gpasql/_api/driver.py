@@ -13,16 +13,16 @@ from gpasql._methods.clustered.cluster_steps import Singletons, with_clustered_e
 from gpasql._methods.controls.control_steps import partial_out
 from gpasql._methods.exact import pilot_oneshot
 from gpasql._methods.exact.exact_steps import fit_cells
-from gpasql._methods.quantile import auto_bandwidth
-from gpasql._methods.quantile.fixed_bandwidth import fit_quantiles
-from gpasql._methods.quantile.scan_xy import scan_distribution
-from gpasql._methods.refinement import for_first_look, refined
+from gpasql._methods.quantile.auto_bandwidth import fit_auto_quantiles
+from gpasql._methods.quantile.fixed_bandwidth import fit_at_one_bandwidth
+from gpasql._methods.quantile.scan_xy import scan_xy_bins
+from gpasql._methods.refinement import for_first_round, refined
 from gpasql._model.fitted import Fitted
-from gpasql._scan.scan_bins import scan_totals
-from gpasql._scan.scan_cells import on, scan
+from gpasql._scan.scan_bins import scan_means
+from gpasql._scan.scan_cells import scan_into_cells, scan_known_extent
 from gpasql._smooth.draft import Draft, joined
 from gpasql._smooth.estimates import Estimates, within_bounds
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 from gpasql._sums.extent import Extent
 from gpasql._sums.moments import Basis
 
@@ -44,8 +44,8 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
     rows = adjustment.rows if adjustment else rows
 
     # Scan the rows into cells or bins, and fit the curves from those.
-    found = _estimates(rows, options, basis)
-    drafts, extent = found.drafts, found.extent
+    estimates = _estimates(rows, options, basis)
+    drafts, extent = estimates.drafts, estimates.extent
 
     # Dependent rows and uncertain coefficients change the errors, through each curve's weights.
     if rows.is_clustered:
@@ -55,61 +55,65 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
         drafts = adjustment.applied(drafts, extent.keys, options.derivative)
         extent = replace(extent, usable=adjustment.extent.usable, dropped=adjustment.extent.dropped)
 
-    found = found._replace(drafts=drafts, extent=extent)
-    return Fitted.of(rows.variables, found, options, rows.partitions)
+    estimates = estimates._replace(drafts=drafts, extent=extent)
+    return Fitted.of(rows.variables, estimates, options, rows.partitions)
 
 
 def _estimates(rows: Rows, options: Options, basis: Basis) -> Estimates:
-    """A first look at every group, and a closer one at those that need it."""
+    """A first round for every group, and a finer one for those that need it."""
 
-    def look(options: Options, known: Extent | None = None) -> Estimates:
+    def one_round(options: Options, known: Extent | None = None) -> Estimates:
         if options.quantiles:
             return _quantiles(rows, options, known)
         return _means(rows, options, basis, known)
 
-    options = for_first_look(options, len(rows.x)) if rows.groups else options
-    first = look(options)
+    options = for_first_round(options, len(rows.x)) if rows.groups else options
+    first = one_round(options)
 
     def fit_again(chosen: Bools, closely: Options) -> list[Draft]:
-        return look(closely, take_curves(first.extent, chosen)).drafts
+        return one_round(closely, take_curves(first.extent, chosen)).drafts
 
-    found = refined(first, options, fit_again)
+    estimates = refined(first, options, fit_again)
     # The extent of a scan for quantiles has y's range too.
-    return found._replace(extent=found.extent.of_first(len(rows.x)))
+    return estimates._replace(extent=estimates.extent.of_first(len(rows.x)))
 
 
 def _means(rows: Rows, options: Options, basis: Basis, known: Extent | None) -> Estimates:
     if options.selector == "auto":
-        binned = scan_totals(rows, options, known)
-        return fit_bins(binned.table, binned.extent, options, _needs_weights(rows))
+        scanned = scan_means(rows, options, known)
+        return fit_bins(scanned.table, scanned.extent, options, _needs_weights(rows))
 
     scores, notes = None, []
     if options.selector in ("pilot", "oneshot"):  # these choose on parts, before the main scan
         select = pilot_oneshot.pilot if options.selector == "pilot" else pilot_oneshot.oneshot
         bandwidth, scores, note = select(rows, basis, options)
         options, notes = replace(options, bandwidth=bandwidth), [note]
-    cells = on(rows, known, basis, options) if known else scan(rows, basis, options)
-    found = fit_cells(cells, options)
-    curves = [draft.curve for draft in found.drafts]
+    cells = (
+        scan_known_extent(rows, known, basis, options)
+        if known
+        else scan_into_cells(rows, basis, options)
+    )
+    estimates = fit_cells(cells, options)
+    curves = [draft.curve for draft in estimates.drafts]
     if options.bandwidth is not None:  # cells times their width give it only to within rounding
         curves = [replace(curve, bandwidth=tuple(options.bandwidth.tolist())) for curve in curves]
     if scores is not None:
         curves = [replace(curves[0], scores=scores)]
-    drafts = [replace(draft, curve=c) for draft, c in zip(found.drafts, curves, strict=True)]
-    return found._replace(drafts=drafts, notes=[*found.notes, *notes])
+    drafts = [replace(draft, curve=c) for draft, c in zip(estimates.drafts, curves, strict=True)]
+    return estimates._replace(drafts=drafts, notes=[*estimates.notes, *notes])
 
 
 def _quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimates:
-    binned = scan_distribution(rows, options, known)
-    table, extent = within_bounds(binned.table, binned.extent, options)
+    scanned = scan_xy_bins(rows, options, known)
+    table, extent = within_bounds(scanned.table, scanned.extent, options)
     if options.selector == "auto":
-        drafts = auto_bandwidth.fit_quantiles(table, extent, options, _needs_weights(rows))
+        drafts = fit_auto_quantiles(table, extent, options, _needs_weights(rows))
     else:
         drafts = []
-        for number, own in enumerate(table.partition_by("curve")):
+        for number, of_group in enumerate(table.partition_by("curve")):
             report("Fitting curves", number, len(extent.rows))
-            drafts += fit_quantiles(own, options, rows.is_clustered)
-    return Estimates(drafts, extent, table, Support(), [])
+            drafts += fit_at_one_bandwidth(of_group, options, rows.is_clustered)
+    return Estimates(drafts, extent, table, YRange(), [])
 
 
 def _needs_weights(rows: Rows) -> bool:

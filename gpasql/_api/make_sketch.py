@@ -39,7 +39,7 @@ def sketch(
         kernel: With `degree`, `derivative` and `order`, decides which moments are kept. Any
             sketch serves `bandwidth="auto"`.
         bounds: Where the cells are finest. Give all parts the same if their ranges differ widely.
-        quantile: Refused, like `controls` and `cluster`: these need more than one pass.
+        quantile: Refused, like `controls` and `cluster`: these need more than one scan.
 
     Returns:
         A sketch of at most about a megabyte for one curve. A cell with one row gives that row away.
@@ -71,6 +71,6 @@ def sketch(
         store, dropped = mergeable(rows, basis, options)
         inputs = rows.engine.fingerprints() or ([rows.digest()] if len(store.centre) else [])
         notes = rows.engine.notes()
-    ends = options.box and tuple(tuple(side.tolist()) for side in options.box)
+    ends = options.grid_ends and tuple(tuple(side.tolist()) for side in options.grid_ends)
     purpose = Purpose(variables, options.kernel.name, options.degree, options.order, ends)
     return Sketch(purpose, compact(store, purpose), dropped, tuple(inputs), tuple(notes))

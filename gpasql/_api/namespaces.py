@@ -28,7 +28,7 @@ class FrameNamespace:
         self._frame = frame
 
     def fit(self, x: Terms, y: Term, **options: Any) -> Model:
-        """`gpasql.fit` on this frame. A lazy one is streamed, and runs once for each pass.
+        """`gpasql.fit` on this frame. A lazy one is streamed, and runs once for each scan.
 
         Args:
             x: The covariates.

@@ -61,7 +61,7 @@ def predict(
         closing(batches(source, inputs, typed=is_parquet(output))) as stream,
     ):
         for batch in stream:
-            rows = batch.own
+            rows = batch.carried
             for suffix, quantile in inputs.quantiles.items():
                 at = batch.at(quantile)
                 if level is None:

@@ -7,4 +7,4 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 #: A lower and an upper end for each covariate.
-Box = tuple[Floats, Floats]
+Ends = tuple[Floats, Floats]

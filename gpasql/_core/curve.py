@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -16,6 +16,7 @@ from gpasql._core.warp import Warp
 Keys = tuple[pl.Series, ...]
 #: A control's term, estimate and standard error.
 Coefficient = tuple[str, float | None, float | None]
+COEFFICIENT_COLUMNS = {"term": pl.String, "estimate": pl.Float64, "se": pl.Float64}
 Record = TypeVar("Record", bound=Any)
 #: A plot shows at most this many groups, those with the most rows.
 MOST_DRAWN = 12
@@ -31,6 +32,63 @@ class ClusterScores(NamedTuple):
     variance: Floats
     #: By place and fold, in single precision: the parts over the root of the variance.
     directions: Floats
+
+
+class PointMasses(NamedTuple):
+    """One curve's values of x that keep their own means, in order."""
+
+    x: Floats
+    estimate: Floats
+    se: Floats
+    rows: Floats
+    #: How far the estimate counts against the smooth's, from 0 to 1. In a finished curve it is 1.
+    share: Floats
+    #: Σ l², which only a draft knows.
+    unit_variance: Floats
+    #: The number of the segment along which straight lines join them, or -1.
+    line: Ints
+
+    @classmethod
+    def finished(cls, x: Floats, estimate: Floats, se: Floats, rows: Floats) -> Self:
+        count = len(x)
+        return cls(
+            x, estimate, se, rows, np.ones(count), np.full(count, np.nan), np.full(count, -1)
+        )
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls.finished(*np.empty((4, 0)))
+
+    @classmethod
+    def stacked(cls, parts: Iterable[Self]) -> Self:
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, index: Ints | Bools | slice) -> Self:
+        return type(self)._make(values[index] for values in self)
+
+
+class Dots(NamedTuple):
+    """The data behind a curve, in a few bins. A surface has its second covariate in place of y."""
+
+    x: Floats = np.empty(0)
+    y: Floats = np.empty(0)
+    rows: Floats = np.empty(0)
+
+
+class Bars(NamedTuple):
+    """Where a curve's rows lie, in a few bins."""
+
+    low: Floats = np.empty(0)
+    high: Floats = np.empty(0)
+    rows: Floats = np.empty(0)
+
+
+class ToOverall(NamedTuple):
+    """At some places, what the controls' overall means would add to a group's estimate and se²."""
+
+    x: Floats = np.empty(0)
+    shift: Floats = np.empty(0)
+    variance: Floats = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -49,27 +107,23 @@ class Curve:
     values: dict[str, Floats]
     #: One row for each candidate: its bandwidths, and then its mean squared error.
     scores: Floats
-    #: For each covariate, the scale on which the grid is even. Empty if that is x's own.
+    #: For each covariate, the warp on which the grid is even. Empty if there is none.
     warps: tuple[Warp, ...] = ()
-    #: The data behind a curve, for plots: a row of x, y and a count for each of a few bins. A
-    #: surface has its second covariate in place of y.
-    means: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    #: For plots.
+    dots: Dots = field(default_factory=Dots)
+    bars: Bars = field(default_factory=Bars)
     #: How many clusters a typical standard error rests on in effect; 0 if rows are independent.
     clusters: int = 0
     coefficients: tuple[Coefficient, ...] = ()
     #: How many clusters there are, or how many folds they were hashed into; 0 if not known.
     all_clusters: int = 0
-    #: The values of x with a level of their own: a row of x, estimate, se and rows for each.
-    levels: Floats = field(default_factory=lambda: np.empty((0, 4)))
-    #: Where the rows lie, for plots: a row of two ends and a count for each of a few bins.
-    spans: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    masses: PointMasses = field(default_factory=PointMasses.none)
     #: For each fixed effect, the term from which its other levels are measured.
     references: tuple[str, ...] = ()
-    #: What a comparison of groups needs. Under clusters: their parts, along the curve and at its
-    #: levels. Under controls: a row of x, and what the overall means add to the estimate and se².
+    #: What a comparison of groups needs, under clusters and under controls.
     cluster_scores: ClusterScores | None = None
-    level_scores: ClusterScores | None = None
-    to_overall: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    mass_scores: ClusterScores | None = None
+    to_overall: ToOverall = field(default_factory=ToOverall)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,7 +151,7 @@ class Curve:
         return np.interp(warp(x), warp(self.axes()[0][known]), values[known])
 
     def parts(self, axis: int = 0) -> Floats:
-        """The edges of the bins of `means`: equal parts of the grid."""
+        """The edges of the bins of `dots`: equal parts of the grid."""
         return self.warp(axis).spaced(self.low[axis], self.high[axis], _PARTS + 1)
 
     def part_of(self, x: Floats, axis: int = 0) -> Ints:

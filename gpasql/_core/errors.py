@@ -21,10 +21,10 @@ class MissingExtraError(GpaError, ImportError):
 
 def warn(message: str) -> None:
     """Issue a GpaWarning from the line that called into gpasql."""
-    frame, level = inspect.currentframe(), 1
+    frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("gpasql.", "contextlib")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, GpaWarning, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, GpaWarning, stacklevel=depth)
 
 
 def require(module: str, extra: str) -> None:

@@ -7,13 +7,13 @@ batches of curves that are fitted on several threads would take turns.
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-Value = TypeVar("Value")
+Cached = TypeVar("Cached")
 
 
-class lazy(Generic[Value]):
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
+class lazy(Generic[Cached]):
+    def __init__(self, compute: Callable[[Any], Cached]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__
 
-    def __get__(self, instance: Any, owner: object = None) -> Value:
+    def __get__(self, instance: Any, owner: object = None) -> Cached:
         value = vars(instance)[self._compute.__name__] = self._compute(instance)
         return value

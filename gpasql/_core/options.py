@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from gpasql._core import limits, units
-from gpasql._core.arrays import Box, Floats
+from gpasql._core.arrays import Ends, Floats
 from gpasql._core.compatibility import (
     HIGHER_ORDER_KERNEL,
     ONE_BANDWIDTH,
@@ -61,12 +61,12 @@ class Options:
     #: Set by `bound`: the given bandwidths and bounds in the covariates' units, and the length
     #: of x that a derivative is per.
     bandwidth: Floats | None = None
-    box: Box | None = None
+    grid_ends: Ends | None = None
     unit: float = 1.0
-    #: Whether x has a period. The box is then one cycle, whose ends are the same place.
+    #: Whether x has a period. The grid is then one cycle, whose ends are the same place.
     wraps: bool = False
     #: Whether curves get few cells, to be fitted again if they need more: see `budget.py`.
-    is_first_look: bool = False
+    is_first_round: bool = False
 
     @classmethod
     def of(
@@ -131,7 +131,7 @@ class Options:
     @property
     def cycle_length(self) -> float:
         """The period in x's units, or 0."""
-        return float(np.ptp(self.box)) if self.wraps and self.box else 0.0
+        return float(np.ptp(self.grid_ends)) if self.wraps and self.grid_ends else 0.0
 
     def _in_use(self, variables: Variables) -> dict[str, object]:
         """The options by their names in the table of conflicts."""
@@ -185,7 +185,11 @@ class Options:
                 f"1/{2 * self.kernel.reach:g} of the period."
             )
         return replace(
-            self, bandwidth=bandwidth, box=self._box(x), unit=unit, wraps=bool(x[0].period)
+            self,
+            bandwidth=bandwidth,
+            grid_ends=self._grid_ends(x),
+            unit=unit,
+            wraps=bool(x[0].period),
         )
 
     def in_phase(self) -> Self:
@@ -193,9 +197,9 @@ class Options:
         if not self.wraps:
             return self
         bandwidth = None if self.bandwidth is None else self.bandwidth / self.cycle_length
-        return replace(self, bandwidth=bandwidth, box=(np.zeros(1), np.ones(1)))
+        return replace(self, bandwidth=bandwidth, grid_ends=(np.zeros(1), np.ones(1)))
 
-    def _box(self, x: Sequence[Variable]) -> Box | None:
+    def _grid_ends(self, x: Sequence[Variable]) -> Ends | None:
         if x[0].period:
             return np.array(x[0].cycle[:1]), np.array(x[0].cycle[1:])
         if self.bounds is None:

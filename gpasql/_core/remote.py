@@ -33,8 +33,8 @@ def canonical(place: str | os.PathLike[str]) -> str:
         decoded = unquote(local[1])
         is_literal = Path(local[1]).exists() and not Path(decoded).exists()
         return local[1] if is_literal else decoded
-    if found := _URL.match(place):
-        scheme = found[1].lower()
+    if url := _URL.match(place):
+        scheme = url[1].lower()
         return ("s3" if scheme in ("s3a", "s3n") else scheme) + place[len(scheme) :]
     return place
 
@@ -45,9 +45,9 @@ def is_denial(error: OSError) -> bool:
 
 def locate(url: str) -> tuple[fs.FileSystem, str]:
     """A URL's file system, and its path there."""
-    found = _URL.match(url)
-    assert found is not None
-    scheme, host, rest = found.groups()
+    parts = _URL.match(url)
+    assert parts is not None
+    scheme, host, rest = parts.groups()
     if ":" in host.rpartition("@")[0] or _SIGNED.search(url):
         raise GpaError(
             f"A {scheme}:// address may not hold credentials or options. Set them in the "

@@ -1,4 +1,4 @@
-"""Sums and quantiles within runs: stretches of an array whose entries share a number, from 0 up."""
+"""Sums and quantiles within runs: ranges of an array whose entries share a number, from 0 up."""
 
 import numpy as np
 import polars as pl
@@ -54,12 +54,12 @@ def reaching(run: Ints, weights: Floats, shares: Floats) -> tuple[Ints, Floats]:
     Also gives how much of that entry's own weight it takes, from 0 to 1.
     """
     # Each run's weights add up to 1, so that a light run is not lost in rounding.
-    own = weights / total(run, weights)[run]
-    running, first = np.cumsum(own), starts(run)
-    wanted = (running - own)[first, None] + shares
+    share = weights / total(run, weights)[run]
+    running, first = np.cumsum(share), starts(run)
+    wanted = (running - share)[first, None] + shares
     # A share that falls exactly between two entries takes the first, whatever the rounding.
-    found = np.clip(np.searchsorted(running, wanted - 1e-10), first[:, None], lasts(run)[:, None])
-    return found, np.clip(1 - ratio(running[found] - wanted, own[found]), 0, 1)
+    entry = np.clip(np.searchsorted(running, wanted - 1e-10), first[:, None], lasts(run)[:, None])
+    return entry, np.clip(1 - ratio(running[entry] - wanted, share[entry]), 0, 1)
 
 
 def medians(run: Ints, values: Floats, weights: Floats) -> Floats:

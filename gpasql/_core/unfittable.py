@@ -11,12 +11,16 @@ from gpasql._core.variables import Variables
 def fittable(variables: Variables, keys: Keys, rows: Ints, constant: Bools, least: int) -> Bools:
     """Which curves have at least `least` usable rows and no covariate marked as constant."""
     needed = listing([variable.label for variable in variables.measures])
+    if variables.weights:
+        needed += ", a weight above 0"
+    if variables.controls:
+        needed += ", a value of each control"
+    if variables.cluster:
+        needed += ", a cluster"
+    if variables.where:
+        needed += " and to pass the filter"
     problems = {
-        f"no usable row. A row needs finite values of {needed}"
-        + (", a weight above 0" if variables.weights else "")
-        + (", a value of each control" if variables.controls else "")
-        + (", a cluster" if variables.cluster else "")
-        + (" and to pass the filter" if variables.where else ""): rows == 0,
+        f"no usable row. A row needs finite values of {needed}": rows == 0,
         "only one row, and a curve needs more": (rows == 1) & (least > 1),
     }
     for axis, variable in enumerate(variables.x):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self, get_args
 
 import polars as pl
@@ -114,6 +114,10 @@ class Variables:
     cluster: Variable | None = None
     #: Further columns to read if a source has them.
     also: tuple[str, ...] = ()
+    #: An additive model has these in place of x: its curves and factors, and its straight lines.
+    terms: tuple[Variable, ...] = ()
+    linear: tuple[Variable, ...] = ()
+    exposure: Variable | None = None
 
     @classmethod
     def of(
@@ -153,6 +157,16 @@ class Variables:
             (saved.get("cluster") and Variable.from_json(saved["cluster"])) or None,
         )
 
+    def as_json(self) -> dict[str, Any]:
+        """An additive model saves its terms as x, and its exposure beside them."""
+        roles = asdict(self)
+        return {role: roles[role] for role in roles if role not in ("terms", "linear", "exposure")}
+
+    @property
+    def regressors(self) -> tuple[Variable, ...]:
+        """Those that get coefficients, and any exposure. Each may hold numbers or levels."""
+        return (*self.controls, *self.terms, *self.linear, *filter(None, [self.exposure]))
+
     @property
     def measures(self) -> tuple[Variable, ...]:
         """The variables that must hold numbers or times."""
@@ -160,11 +174,12 @@ class Variables:
 
     @property
     def all(self) -> tuple[Variable, ...]:
-        return (*self.measures, *self.by, *self.controls, *filter(None, [self.cluster]))
+        return (*self.measures, *self.by, *self.regressors, *filter(None, [self.cluster]))
 
     @property
     def expressions(self) -> list[str]:
-        return [v.label for v in self.all if v.is_sql] + [self.where or ""] * bool(self.where)
+        texts = [variable.label for variable in self.all if variable.is_sql]
+        return [*texts, self.where] if self.where else texts
 
     def uses(self, column: str) -> bool:
         """Whether a column is named, or may be by an expression. No other is ever looked at."""

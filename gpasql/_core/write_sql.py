@@ -53,7 +53,7 @@ def template(name: str) -> str:
 
 
 def render(name: str, /, **parts: str | Sequence[str]) -> str:
-    """Fill a template in one pass. A list becomes comma-separated lines at the place's indent."""
+    """Fill a template in one scan. A list becomes comma-separated lines at the place's indent."""
 
     def fill(match: re.Match[str]) -> str:
         indent, part = match[1] or "", parts[match[2]]
@@ -92,7 +92,7 @@ def entry(values: Floats, place: str, is_reused: bool = True) -> str:
     A value that holds a subquery cannot be reused within its own SELECT, though. Nor may that
     SELECT have a join, which could copy the list for every row.
     """
-    select = "SELECT " * (values.size > _SHORT_LIST and not is_reused)
+    select = "SELECT " if values.size > _SHORT_LIST and not is_reused else ""
     return f"({select}{doubles(values.ravel())})[{place}]"
 
 

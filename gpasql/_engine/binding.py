@@ -1,7 +1,7 @@
 """Matches variables to a source's columns and types, before any row is read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -94,41 +94,36 @@ def group_names(count: int) -> list[str]:
     return [f"group{i + 1}" for i in range(count)]
 
 
+def regressor_names(count: int) -> list[str]:
+    return [f"z{i + 1}" for i in range(count)]
+
+
 def bind(variables: Variables, views: Sequence[View]) -> Binding:
     columns: dict[str, str] = {}
 
     def bound(variable: Variable, role: str, alias: str) -> Variable:
         variable, sql = _bind(variable, role, views)
-        key = f"{sql}::{TYPES[variable.kind]}" + BINARY * (variable.kind == "text")
-        if variable.kind == "duration":
-            exact = microseconds_name(variable.label)
-            is_exact = not variable.is_sql and all(exact in view.names for view in views)
-            key = identifier(exact) if is_exact else measure(sql, variable)
-        if variable.kind == "duration" and role == "by":
-            variable, columns[alias] = replace(variable, kind="integer"), f"{key}::BIGINT"
-        elif variable.kind == "duration" and role != "cluster":
-            columns[alias] = key if role in ("x", "terms") else f"{key} / 1e6"  # or else in seconds
-        elif role == "cluster":
-            present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
-            columns[alias] = f"CASE WHEN {present} THEN hash({key}) END"
-        elif role in ("controls", "terms") and variable.is_factor:
-            columns[alias] = f"{sql}::VARCHAR{BINARY}"
-        else:
-            columns[alias] = key if role == "by" else measure(sql, variable)
+        variable, columns[alias] = _for_role(variable, sql, role, views)
         return variable
 
-    # With no x, the controls are the terms of an additive model.
-    x, by, control = variables.x, variables.by, "controls" if variables.x else "terms"
+    def each(some: Sequence[Variable], role: str, aliases: Iterable[str]) -> tuple[Variable, ...]:
+        return tuple(bound(v, role, alias) for v, alias in zip(some, aliases, strict=False))
+
+    # Controls, terms and any exposure are numbered through.
+    regressors = iter(regressor_names(len(variables.regressors)))
     variables = Variables(
-        tuple(bound(v, "x", alias) for v, alias in zip(x, numbered("x", len(x)), strict=True)),
-        variables.y and bound(variables.y, "y", "y"),
-        tuple(bound(v, "by", alias) for v, alias in zip(by, group_names(len(by)), strict=True)),
-        variables.weights and bound(variables.weights, "weights", "w"),
-        variables.where,
-        tuple(bound(v, control, f"z{j}") for j, v in enumerate(variables.controls, 1)),
-        variables.cluster and bound(variables.cluster, "cluster", "cluster"),
+        x=each(variables.x, "x", numbered("x", len(variables.x))),
+        y=variables.y and bound(variables.y, "y", "y"),
+        by=each(variables.by, "by", group_names(len(variables.by))),
+        weights=variables.weights and bound(variables.weights, "weights", "w"),
+        where=variables.where,
+        controls=each(variables.controls, "controls", regressors),
+        terms=each(variables.terms, "terms", regressors),
+        linear=each(variables.linear, "terms", regressors),
+        exposure=variables.exposure and bound(variables.exposure, "terms", next(regressors)),
+        cluster=variables.cluster and bound(variables.cluster, "cluster", "cluster"),
     )
-    numeric = sum(not variable.is_factor for variable in variables.controls if x)
+    numeric = sum(not variable.is_factor for variable in variables.controls)
     limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
     _warn_of_zones(variables, views[0])
     if variables.where is None:
@@ -138,6 +133,32 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         if _type_of(condition, view).id != "boolean":
             raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
     return Binding(variables, columns, condition)
+
+
+def _for_role(
+    variable: Variable, sql: str, role: str, views: Sequence[View]
+) -> tuple[Variable, str]:
+    """The SQL for a variable's values in the form that its role needs."""
+    key = f"{sql}::{TYPES[variable.kind]}"
+    if variable.kind == "text":
+        key += BINARY
+    if variable.kind == "duration":
+        exact = microseconds_name(variable.label)
+        is_exact = not variable.is_sql and all(exact in view.names for view in views)
+        key = identifier(exact) if is_exact else measure(sql, variable)
+
+    if role == "cluster":
+        present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
+        return variable, f"CASE WHEN {present} THEN hash({key}) END"
+    if role == "by" and variable.kind == "duration":
+        return replace(variable, kind="integer"), f"{key}::BIGINT"
+    if role == "by":
+        return variable, key
+    if variable.kind == "duration":  # a covariate is in microseconds, and all else in seconds
+        return variable, key if role in ("x", "terms") else f"{key} / 1e6"
+    if role in ("controls", "terms") and variable.is_factor:
+        return variable, f"{sql}::VARCHAR{BINARY}"
+    return variable, measure(sql, variable)
 
 
 def _warn_of_zones(variables: Variables, view: View) -> None:
@@ -154,11 +175,11 @@ def _warn_of_zones(variables: Variables, view: View) -> None:
 
 
 def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variable, str]:
-    found = [_look_up(variable, view) for view in views]
-    label, sql, _ = found[0]
+    in_views = [_look_up(variable, view) for view in views]
+    label, sql, _ = in_views[0]
     kinds: dict[Kind, str] = {}
-    for view, (_, own_sql, sql_type) in zip(views, found, strict=True):
-        if own_sql.casefold() != sql.casefold():
+    for view, (_, view_sql, sql_type) in zip(views, in_views, strict=True):
+        if view_sql.casefold() != sql.casefold():
             raise GpaError(
                 f"{view.place} has columns named like {label!r} in two cases. Rename one."
             )
@@ -214,7 +235,7 @@ def _expression(text: str) -> str:
             statements = [connection.extract_statements(f"SELECT {s}") for s in (text, sql)]
     except duckdb.Error as error:
         raise explained(error, f"Cannot parse {text!r}", "Write one DuckDB expression.") from None
-    if any(len(found) != 1 for found in statements):
+    if any(len(parsed) != 1 for parsed in statements):
         raise GpaError(f"Cannot parse {text!r}. Write one DuckDB expression.")
     return sql
 

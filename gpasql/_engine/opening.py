@@ -18,7 +18,7 @@ from gpasql._core.recognise_spark import refuse_spark
 from gpasql._core.variables import Variables
 from gpasql._core.write_sql import identifier
 from gpasql._engine.binding import View
-from gpasql._engine.reader import Run
+from gpasql._engine.reader import FileSet
 from gpasql._engine.source import Source
 from gpasql._io import database, paths
 from gpasql._io.arrow import Stream, from_frame
@@ -48,20 +48,22 @@ def opened(
         is_borrowed = connection is not None
         reader = connection or stack.enter_context(database.private())
         patterns = paths.as_patterns(source)
-        if is_borrowed and isinstance(source, str) and (found := _table(reader, source)):
-            yield Source(reader, table=found[0], is_borrowed=True, is_query=found[1])
+        if is_borrowed and isinstance(source, str) and (named_table := _table(reader, source)):
+            yield Source(reader, table=named_table[0], is_borrowed=True, is_query=named_table[1])
         elif patterns is None:
             view, streams = _frame(reader, source, variables)
             size = len(source) if isinstance(source, Sized) else math.inf
             yield Source(reader, table=view, is_borrowed=is_borrowed, streams=streams, size=size)
         else:
             files = stack.enter_context(listed(patterns, variables, whole))
-            runs = Run.split(files, parsed_keys(files, variables), variables, ordered=whole)
-            if not whole and any(run.is_remote for run in runs):
+            file_sets = FileSet.split(
+                files, parsed_keys(files, variables), variables, ordered=whole
+            )
+            if not whole and any(file_set.is_remote for file_set in file_sets):
                 folder = TemporaryDirectory(prefix="gpasql", ignore_cleanup_errors=True)
                 spool = Spool(Path(stack.enter_context(folder)))
-                runs = [replace(run, spool=spool) for run in runs]
-            yield Source(reader, runs, is_borrowed=is_borrowed)
+                file_sets = [replace(file_set, spool=spool) for file_set in file_sets]
+            yield Source(reader, file_sets, is_borrowed=is_borrowed)
 
 
 def is_frame(source: object) -> bool:

@@ -43,17 +43,21 @@ def of_files(
         )
         for file in files
     ]
-    schema = schemas[0] if all(own.equals(schemas[0]) for own in schemas) else _union(schemas)
+    schema = (
+        schemas[0]
+        if all(file_schema.equals(schemas[0]) for file_schema in schemas)
+        else _union(schemas)
+    )
 
     def batches() -> Generator[pa.RecordBatch]:
-        for file, own in zip(files, schemas, strict=True):
+        for file, file_schema in zip(files, schemas, strict=True):
             constants = [
                 pa.scalar(keys[key][1][text], keys[key][0]) for key, text in file.added_keys
             ]
             for columns, count in _columns(file, typed):
                 columns += [pa.repeat(value, count) for value in constants]
-                if not own.equals(schema):
-                    named = dict(zip(map(str.casefold, own.names), columns, strict=True))
+                if not file_schema.equals(schema):
+                    named = dict(zip(map(str.casefold, file_schema.names), columns, strict=True))
                     columns = [
                         named.get(f.name.casefold(), pa.nulls(count)).cast(f.type, safe=False)
                         for f in schema
@@ -115,11 +119,11 @@ def _columns(file: File, typed: bool) -> Iterator[tuple[list[pa.Array], int]]:
 def _union(schemas: Sequence[pa.Schema]) -> pa.Schema:
     """Columns match in any case. One whose types have none in common becomes text."""
     fields: dict[str, pa.Field] = {}
-    for own in (own for schema in schemas for own in schema):
-        known = fields.setdefault(own.name.casefold(), own.with_nullable(True))
+    for column in (column for schema in schemas for column in schema):
+        known = fields.setdefault(column.name.casefold(), column.with_nullable(True))
         try:
-            pair = [pa.schema([known]), pa.schema([own.with_name(known.name)])]
-            fields[own.name.casefold()] = pa.unify_schemas(pair, promote_options="permissive")[0]
+            pair = [pa.schema([known]), pa.schema([column.with_name(known.name)])]
+            fields[column.name.casefold()] = pa.unify_schemas(pair, promote_options="permissive")[0]
         except pa.ArrowException:
-            fields[own.name.casefold()] = known.with_type(pa.large_string())
+            fields[column.name.casefold()] = known.with_type(pa.large_string())
     return pa.schema(fields.values())

@@ -10,7 +10,7 @@ import duckdb
 import pyarrow as pa
 
 from gpasql._core.write_sql import identifier
-from gpasql._engine.reader import Run
+from gpasql._engine.reader import FileSet
 from gpasql._io import database
 from gpasql._io.database import Connection
 
@@ -29,35 +29,41 @@ _MIRRORED = {
 _OPAQUE = ("random", "uuid", "nextval", "SUBQUERY", '"STAR"', "POSITIONAL_REFERENCE")
 
 
-def pruned(run: Run, where: str) -> Run:
-    """The run without such files and row groups. One file stays, to give the columns types."""
-    if not (run.is_remote or (run.added and len(run.files) > 1)):
-        return run
+def pruned(file_set: FileSet, where: str) -> FileSet:
+    """The set without such files and row groups. One file stays, to give the columns types."""
+    if not (file_set.is_remote or (file_set.added and len(file_set.files) > 1)):
+        return file_set
     with database.private() as connection:
         conditions = list(_conditions(connection, where))
-        run = run.only(_files_kept(connection, run, conditions)) if run.added else run
-        if run.is_remote:
-            run = replace(run, skipped=frozenset(_groups_skipped(connection, run, conditions)))
-    return run
+        file_set = (
+            file_set.only(_files_kept(connection, file_set, conditions))
+            if file_set.added
+            else file_set
+        )
+        if file_set.is_remote:
+            file_set = replace(
+                file_set, skipped=frozenset(_groups_skipped(connection, file_set, conditions))
+            )
+    return file_set
 
 
-def _files_kept(connection: Connection, run: Run, conditions: list[Node]) -> set[int]:
-    keys = ", ".join(f"{run.key(key, 'range')} AS {identifier(key)}" for key in run.added)
-    files = connection.sql(f"SELECT range AS {_PLACE}, {keys} FROM range({len(run.files)})")
-    kept = set(range(len(run.files)))
+def _files_kept(connection: Connection, file_set: FileSet, conditions: list[Node]) -> set[int]:
+    keys = ", ".join(f"{file_set.key(key, 'range')} AS {identifier(key)}" for key in file_set.added)
+    files = connection.sql(f"SELECT range AS {_PLACE}, {keys} FROM range({len(file_set.files)})")
+    kept = set(range(len(file_set.files)))
     for condition in conditions:
-        if _columns(condition) <= {key.casefold() for key in run.added}:
+        if _columns(condition) <= {key.casefold() for key in file_set.added}:
             kept -= _failing(files, f"({_text(connection, condition)}) IS NOT TRUE")
-    return {run.numbers[place] for place in kept or {0}}
+    return {file_set.numbers[place] for place in kept or {0}}
 
 
 def _groups_skipped(
-    connection: Connection, run: Run, conditions: list[Node]
+    connection: Connection, file_set: FileSet, conditions: list[Node]
 ) -> Iterator[tuple[str, int]]:
     """If a row group's greatest value fails `column > 3`, so does every other."""
-    groups = [(file.path, group) for file in run.files for group in range(file.row_groups)]
-    fields = {own.name.casefold(): own for own in run.schema}
-    measures = {v.label.casefold() for v in run.variables.measures if not v.is_sql}
+    groups = [(file.path, group) for file in file_set.files for group in range(file.row_groups)]
+    fields = {column.name.casefold(): column for column in file_set.schema}
+    measures = {v.label.casefold() for v in file_set.variables.measures if not v.is_sql}
     for bound in (bound for condition in conditions for bound in _bounds(condition)):
         (name,), is_floor = _columns(bound), "GREATER" in bound["type"]
         if name not in fields:
@@ -65,7 +71,7 @@ def _groups_skipped(
         # NaN passes any floor, and footers leave it out. In x or y it would be dropped anyway.
         if is_floor and pa.types.is_floating(fields[name].type) and name not in measures:
             continue
-        ends = pa.chunked_array(file.extremes(fields[name], is_floor) for file in run.files)
+        ends = pa.chunked_array(file.extremes(fields[name], is_floor) for file in file_set.files)
         table = pa.table({_PLACE.strip('"'): range(len(groups)), fields[name].name: ends})
         fails = f"({_text(connection, bound)}) IS FALSE"
         yield from (groups[place] for place in _failing(connection.from_arrow(table), fails))

@@ -38,7 +38,7 @@ _KEY_TYPES = {
 
 
 @dataclass(frozen=True)
-class Run:
+class FileSet:
     """Files with the same columns, read by one call, and the number of each among all files."""
 
     files: Sequence[File]
@@ -58,9 +58,13 @@ class Run:
         ordered: bool,
     ) -> list[Self]:
         numbered = enumerate(files if ordered else sorted(files, key=reading_order))
-        runs = (list(run) for _, run in itertools.groupby(numbered, lambda pair: _layout(pair[1])))
+        file_sets = (
+            list(file_set)
+            for _, file_set in itertools.groupby(numbered, lambda pair: _layout(pair[1]))
+        )
         return [
-            cls([file for _, file in run], [n for n, _ in run], keys, variables) for run in runs
+            cls([file for _, file in file_set], [n for n, _ in file_set], keys, variables)
+            for file_set in file_sets
         ]
 
     def only(self, kept: Collection[int]) -> Self:
@@ -78,7 +82,7 @@ class Run:
         """The columns that DuckDB is shown. Of objects, only those in use are fetched."""
         schema = self.files[0].schema
         return (
-            pa.schema(own for own in schema if self.variables.uses(own.name))
+            pa.schema(column for column in schema if self.variables.uses(column.name))
             if self.is_remote
             else schema
         )
@@ -101,17 +105,19 @@ class Run:
             )
             file, row, every = identifier(_FILE), ROW, f"* EXCLUDE ({identifier(_FILE)}, {ROW})"
         else:
-            paths = ",\n        ".join(string(glob.escape(own.path)) for own in self.files)
+            paths = ",\n        ".join(string(glob.escape(member.path)) for member in self.files)
             source, every = (
                 f"read_parquet([\n        {paths}\n    ], hive_partitioning = false, can_have_nan "
                 "= true)",
                 "*",
             )
-            for own in self.schema:  # Parquet has no durations, and only Arrow's schema marks them
-                if pa.types.is_duration(own.type) and self.variables.uses(own.name):
-                    micros = f"{identifier(own.name)} * {double(ARROW_UNITS[own.type.unit])}"
-                    changed[own.name] = f"to_microseconds(({micros})::BIGINT)"
-                    durations.append(f"{micros} AS {identifier(microseconds_name(own.name))}")
+            for (
+                column
+            ) in self.schema:  # Parquet has no durations, and only Arrow's schema marks them
+                if pa.types.is_duration(column.type) and self.variables.uses(column.name):
+                    micros = f"{identifier(column.name)} * {double(ARROW_UNITS[column.type.unit])}"
+                    changed[column.name] = f"to_microseconds(({micros})::BIGINT)"
+                    durations.append(f"{micros} AS {identifier(microseconds_name(column.name))}")
             row = "row_number() OVER () - 1" if _shadows_numbering(self.files[0]) else row
         casts = ", ".join(f"{sql} AS {identifier(name)}" for name, sql in changed.items())
         columns = [f"{every} REPLACE ({casts})" if casts else every, *durations]
@@ -124,9 +130,9 @@ class Run:
         return f"SELECT {', '.join(columns)}\n    FROM {source}"
 
     def key(self, key: str, file: str) -> str:
-        """SQL for a Hive key, given the SQL for a file's place in the run."""
+        """SQL for a Hive key, given the SQL for a file's place in the set."""
         kind, parsed = self.keys[key]
-        values = (parsed[dict(own.keys)[key]] for own in self.files)
+        values = (parsed[dict(member.keys)[key]] for member in self.files)
         literals = ["NULL" if value is None else string(str(value)) for value in values]
         if kind == pa.null():
             return "NULL"
@@ -144,8 +150,8 @@ class Run:
 
         def numbered(place: int, group: int, first_row: int) -> pa.Table:
             file = self.files[place]
-            own = partial(fetch, file, group)
-            table = self.spool.get((file.path, group), own) if self.spool else own()
+            fetch_group = partial(fetch, file, group)
+            table = self.spool.get((file.path, group), fetch_group) if self.spool else fetch_group()
             rows = np.arange(first_row, first_row + table.num_rows)
             return pa.table(
                 [*table.columns, np.full(len(rows), place), rows], [*names, _FILE, ROW.strip('"')]
@@ -172,6 +178,10 @@ def _shadows_numbering(file: File) -> bool:
 
 def _layout(file: File) -> tuple[tuple[str, ...], ...]:
     """Files that agree on this can be read together."""
-    alone = (file.path,) if _shadows_numbering(file) else ("remote",) * remote.is_url(file.path)
+    alone: tuple[str, ...] = ()
+    if _shadows_numbering(file):
+        alone = (file.path,)
+    elif remote.is_url(file.path):
+        alone = ("remote",)
     keys = tuple(key for key, _ in file.added_keys)
     return tuple(file.schema.names), tuple(map(str, file.schema.types)), keys, alone

@@ -15,7 +15,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
 from gpasql._core.recognise_spark import is_spark, is_spark_client
 from gpasql._core.variables import Variable, Variables, numbered
-from gpasql._engine.binding import Binding, group_names
+from gpasql._engine.binding import Binding, group_names, regressor_names
 from gpasql._engine.opening import opened
 from gpasql._engine.reader import PARTITION, ROW
 from gpasql._io.paths import as_patterns
@@ -29,7 +29,7 @@ _FOLDS = 8
 
 
 class Footer(Protocol):
-    """What is known of a partition before a pass over its rows: see `File`."""
+    """What is known of a partition before a scan over its rows: see `File`."""
 
     @property
     def rows(self) -> int: ...
@@ -39,7 +39,7 @@ class Footer(Protocol):
 
 
 class Engine(Protocol):
-    """Runs a query on one machine, or on every partition of a cluster."""
+    """Runs a query on one machine, or on every partition on Dask or Spark."""
 
     @property
     def files(self) -> Sequence[Footer]: ...
@@ -83,24 +83,23 @@ class Rows:
         return group_names(len(self.variables.by))
 
     @property
-    def controls(self) -> list[str]:
-        return [f"z{j + 1}" for j in range(len(self.variables.controls))]
+    def regressors(self) -> dict[str, Variable]:
+        """The controls, or an additive model's terms and exposure, by their columns."""
+        every = self.variables.regressors
+        return dict(zip(regressor_names(len(every)), every, strict=True))
 
     @property
     def factors(self) -> list[str]:
-        """The controls that are fixed effects."""
-        return [
-            z for z, v in zip(self.controls, self.variables.controls, strict=True) if v.is_factor
-        ]
+        """The regressors that hold levels."""
+        return [name for name, variable in self.regressors.items() if variable.is_factor]
 
     @property
     def numeric(self) -> list[str]:
-        return [name for name in self.controls if name not in self.factors]
+        return [name for name, variable in self.regressors.items() if not variable.is_factor]
 
     @property
-    def others(self) -> list[str]:
-        """The columns that are not x, y, a weight or a group."""
-        return [*self.controls, *["cluster"] * bool(self.variables.cluster)]
+    def exposure(self) -> str | None:
+        return list(self.regressors)[-1] if self.variables.exposure else None
 
     @property
     def measures(self) -> list[str]:
@@ -108,9 +107,14 @@ class Rows:
 
     @property
     def usable(self) -> str:
-        finite = f"isfinite({' + '.join(self.measures)})"  # one test is quicker than one for each
-        present = (f"{name} IS NOT NULL" for name in self.others if name not in self.numeric)
-        return " AND ".join([finite, *["w > 0"] * bool(self.variables.weights), *present])
+        # One test of their sum is quicker than one for each.
+        conditions = [f"isfinite({' + '.join(self.measures)})"]
+        if self.is_weighted:
+            conditions.append("w > 0")
+        conditions += [f"{name} IS NOT NULL" for name in self.factors]
+        if self.variables.cluster:
+            conditions.append("cluster IS NOT NULL")
+        return " AND ".join(conditions)
 
     def sql(self, template: str, **parts: str | Sequence[str]) -> str:
         binding = self.binding
@@ -144,6 +148,10 @@ class Rows:
     def is_weighted(self) -> bool:
         return self.variables.weights is not None
 
+    def weighted(self, sql: str) -> str:
+        """SQL for a value times its row's weight."""
+        return f"w * {sql}" if self.is_weighted else sql
+
     @property
     def is_clustered(self) -> bool:
         return self.variables.cluster is not None and not self.is_independent
@@ -163,7 +171,7 @@ class Rows:
         return self._results[sql]
 
     def peek(self) -> pl.DataFrame | None:
-        """The first rows if they can save a pass: there are some, in files and in no groups."""
+        """The first rows if they can save a scan: there are some, in files and in no groups."""
         return (
             self.first_rows()
             if self.engine.files and not (self.groups or self.numbered) and self.first_rows().height
@@ -174,20 +182,23 @@ class Rows:
         self, periods: Mapping[str, float | timedelta | None], as_phase: bool = False
     ) -> Self:
         """With each column that has a period brought into one cycle or, `as_phase`, into [0, 1)."""
-        columns, own = dict(self.binding.columns), self.variables
-        variables = dict(zip([*self.x, *self.controls], (*own.x, *own.controls), strict=True))
-        for name, period in periods.items():
-            if period and variables[name].is_factor:
-                raise GpaError(f"{variables[name].label} holds levels, which cannot have a period.")
-            if period:
-                length = units.length(period, variables[name], "period")
-                variables[name] = replace(variables[name], period=length)
-                start, whole = map(write_sql.double, (variables[name].cycle[0], length))
-                within = f"fmod({columns[name]} - {start}, {whole})"
-                columns[name] = f"{within} / {whole}" if as_phase else f"({start} + {within})"
-        every = tuple(variables.values())
-        own = replace(own, x=every[: len(own.x)], controls=every[len(own.x) :])
-        return replace(self, binding=Binding(own, columns, self.binding.where))
+        columns, variables = dict(self.binding.columns), self.variables
+
+        def wrap(name: str, variable: Variable) -> Variable:
+            period = periods.get(name)
+            if not period:
+                return variable
+            if variable.is_factor:
+                raise GpaError(f"{variable.label} holds levels, which cannot have a period.")
+            variable = replace(variable, period=units.length(period, variable, "period"))
+            start, whole = map(write_sql.double, (variable.cycle[0], variable.period))
+            within = f"fmod({columns[name]} - {start}, {whole})"
+            columns[name] = f"{within} / {whole}" if as_phase else f"({start} + {within})"
+            return variable
+
+        x, terms = map(wrap, self.x, variables.x), map(wrap, self.regressors, variables.terms)
+        variables = replace(variables, x=tuple(x), terms=tuple(terms))
+        return replace(self, binding=Binding(variables, columns, self.binding.where))
 
     def without_zero(self, column: str) -> Self:
         """The same rows, of which those with a zero in some column are no longer usable."""

@@ -19,7 +19,7 @@ from gpasql._core.variables import Variables
 from gpasql._core.write_sql import identifier
 from gpasql._engine.binding import Binding, View, bind, is_number, is_whole
 from gpasql._engine.pruning import pruned
-from gpasql._engine.reader import PARTITION, ROW, Run
+from gpasql._engine.reader import PARTITION, ROW, FileSet
 from gpasql._io import database
 from gpasql._io.arrow import BATCH_ROWS, Stream
 from gpasql._io.database import Connection, Relation, explained
@@ -31,10 +31,10 @@ _INPUT = "gpasql input"
 
 @dataclass
 class Source:
-    """Either runs of files or a relation. `connection` is None for the caller's relation."""
+    """Either sets of files or a relation. `connection` is None for the caller's relation."""
 
     connection: Connection | None
-    runs: Sequence[Run] = ()
+    file_sets: Sequence[FileSet] = ()
     table: View | None = None
     is_borrowed: bool = False
     #: Whether the caller defined the rows by a query, whose meaning their settings are part of.
@@ -51,26 +51,32 @@ class Source:
 
     @property
     def files(self) -> list[File]:
-        return [file for run in self.runs for file in run.files]
+        return [file for file_set in self.file_sets for file in file_set.files]
 
     def _bound_views(self) -> list[View]:
         """One for each distinct layout of columns."""
         if self.table:
             return [self.table]
         views = []
-        for run in self.runs:
-            file = run.files[0]
+        for file_set in self.file_sets:
+            file = file_set.files[0]
             try:
-                relation = self._sql(run.select(self._register))
+                relation = self._sql(file_set.select(self._register))
             except duckdb.Error as error:
                 raise explained(error, f"Cannot read {file.origin}", "Replace it.") from None
-            names = [*run.schema.names, *relation.columns[len(run.schema) :]]
+            names = [*file_set.schema.names, *relation.columns[len(file_set.schema) :]]
             every = [
                 *(file.cells.names if file.cells else file.schema.names),
                 *dict(file.added_keys),
             ]
             views.append(
-                View(file.origin, names, relation, run.schema, [n for n in every if n not in names])
+                View(
+                    file.origin,
+                    names,
+                    relation,
+                    file_set.schema,
+                    [n for n in every if n not in names],
+                )
             )
         return views
 
@@ -83,11 +89,11 @@ class Source:
 
     def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
         """Run a query that starts with WITH. One machine gives the result in one part."""
-        own = None if self.is_borrowed else self.connection
-        if own:
-            database.expect_rows(own, sum(file.rows for file in self.files) or self.size)
+        private = None if self.is_borrowed else self.connection
+        if private:
+            database.expect_rows(private, sum(file.rows for file in self.files) or self.size)
         try:
-            with self._turn(), database.watching(own, step):
+            with self._turn(), database.watching(private, step):
                 result = self._relation(sql, numbered).pl()
         except duckdb.Error as error:
             raise self._failure(error, sql, numbered) from None
@@ -127,7 +133,7 @@ class Source:
                 stack.enter_context(database.borrowed)
                 if self.connection and not self.is_query:
                     stack.enter_context(database.usual_settings(self.connection))
-                if self.connection and self.runs:
+                if self.connection and self.file_sets:
                     stack.enter_context(database.distrusting_footers(self.connection))
             stack.enter_context(self._views)
             yield
@@ -145,23 +151,26 @@ class Source:
         return self.connection.sql(text)
 
     @cached_property
-    def _read(self) -> list[Run]:
-        return [pruned(run, self._where) if self._where else run for run in self.runs]
+    def _read(self) -> list[FileSet]:
+        return [
+            pruned(file_set, self._where) if self._where else file_set
+            for file_set in self.file_sets
+        ]
 
     def _relation(self, sql: str, numbered: bool) -> Relation:
         if self.table:
-            numbers = (
-                f", {self.partition} AS {PARTITION}, row_number() OVER () - 1 AS {ROW}" * numbered
-            )
+            numbers = ""
+            if numbered:
+                numbers = f", {self.partition} AS {PARTITION}, row_number() OVER () - 1 AS {ROW}"
             select = f"SELECT *{numbers} FROM {identifier(_INPUT)}"
         else:
             select = "\n    UNION ALL BY NAME\n    ".join(
-                run.select(
+                file_set.select(
                     self._register,
-                    [n for n in run.schema.names if n.casefold() in self._mixed],
+                    [n for n in file_set.schema.names if n.casefold() in self._mixed],
                     numbered,
                 )
-                for run in self._read
+                for file_set in self._read
             )
         text = f"WITH source AS (\n    {select}\n),\n{sql.removeprefix('WITH ')}"
         progress.statements.debug("%s;", text)
@@ -179,15 +188,15 @@ class Source:
                 else explained(failure, "Cannot read the frame", remedy)
             )
         if len(self.files) > 1 and not (self.is_borrowed or self.streams):
-            for run in self.runs:
-                for number, file in zip(run.numbers, run.files, strict=True):
-                    alone = Source(self.connection, [run.only({number})])
+            for file_set in self.file_sets:
+                for number, file in zip(file_set.numbers, file_set.files, strict=True):
+                    alone = Source(self.connection, [file_set.only({number})])
                     try:
                         alone._relation(sql, numbered).aggregate(
                             "max(hash(*COLUMNS(*)))"
                         ).fetchall()
-                    except duckdb.Error as own:
-                        return explained(own, f"Cannot scan {file.origin}", remedy)
+                    except duckdb.Error as file_error:
+                        return explained(file_error, f"Cannot scan {file.origin}", remedy)
         place = self.files[0].origin if len(self.files) == 1 else "the source"
         return explained(error, f"Cannot scan {place}", remedy)
 

@@ -46,11 +46,13 @@ def microseconds_name(name: str) -> str:
 
 def with_microseconds(table: Any) -> Any:
     """A table or batch in types that DuckDB takes, with a further column for each duration."""
-    for i, own in enumerate(table.schema):
-        if pa.types.is_float16(own.type):
-            table = table.set_column(i, own.name, table.column(i).cast(pa.float32()))
-        elif pa.types.is_duration(own.type):
-            table = table.append_column(microseconds_name(own.name), microseconds(table.column(i)))
+    for i, column in enumerate(table.schema):
+        if pa.types.is_float16(column.type):
+            table = table.set_column(i, column.name, table.column(i).cast(pa.float32()))
+        elif pa.types.is_duration(column.type):
+            table = table.append_column(
+                microseconds_name(column.name), microseconds(table.column(i))
+            )
     return table
 
 

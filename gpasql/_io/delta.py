@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gpasql._core import remote
 from gpasql._core.errors import GpaError, require
-from gpasql._io.hive import NO_VALUE, Declared, Keys
+from gpasql._io.hive import NO_VALUE, Declared, HiveKeys
 
 _HONOURED = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
 
@@ -20,7 +20,7 @@ class LiveFile:
 
     path: str
     path_in_partition: str
-    keys: Keys
+    keys: HiveKeys
 
 
 def live_files(root: str) -> list[LiveFile]:
@@ -31,27 +31,30 @@ def live_files(root: str) -> list[LiveFile]:
             f"The Delta table {root} is a clone, with files elsewhere. Pass polars.scan_delta(...)."
         )
     # A column that was added after a file was written is null there, like a key with no value.
-    names = [Declared.of(own) if own.name in partitioning else own.name for own in schema]
+    names = [Declared.of(c) if c.name in partitioning else c.name for c in schema]
     values = [
         actions[f"partition.{name}"].cast(pa.string()).to_pylist()
         if name in partitioning
         else [None] * len(paths)
         for name in schema.names
     ]
-    keys = [tuple(zip(names, own, strict=True)) for own in zip(*values, strict=True)]
+    keys = [tuple(zip(names, of_file, strict=True)) for of_file in zip(*values, strict=True)]
     # Writers spell a value in a folder's name in their own ways, so follow theirs if there is one.
     folders = {
-        own: folder
-        for path, own in zip(paths, keys, strict=True)
+        of_file: folder
+        for path, of_file in zip(paths, keys, strict=True)
         if "=" in (folder := path.rpartition("/")[0])
     }
 
-    def in_partition(path: str, own: Keys) -> str:
-        texts = {key: NO_VALUE if text is None else quote(text, safe="") for key, text in own}
+    def in_partition(path: str, of_file: HiveKeys) -> str:
+        texts = {key: NO_VALUE if text is None else quote(text, safe="") for key, text in of_file}
         usual = "/".join(f"{key}={texts[key]}" for key in partitioning)
-        return f"{folders.get(own, usual)}/{path.rpartition('/')[2]}" if partitioning else path
+        return f"{folders.get(of_file, usual)}/{path.rpartition('/')[2]}" if partitioning else path
 
-    files = (LiveFile(p, in_partition(p, own), own) for p, own in zip(paths, keys, strict=True))
+    files = (
+        LiveFile(p, in_partition(p, of_file), of_file)
+        for p, of_file in zip(paths, keys, strict=True)
+    )
     return sorted(files, key=lambda file: file.path)
 
 

@@ -17,14 +17,14 @@ from gpasql._core.progress import report
 from gpasql._core.storage import open_input
 from gpasql._core.variables import Variables
 from gpasql._io import formats, hive, paths, tables
-from gpasql._io.hive import Keys
+from gpasql._io.hive import HiveKeys
 from gpasql._io.parquet import File, inspect
 
 #: Requests to object storage that may be under way at once.
 REQUESTS = 8
 
 
-def find(patterns: Sequence[str]) -> dict[str, Keys]:
+def find(patterns: Sequence[str]) -> dict[str, HiveKeys]:
     """Every live file named, once, in the order named. Each pattern must name at least one."""
     live, matched = tables.live(patterns)
     for pattern in patterns:
@@ -37,7 +37,7 @@ def find(patterns: Sequence[str]) -> dict[str, Keys]:
     return live
 
 
-def footers(places: dict[str, Keys], variables: Variables) -> Iterator[File | None]:
+def footers(places: dict[str, HiveKeys], variables: Variables) -> Iterator[File | None]:
     """Parquet files in order. Those in object storage are read several at a time."""
 
     def read(place: str) -> File | None:
@@ -65,12 +65,12 @@ def listed(patterns: Sequence[str], variables: Variables, whole: bool) -> Iterat
             return Path(stack.enter_context(TemporaryDirectory(prefix="gpasql")))
 
         ready = {place: keys for place, keys in places.items() if _is_ready(place)}
-        found: dict[str, File | None] = {}
+        inspected: dict[str, File | None] = {}
         for place, file in zip(ready, footers(ready, variables), strict=True):
-            report("Opening files", len(found), len(places))
-            found[place] = file
+            report("Opening files", len(inspected), len(places))
+            inspected[place] = file
         for place in (place for place in places if place not in ready):
-            report("Opening files", len(found), len(places))
+            report("Opening files", len(inspected), len(places))
             target = scratch() / f"{next(numbers)}.parquet"
             converted = formats.convert(
                 _at_hand(place, target), place, target, variables, whole, len(places) == 1
@@ -78,8 +78,8 @@ def listed(patterns: Sequence[str], variables: Variables, whole: bool) -> Iterat
             file = converted and inspect(
                 str(converted[0]), place, places[place], _covariates(variables)
             )
-            found[place] = converted and file and replace(file, cells=converted[1])
-        files = [file for place in places if (file := found[place])]
+            inspected[place] = converted and file and replace(file, cells=converted[1])
+        files = [file for place in places if (file := inspected[place])]
         if not files:
             raise GpaError(
                 f"{next(iter(places))} holds no data: it is empty, or a saved model or sketch. "
@@ -96,7 +96,7 @@ def parsed_keys(files: Sequence[File], variables: Variables) -> hive.Parsed:
 
 
 def _covariates(variables: Variables) -> list[str | None]:
-    """The columns whose footer statistics could save a pass over the rows."""
+    """The columns whose footer statistics could save a scan over the rows."""
     return [None if variable.is_sql else variable.label for variable in variables.measures]
 
 

@@ -13,7 +13,7 @@ from gpasql._core.variables import Variables
 from gpasql._core.write_sql import string
 from gpasql._io import database
 from gpasql._io.csv import dialect, strays, text
-from gpasql._io.csv.splitting import Cells
+from gpasql._io.csv.splitting import TextCells
 
 _JSON = re.compile(r'\s*(\{\s*"|\[\s*\{)')
 _EXCEL = "Save the sheet as CSV, or pass polars.read_excel(path) in Python."
@@ -29,7 +29,7 @@ _REFUSED = (
 
 def convert(
     path: Path, origin: str, target: Path, variables: Variables, whole: bool, alone: bool
-) -> tuple[Path, Cells | None] | None:
+) -> tuple[Path, TextCells | None] | None:
     """A Parquet file with the rows and, for text, its cells. None if the file is empty."""
     with dialect.reading(origin), dialect.unpacked(path) as stream:
         head = stream.read(4096)
@@ -60,18 +60,18 @@ def _from_arrow(path: Path, origin: str, target: Path, variables: Variables | No
         reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream)
         batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
         # Columns that are not used stay as names, for messages to list.
-        used = [not variables or variables.uses(own.name) for own in reader.schema]
+        used = [not variables or variables.uses(column.name) for column in reader.schema]
         fields = (
-            own if is_used else pa.field(own.name, pa.null())
-            for own, is_used in zip(reader.schema, used, strict=True)
+            column if is_used else pa.field(column.name, pa.null())
+            for column, is_used in zip(reader.schema, used, strict=True)
         )
         with pq.ParquetWriter(
             target, pa.schema(fields, reader.schema.metadata), compression="none"
         ) as writer:
             for batch in batches:
                 columns = [
-                    own if is_used else pa.nulls(len(own))
-                    for own, is_used in zip(batch.columns, used, strict=True)
+                    column if is_used else pa.nulls(len(column))
+                    for column, is_used in zip(batch.columns, used, strict=True)
                 ]
                 writer.write_batch(pa.record_batch(columns, schema=writer.schema))
 

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-Keys = tuple[tuple[str, str | None], ...]
+HiveKeys = tuple[tuple[str, str | None], ...]
 NO_VALUE, NULL = "__HIVE_DEFAULT_PARTITION__", "NULL"
 # A zero before a longer run of digits marks a code, such as a postcode, and not a number.
 _TYPES = (
@@ -33,19 +33,19 @@ class Declared(str):
         return key
 
 
-def keys_of(place: str) -> Keys:
+def keys_of(place: str) -> HiveKeys:
     """Of folders with the same key, the innermost wins."""
     pairs = (part.split("=") for part in PurePath(place).parent.parts if part.count("=") == 1)
     keys = {unquote(key): None if text == NO_VALUE else unquote(text) for key, text in pairs if key}
     return tuple(keys.items())
 
 
-def parse(keys: Iterable[Keys], as_text: Collection[str] = ()) -> Parsed:
+def parse(keys: Iterable[HiveKeys], as_text: Collection[str] = ()) -> Parsed:
     """Give each key its declared type, or else the narrowest that keeps all its values apart."""
     seen: dict[str, set[str | None]] = {}
     declared: dict[str, set[pa.DataType | None]] = {}
-    for own in keys:
-        for key, text in own:
+    for file_keys in keys:
+        for key, text in file_keys:
             seen.setdefault(key, set()).add(text)
             declared.setdefault(key, set()).add(key.kind if isinstance(key, Declared) else None)
     parsed = {}
@@ -65,7 +65,7 @@ def _typed(texts: set[str | None], as_text: bool) -> tuple[pa.DataType, dict[str
     present = [text for text in texts if text is not None and text != missing]
     values: dict[str | None, object] = {text: text for text in present}
     kind = pa.string() if present else pa.null()
-    for own, form, read in _TYPES if present and not as_text else ():
+    for candidate, form, read in _TYPES if present and not as_text else ():
         try:
             parsed: dict[str | None, object] = {
                 text: read(text) for text in present if form.fullmatch(text)
@@ -73,6 +73,6 @@ def _typed(texts: set[str | None], as_text: bool) -> tuple[pa.DataType, dict[str
         except ValueError:
             continue
         if len(set(parsed.values())) == len(present):
-            kind, values = own, parsed
+            kind, values = candidate, parsed
             break
     return kind, {missing: None, **values}

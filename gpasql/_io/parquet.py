@@ -21,8 +21,8 @@ from gpasql._core import remote
 from gpasql._core.errors import GpaError
 from gpasql._core.storage import is_saved, open_input
 from gpasql._core.units import ARROW_UNITS
-from gpasql._io.csv.splitting import Cells
-from gpasql._io.hive import NULL, Keys
+from gpasql._io.csv.splitting import TextCells
+from gpasql._io.hive import NULL, HiveKeys
 from gpasql._io.paths import missing
 
 _PROBES = 16
@@ -38,7 +38,7 @@ class File:
     origin: str
     schema: pa.Schema
     rows: int
-    keys: Keys
+    keys: HiveKeys
     #: The range of each x, and then of y, in each row group, by the footer. Never relied on.
     hints: tuple[tuple[tuple[float, float], ...], ...]
     #: The size and the time of change, which tell whether it is still the same file.
@@ -46,10 +46,10 @@ class File:
     #: An object's ETag, which changes even if it is replaced within the second by one of its size.
     etag: bytes | None = None
     #: For text, its cells as they were typed. `path` holds only the columns in use.
-    cells: Cells | None = field(default=None, compare=False)
+    cells: TextCells | None = field(default=None, compare=False)
 
     @property
-    def added_keys(self) -> Keys:
+    def added_keys(self) -> HiveKeys:
         """A column inside the file wins over a key."""
         inside = {
             name.casefold() for name in (self.cells.names if self.cells else self.schema.names)
@@ -154,14 +154,16 @@ def stamp(place: str) -> tuple[int, int]:
     return info.size or 0, info.mtime_ns or 0
 
 
-def inspect(path: str, origin: str, keys: Keys, covariates: Sequence[str | None]) -> File | None:
+def inspect(
+    path: str, origin: str, keys: HiveKeys, covariates: Sequence[str | None]
+) -> File | None:
     """Read a file's footer. A saved model or sketch gives None."""
     with _readable(origin):
-        own, etag, is_whole = stamp(path), None, True
+        stamped, etag, is_whole = stamp(path), None, True
         if remote.is_url(path):
             with remote.reaching(path), open_input(path) as stream:
                 etag = _etag(stream)
-            footer = _remote_footer(path, own, etag)
+            footer = _remote_footer(path, stamped, etag)
         else:
             with open_input(path) as stream:
                 footer, is_whole = _footer(stream)
@@ -185,7 +187,7 @@ def inspect(path: str, origin: str, keys: Keys, covariates: Sequence[str | None]
         footer.num_rows,
         keys,
         tuple(_ranges(footer, schema, name) for name in covariates),
-        own,
+        stamped,
         etag,
     )
 
@@ -265,7 +267,9 @@ def _ranges(
     if column is None:
         return ()
     if any(
-        pa.types.is_duration(own.type) for own in schema if own.name.casefold() == column.casefold()
+        pa.types.is_duration(stored.type)
+        for stored in schema
+        if stored.name.casefold() == column.casefold()
     ):
         return ()
     ranges = []

@@ -75,8 +75,10 @@ def missing(place: str) -> GpaError:
 
 def matching(pattern: str, listed: Folders | None = None) -> list[str]:
     """The files that one pattern names. An existing path is never read as a glob."""
-    if pattern in ("", STDIN):
-        return [pattern] * bool(pattern)
+    if not pattern:
+        return []
+    if pattern == STDIN:
+        return [pattern]
     if remote.is_url(pattern):
         return _in_store(pattern, {} if listed is None else listed)
     path = Path(absolute(pattern))
@@ -86,17 +88,17 @@ def matching(pattern: str, listed: Folders | None = None) -> list[str]:
         if path.exists():
             return [str(path)]
         root, rest = map(Path, _split(str(path)))
-        found: list[str] = []
+        files: list[str] = []
         for match in map(Path, sorted(glob.glob(str(rest), root_dir=root, recursive=True))):  # noqa: PTH207
             if any(map(_is_hidden, match.parts)):
                 continue
             if (root / match).is_dir():
-                found += _in_folder(root / match)
+                files += _in_folder(root / match)
             elif _is_wanted(str(root / match), path.suffix):
-                found.append(str(root / match))
+                files.append(str(root / match))
     except OSError as error:
         raise _unreadable(error) from None
-    return found
+    return files
 
 
 def absolute(pattern: str) -> str:
@@ -112,9 +114,9 @@ def namer(pattern: str) -> Callable[[str], bool]:
     def names(place: str) -> bool:
         root, rest = split(absolute(pattern))
         fits = _globber(PurePath(rest).parts)
-        for own in {root, root if remote.is_url(root) else os.path.realpath(root)}:
-            if place == own or place.startswith(f"{own.rstrip('/')}/"):
-                parts = PurePath(place[len(own) :].lstrip("/")).parts
+        for start in {root, root if remote.is_url(root) else os.path.realpath(root)}:
+            if place == start or place.startswith(f"{start.rstrip('/')}/"):
+                parts = PurePath(place[len(start) :].lstrip("/")).parts
                 return any(fits(parts[:n]) for n in range(len(parts) + 1))
         return False
 
@@ -140,9 +142,9 @@ def check_output(output: PathLike, *sources: object) -> None:
             exists = system.get_file_info(path).is_file
     else:
         exists = Path(target).exists()
-    for pattern in (
-        pattern for source in sources * exists for pattern in as_patterns(source) or []
-    ):
+    if not exists:
+        return
+    for pattern in (pattern for source in sources for pattern in as_patterns(source) or []):
         named = pattern == target or Path(pattern).expanduser().is_file()
         same = any(identity(place) == identity(target) for place in matching(pattern))
         if same and (named or not is_saved_file(target)):
@@ -227,7 +229,7 @@ def _walk(folder: Path, seen: set[object]) -> Iterator[Path]:
 def _split(pattern: str) -> tuple[str, str]:
     """A pattern's longest start that exists or has no wildcard, and the rest."""
     if not remote.is_url(pattern):
-        root = next(own for own in (Path(pattern), *Path(pattern).parents) if own.exists())
+        root = next(start for start in (Path(pattern), *Path(pattern).parents) if start.exists())
         return str(root), str(Path(pattern).relative_to(root))
     parts = pattern.rstrip("/").split("/")
     plain = next((n for n in range(3, len(parts)) if re.search(r"[*?[]", parts[n])), len(parts))
@@ -256,7 +258,7 @@ def _in_store(pattern: str, listed: Folders) -> list[str]:
         names = sorted(info.path[len(root) + 1 :].split("/") for info in infos if info.is_file)
         if not (names or rest) and _info(url).is_file:
             return [url]
-        fits, found = _globber(PurePath(rest).parts), []
+        fits, files = _globber(PurePath(rest).parts), []
         folders: dict[str, list[str]] = {}
         for parts in names:
             for count, name in enumerate(parts):
@@ -268,9 +270,9 @@ def _in_store(pattern: str, listed: Folders) -> list[str]:
             if depth < len(parts):
                 folders.setdefault("/".join([url, *parts[:depth]]), []).append(place)
             elif _is_wanted(place, PurePath(rest).suffix):
-                found.append(place)
+                files.append(place)
         return sorted(
-            [*found, *(place for item in folders.items() for place in _data_among(*item))]
+            [*files, *(place for item in folders.items() for place in _data_among(*item))]
         )
 
 

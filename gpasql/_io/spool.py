@@ -1,4 +1,4 @@
-"""Keeps what a fit fetches from object storage on the local disk, for its later passes."""
+"""Keeps what a fit fetches from object storage on the local disk, for its later scans."""
 
 import shutil
 import threading

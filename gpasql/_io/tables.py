@@ -10,21 +10,21 @@ from pyarrow import fs
 from gpasql._core import remote
 from gpasql._core.errors import GpaError
 from gpasql._io import delta, paths
-from gpasql._io.hive import Keys, keys_of
+from gpasql._io.hive import HiveKeys, keys_of
 from gpasql._io.paths import Folders
 
 _MARKS = {"_delta_log": "Delta", ".hoodie": "Apache Hudi", "metadata": "Iceberg"}
 
 
-def live(patterns: Sequence[str]) -> tuple[dict[str, Keys], set[str]]:
+def live(patterns: Sequence[str]) -> tuple[dict[str, HiveKeys], set[str]]:
     """The files to read, once each and with their partition values; the patterns that match."""
     tables, matched = _Tables(), set()
-    found: dict[str, Keys] = {}
+    files: dict[str, HiveKeys] = {}
     for pattern in patterns:
         if places := paths.matching(pattern, tables.listed):
             matched.add(pattern)
-            found |= tables.among(places, pattern)
-    return {place: found[place] for place in paths.distinct(list(found))}, matched
+            files |= tables.among(places, pattern)
+    return {place: files[place] for place in paths.distinct(list(files))}, matched
 
 
 class _Tables:
@@ -36,7 +36,7 @@ class _Tables:
         self._outermost = cache(self._outermost_table)
         self._live_files = cache(delta.live_files)
 
-    def among(self, places: list[str], pattern: str) -> Iterator[tuple[str, Keys]]:
+    def among(self, places: list[str], pattern: str) -> Iterator[tuple[str, HiveKeys]]:
         """What a pattern stands for, given the files that a listing found for it."""
         is_exact = places == [paths.absolute(pattern)]
         listed_in: dict[str, set[str]] = {}
@@ -62,21 +62,21 @@ class _Tables:
     def _table_of(self, place: str, is_exact: bool) -> tuple[str, str, str]:
         """A file's outermost table, its format, and the file's path there. Links are followed."""
         real = place if remote.is_url(place) else os.path.realpath(place)
-        for own in dict.fromkeys((place, real)):
-            folder = own.rpartition("/" if remote.is_url(own) else os.sep)[0]
-            if found := self._outermost(f"{folder}/_", not is_exact):
-                root, kind = found
-                return root, kind, own[len(root) + 1 :].replace(os.sep, "/")
+        for spelling in dict.fromkeys((place, real)):
+            folder = spelling.rpartition("/" if remote.is_url(spelling) else os.sep)[0]
+            if table := self._outermost(f"{folder}/_", not is_exact):
+                root, kind = table
+                return root, kind, spelling[len(root) + 1 :].replace(os.sep, "/")
         return "", "", ""
 
     def _outermost_table(self, any_file: str, may_be_root: bool) -> tuple[str, str] | None:
         """The root and the format of the table that the files of one folder belong to."""
-        found = None
+        outermost = None
         for folder in _above(any_file):
             if kind := self._format(folder, may_be_root):
-                found = folder, kind
+                outermost = folder, kind
             may_be_root &= "=" in Path(folder).name  # only partitions lie inside a table
-        return found
+        return outermost
 
     def _probe(self, folder: str, may_be_root: bool) -> str:
         """The format of the table at a folder, if there is one."""

@@ -20,7 +20,7 @@ def advice(curves: Sequence[Curve], options: Options) -> list[str]:
 
 
 def _on_controls(curves: Sequence[Curve]) -> list[str]:
-    shifts = [curve.to_overall[0, 1] for curve in curves if len(curve.to_overall)]
+    shifts = [curve.to_overall.shift[0] for curve in curves if len(curve.to_overall.x)]
     if len(shifts) < 2:
         return []
     estimate, se = (np.concatenate([c.values[n] for c in curves]) for n in ("estimate", "se"))
@@ -40,14 +40,17 @@ def _on_bandwidth(curves: Sequence[Curve], options: Options) -> list[str]:
         return []
     faults = {
         "is jagged": len(curves[0].low) == 1 and any(map(_is_jagged, curves[:_MOST_CHECKED])),
-        "has gaps where rows are few": not options.box
+        "has gaps where rows are few": not options.grid_ends
         and any(np.isnan(c.values["estimate"]).any() for c in curves),
-        "stops short of some rows": not options.box and any(curve.beyond for curve in curves),
+        "stops short of some rows": not options.grid_ends and any(curve.beyond for curve in curves),
     }
-    *others, last = [fault for fault, found in faults.items() if found] or [""]
+    present = [fault for fault, is_present in faults.items() if is_present]
+    if not present:
+        return []
+    *others, last = present
     listed = f"{', '.join(others)} and {last}" if others else last
     subject = "A curve" if curves[1:] else "The fit"
-    return [f'{subject} {listed}. Try bandwidth="auto".'] if last else []
+    return [f'{subject} {listed}. Try bandwidth="auto".']
 
 
 def _is_jagged(curve: Curve) -> bool:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import ClusterScores, Curve
+from gpasql._core.curve import ClusterScores, Curve, PointMasses
 from gpasql._core.errors import GpaError
 from gpasql._core.gaps import filled
 
@@ -39,25 +39,33 @@ class _Side(NamedTuple):
 
 def difference(a: Curve, b: Curve, read: Reader) -> tuple[Curve, bool]:
     """The curve of a less b, and whether it is a jump."""
-    layout, is_jump = _layout(a, b)
-    places = np.reshape(np.meshgrid(*layout.axes(), indexing="ij"), (len(a.low), -1))
+    blank, is_jump = _common_grid(a, b)
+    places = np.reshape(np.meshgrid(*blank.axes(), indexing="ij"), (len(a.low), -1))
     if is_jump:
         read = _carried_on(read)
-    estimate, se = _less(*(_smooth(own, places, read) for own in (a, b)))
+    estimate, se = _less(*(_smooth(side, places, read) for side in (a, b)))
     if np.isnan(estimate).all():
         raise GpaError("The two curves are nowhere both defined. Compare groups that overlap in x.")
-    weights = (np.nan_to_num(read(own, "weight", places)) for own in (a, b))
+    weights = (np.nan_to_num(read(side, "weight", places)) for side in (a, b))
     values = {"estimate": estimate, "se": se, "weight": np.minimum(*weights)}
     if "bandwidth" in a.values:
-        values["bandwidth"] = np.minimum(*(read(own, "bandwidth", places) for own in (a, b)))
+        values["bandwidth"] = np.minimum(*(read(side, "bandwidth", places) for side in (a, b)))
 
-    at = np.union1d(a.levels[:, 0], b.levels[:, 0])
-    at = at[(layout.low[0] <= at) & (at <= layout.high[0]) & (not is_jump)]
-    levels = np.empty((0, 4))
-    if len(at):
-        rows = sum((at[:, None] == own.levels[:, 0]) @ own.levels[:, 3] for own in (a, b))
-        levels = np.column_stack([at, *_less(*(_exact(own, at, read) for own in (a, b))), rows])
-    return replace(layout, values=values, levels=levels[~np.isnan(levels[:, 1])]), is_jump
+    curve = replace(blank, values=values)
+    if is_jump:
+        return curve, True
+    return replace(curve, masses=_masses(a, b, blank, read)), False
+
+
+def _masses(a: Curve, b: Curve, blank: Curve, read: Reader) -> PointMasses:
+    """The difference wherever either curve has a point mass."""
+    x = np.union1d(a.masses.x, b.masses.x)
+    x = x[(blank.low[0] <= x) & (x <= blank.high[0])]
+    if not len(x):
+        return PointMasses.none()
+    rows_a, rows_b = ((x[:, None] == curve.masses.x) @ curve.masses.rows for curve in (a, b))
+    estimate, se = _less(_exact(a, x, read), _exact(b, x, read))
+    return PointMasses.finished(x, estimate, se, rows_a + rows_b).take(~np.isnan(estimate))
 
 
 def _less(a: _Side, b: _Side) -> tuple[Floats, Floats]:
@@ -71,11 +79,11 @@ def _smooth(curve: Curve, places: Floats, read: Reader) -> _Side:
 
 
 def _exact(curve: Curve, x: Floats, read: Reader) -> _Side:
-    """At values of x where this curve may have a level of its own."""
-    side, (own_x, estimate, se, _) = _smooth(curve, x[None], read), curve.levels.T
-    own = _side(curve, own_x, estimate, se, curve.level_scores)
-    for values, at_levels in zip(side, own, strict=True):
-        values[np.isin(x, own_x)] = at_levels[np.isin(own_x, x)]
+    """At values of x where this curve may have a point mass."""
+    side, masses = _smooth(curve, x[None], read), curve.masses
+    of_masses = _side(curve, masses.x, masses.estimate, masses.se, curve.mass_scores)
+    for values, at_masses in zip(side, of_masses, strict=True):
+        values[np.isin(x, masses.x)] = at_masses[np.isin(masses.x, x)]
     return side
 
 
@@ -87,17 +95,19 @@ def _side(
         return np.interp(warp(x), warp(nodes), values) if len(nodes) else np.full(len(x), np.nan)
 
     variance = se**2
-    if len(curve.to_overall):
-        nodes, shift, added = curve.to_overall.T
+    if len(curve.to_overall.x):
+        nodes, shift, added = curve.to_overall
         estimate, variance = estimate + shift[0], variance + at(nodes, added)
     if scores is None:
         return _Side(estimate, np.maximum(variance, 0), np.zeros((len(x), 0)))
     parts = scores.directions * np.sqrt(scores.variance)[:, None]
     variance = np.maximum(variance - at(scores.x, scores.variance), 0)
-    return _Side(estimate, variance, np.column_stack([at(scores.x, own) for own in parts.T]))
+    return _Side(
+        estimate, variance, np.column_stack([at(scores.x, of_fold) for of_fold in parts.T])
+    )
 
 
-def _layout(a: Curve, b: Curve) -> tuple[Curve, bool]:
+def _common_grid(a: Curve, b: Curve) -> tuple[Curve, bool]:
     """A curve with no values yet, on a grid as fine as either's where both are defined."""
     (low_a, high_a), (low_b, high_b) = _defined(a), _defined(b)
     low, high = np.maximum(low_a, low_b), np.minimum(high_a, high_b)
@@ -110,13 +120,13 @@ def _layout(a: Curve, b: Curve) -> tuple[Curve, bool]:
     larger, intervals = max(a, b, key=lambda curve: curve.rows), []
     for axis in range(len(low)):
         warp, ends = larger.warp(axis), np.array([low[axis], high[axis]])
-        grids = (own.axes()[axis] for own in (a, b))
+        grids = (side.axes()[axis] for side in (a, b))
         steps = [np.diff(warp(x))[(x[1:] > ends[0]) & (x[:-1] < ends[1])] for x in grids]
         needed = np.ptp(warp(ends)) / np.concatenate(steps).min()
         most = _MOST_INTERVALS[len(low)]
         intervals.append(int(np.clip(np.ceil(needed - 1e-6), _FEWEST_INTERVALS, most)))
     folds = a.cluster_scores.directions.shape[1] if a.cluster_scores else 0
-    layout = Curve(
+    blank = Curve(
         low=tuple(low.tolist()),
         high=tuple(high.tolist()),
         intervals=tuple(intervals),
@@ -130,7 +140,7 @@ def _layout(a: Curve, b: Curve) -> tuple[Curve, bool]:
         clusters=min(a.clusters, b.clusters, folds),
         all_clusters=max(a.all_clusters, b.all_clusters),
     )
-    return layout, is_jump
+    return blank, is_jump
 
 
 def _defined(curve: Curve) -> Floats:

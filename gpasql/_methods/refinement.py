@@ -17,22 +17,22 @@ from gpasql._sums.cell_table import renumbered
 from gpasql._sums.extent import Extent
 
 
-def for_first_look(options: Options, dims: int) -> Options:
+def for_first_round(options: Options, dims: int) -> Options:
     """Only "auto" and a mean's cross-validation can tell afterwards if a curve needs more cells."""
     is_checked = options.selector == "auto" or (options.selector == "cv" and not options.quantiles)
-    return replace(options, is_first_look=is_checked and dims == 1)
+    return replace(options, is_first_round=is_checked and dims == 1)
 
 
 def refined(
     first: Estimates, options: Options, fit_again: Callable[[Bools, Options], list[Draft]]
 ) -> Estimates:
-    """`fit_again` gives the drafts of some of the groups that the first look fitted."""
+    """`fit_again` gives the drafts of some of the groups that the first round fitted."""
     rows, each = first.extent.rows, len(options.quantiles) or 1
     by_group = np.reshape([draft.is_unresolved for draft in first.drafts], (-1, each))
     chosen = np.asarray(by_group.any(axis=1))
-    if not (options.is_first_look and chosen.any()):
+    if not (options.is_first_round and chosen.any()):
         return first
-    closely = replace(options, is_first_look=False)
+    closely = replace(options, is_first_round=False)
     chosen[chosen] = _resolution(rows[chosen], closely) > _resolution(rows, options)[chosen]
     if not chosen.any():
         return first
@@ -43,13 +43,13 @@ def refined(
 
 
 def refined_from_bins(bins: pl.DataFrame, extent: Extent, options: Options) -> Estimates:
-    """Both looks of "auto", from bins that are as fine as they can be."""
-    options = for_first_look(options, extent.low.shape[1])
+    """Both rounds of "auto", from bins that are as fine as they can be."""
+    options = for_first_round(options, extent.low.shape[1])
     first = fit_bins(bins, extent, options)
 
     def fit_again(chosen: Bools, closely: Options) -> list[Draft]:
-        own = renumbered(first.bins, chosen), take_curves(first.extent, chosen)
-        return fit_bins(*own, closely).drafts
+        of_chosen = renumbered(first.bins, chosen), take_curves(first.extent, chosen)
+        return fit_bins(*of_chosen, closely).drafts
 
     return refined(first, options, fit_again)
 
@@ -57,8 +57,8 @@ def refined_from_bins(bins: pl.DataFrame, extent: Extent, options: Options) -> E
 def _resolution(rows: Ints, options: Options) -> Ints:
     """By curve, the cells or bins that limit how narrow a window can be."""
     if options.selector == "cv":
-        return np.full(len(rows), budget.moment_cells(rows, options.is_first_look))
-    cells = budget.smooth_cells(rows, options.is_first_look)
+        return np.full(len(rows), budget.moment_cells(rows, options.is_first_round))
+    cells = budget.smooth_cells(rows, options.is_first_round)
     if options.quantiles:  # two cells to a bin still narrow the window
-        return np.minimum(cells, 2 * budget.QUANTILES.each(len(rows), options.is_first_look))
+        return np.minimum(cells, 2 * budget.QUANTILES.each(len(rows), options.is_first_round))
     return cells

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, group_labels
+from gpasql._core.curve import Curve, PointMasses, group_labels
 from gpasql._core.errors import GpaError, listing, suggestion
 from gpasql._core.variables import Variable, Variables
 from gpasql._methods.difference import difference
@@ -18,7 +18,7 @@ from gpasql._predict.stencil import Interpolant
 _ALONE = "Fit again with where= set to the two groups."
 
 
-class Stretch(NamedTuple):
+class SignedRange(NamedTuple):
     """A range of x over which a band lies wholly to one side of zero."""
 
     low: float
@@ -28,7 +28,7 @@ class Stretch(NamedTuple):
 
 def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
     fan = len(fitted.quantiles) if fitted.is_fan else 1
-    by = fitted.variables.by[: len(fitted.keys) - fitted.is_fan]
+    by = fitted.variables.by[: fitted.group_columns]
     if not by:
         raise GpaError("The model has no groups to compare. Fit it with by.")
     labels = group_labels(fitted.keys[: len(by)])
@@ -38,15 +38,15 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
     for number in (first, second):
         _check_comparable(fitted, fitted.curves[number], labels[number])
     read = partial(_read, fitted.order)
-    found = [
+    differences = [
         difference(fitted.curves[first + k], fitted.curves[second + k], read) for k in range(fan)
     ]
     return replace(
         fitted,
         variables=replace(fitted.variables, by=fitted.variables.by[len(by) :]),
         keys=tuple(key[:fan] for key in fitted.keys[len(by) :]),
-        curves=tuple(curve for curve, _ in found),
-        rows=found[0][0].rows,
+        curves=tuple(curve for curve, _ in differences),
+        rows=differences[0][0].rows,
         dropped=0,
         order_errors=(),
         notes=(),
@@ -55,21 +55,21 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
         y_range=None,
         controls_at="overall",
         comparison=(labels[first], labels[second]),
-        is_jump=found[0][1],
+        is_jump=differences[0][1],
     )
 
 
-def away_from_zero(fitted: Fitted) -> list[list[Stretch]]:
+def away_from_zero(fitted: Fitted) -> list[list[SignedRange]]:
     """For each curve of one covariate, where its simultaneous 95% band excludes zero."""
-    found = []
+    ranges = []
     critical_values = fitted.critical_values(0.95, simultaneous=not fitted.is_jump)
     for curve, critical in zip(fitted.curves, critical_values, strict=True):
         x, estimate = curve.axes()[0], curve.values["estimate"]
         sign = np.where(np.abs(estimate) > critical * curve.values["se"], np.sign(estimate), 0)
         starts = np.flatnonzero(np.diff(sign, prepend=np.nan))
         runs = zip(starts, [*starts[1:], len(x)], strict=True)
-        found.append([Stretch(x[i], x[j - 1], int(sign[i])) for i, j in runs if sign[i]])
-    return found
+        ranges.append([SignedRange(x[i], x[j - 1], int(sign[i])) for i, j in runs if sign[i]])
+    return ranges
 
 
 def _number(fitted: Fitted, group: Any, by: tuple[Variable, ...], labels: list[str]) -> int:
@@ -78,7 +78,8 @@ def _number(fitted: Fitted, group: Any, by: tuple[Variable, ...], labels: list[s
     if len(values) != len(by):
         names = ", ".join(variable.label for variable in by)
         raise GpaError(f"A group has {len(by)} value(s), for {names}; got {group!r}.")
-    values += fitted.quantiles[: fitted.is_fan]
+    if fitted.is_fan:
+        values.append(fitted.quantiles[0])
     number = in_numpy.curve_number(fitted.interpolant("estimate"), values)
     if number < 0:
         known, label = list(dict.fromkeys(labels)), "/".join(map(str, values[: len(by)]))
@@ -96,7 +97,7 @@ def _check_comparable(fitted: Fitted, curve: Curve, label: str) -> None:
             "The model does not say which clusters its groups share: it was saved by an earlier "
             f"gpasql, or has too many groups. {_ALONE}"
         )
-    if fitted.variables.controls and not len(curve.to_overall):
+    if fitted.variables.controls and not len(curve.to_overall.x):
         raise GpaError(
             f"The model cannot hold the controls of {label!r} at common values: it was saved by an "
             f"earlier gpasql, or some control has no values that all its groups share. {_ALONE}"
@@ -105,7 +106,7 @@ def _check_comparable(fitted: Fitted, curve: Curve, label: str) -> None:
 
 def _read(order: int, curve: Curve, column: str, places: Floats) -> Floats:
     plain = Variables(tuple(Variable(str(axis)) for axis in range(len(places))))
-    smooth, order = replace(curve, levels=curve.levels[:0]), order if column == "estimate" else 1
+    smooth, order = replace(curve, masses=PointMasses.none()), order if column == "estimate" else 1
     return in_numpy.interpolate(
         Interpolant(plain, (), [smooth], column, order, "null"), [*places], []
     )

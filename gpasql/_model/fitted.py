@@ -1,7 +1,7 @@
 """Everything that a fit produces, and its layout as a table and a footer."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,15 @@ import polars as pl
 from gpasql._core import units
 from gpasql._core.arrays import Floats
 from gpasql._core.compatibility import SEVERAL, refuse_conflicts
-from gpasql._core.curve import VALUES, Curve, Keys, group_labels, take_keys
+from gpasql._core.curve import (
+    COEFFICIENT_COLUMNS,
+    VALUES,
+    Curve,
+    Keys,
+    PointMasses,
+    group_labels,
+    take_keys,
+)
 from gpasql._core.errors import listing, warn
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
@@ -21,7 +29,7 @@ from gpasql._model import saved_curves
 from gpasql._predict.stencil import Interpolant
 from gpasql._smooth.bands import band, critical_value, path_length
 from gpasql._smooth.estimates import Estimates
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 
 _COARSE_GRID = (
     "x lies in clumps so far apart that a grid cannot follow the curve within each, so its band "
@@ -65,25 +73,28 @@ class Fitted:
     def of(
         cls,
         variables: Variables,
-        found: Estimates,
+        estimates: Estimates,
         options: Options,
         partitions: int,
     ) -> Self:
-        curves, extent, notes = finished(found, options), found.extent, found.notes
+        curves, extent, notes = finished(estimates, options), estimates.extent, estimates.notes
         keys, count = extent.keys, len(options.quantiles)
         _warn_of_empty(curves[:: count or 1], keys, options)
         y_range = None
         if options.quantiles:
-            y_range = found.bins["low1"].to_numpy().min(), found.bins["high1"].to_numpy().max()
+            y_range = (
+                estimates.bins["low1"].to_numpy().min(),
+                estimates.bins["high1"].to_numpy().max(),
+            )
         if options.is_fan:
             variables = replace(variables, by=(*variables.by, Variable("quantile")))
             keys = (
                 *(key.gather(np.arange(len(curves)) // count) for key in keys),
                 pl.Series(np.resize(options.quantiles, len(curves))),
             )
-        if options.selector == "cv" and any(draft.is_unresolved for draft in found.drafts):
+        if options.selector == "cv" and any(draft.is_unresolved for draft in estimates.drafts):
             notes = ["A bandwidth below the smallest candidate may fit better.", *notes]
-        if any(draft.is_too_coarse for draft in found.drafts):
+        if any(draft.is_too_coarse for draft in estimates.drafts):
             notes = [*notes, _COARSE_GRID]
         if options.asked_auto and options.selector != "auto":
             notes = [*notes, 'With three or four covariates, bandwidth="auto" means "cv".']
@@ -103,11 +114,16 @@ class Fitted:
             derivative=options.derivative,
             quantiles=options.quantiles,
             is_fan=options.is_fan,
-            is_rate=found.support.is_rate,
-            is_nonnegative=found.support.is_nonnegative,
+            is_rate=estimates.y_range.is_rate,
+            is_nonnegative=estimates.y_range.is_nonnegative,
             y_range=y_range,
             controls_at=options.controls_at,
         )
+
+    @property
+    def group_columns(self) -> int:
+        """How many of the keys are the user's. A fan has one more, for the quantile."""
+        return len(self.keys) - 1 if self.is_fan else len(self.keys)
 
     @property
     def estimand(self) -> str:
@@ -117,10 +133,11 @@ class Fitted:
     @property
     def _estimand(self) -> str:
         x, y = self.variables.x[0], self.variables.response
-        y += " (seconds)" * bool(self.variables.y and self.variables.y.kind == "duration")
+        if self.variables.y and self.variables.y.kind == "duration":
+            y += " (seconds)"
         if self.quantiles:
             listed = ", ".join(map(str, self.quantiles))
-            return f"{y}, quantile{'s' * bool(self.quantiles[1:])} {listed}"
+            return f"{y}, quantile{'s' if len(self.quantiles) > 1 else ''} {listed}"
         if not self.derivative:
             whose = "the overall" if self.controls_at == "overall" else "each group's own"
             whose = whose if self.keys or self.comparison else "the"
@@ -144,7 +161,7 @@ class Fitted:
                 c,
                 intervals=(1,) * len(c.low),
                 values={"se": np.full(2 ** len(c.low), v)},
-                levels=c.levels[:0],
+                masses=PointMasses.none(),
             )
             for c, v in zip(self.curves, values, strict=True)
         )
@@ -179,14 +196,12 @@ class Fitted:
 
     def coefficients(self) -> pl.DataFrame:
         rows = [row for curve in self.curves for row in curve.coefficients]
-        table = pl.DataFrame(
-            rows, {"term": pl.String, "estimate": pl.Float64, "se": pl.Float64}, orient="row"
-        )
+        table = pl.DataFrame(rows, COEFFICIENT_COLUMNS, orient="row")
         return self._with_groups(
             table.to_dict(), [len(curve.coefficients) for curve in self.curves]
         )
 
-    def critical_values(self, level: float, simultaneous: bool) -> list[float]:
+    def critical_values(self, confidence: float, simultaneous: bool) -> list[float]:
         """For each curve, how many standard errors its band reaches."""
         refuse_conflicts({"simultaneous": simultaneous, SEVERAL: self.variables.x[1:]})
         # "auto" looks one bandwidth narrower for its bias, and its path is longer by as much.
@@ -198,12 +213,12 @@ class Fitted:
             round(reach * path_length(c, *method), 2) if simultaneous else 0 for c in self.curves
         ]
         return [
-            critical_value(level, c.clusters, length)
+            critical_value(confidence, c.clusters, length)
             for c, length in zip(self.curves, lengths, strict=True)
         ]
 
     def band(self, estimate: Floats, se: Floats, critical: Floats | float) -> tuple[Floats, Floats]:
-        lower, upper = band(estimate, se, critical, Support(self.is_nonnegative, self.is_rate))
+        lower, upper = band(estimate, se, critical, YRange(self.is_nonnegative, self.is_rate))
         if self.y_range:
             return np.maximum(lower, self.y_range[0]), np.minimum(upper, self.y_range[1])
         return lower, upper
@@ -218,7 +233,7 @@ class Fitted:
     def footer(self) -> dict[str, Any]:
         footer = {field.name: getattr(self, field.name) for field in fields(self)}
         del footer["keys"]
-        footer["variables"] = asdict(self.variables)
+        footer["variables"] = self.variables.as_json()
         footer["curves"] = list(map(saved_curves.as_json, self.curves))
         return footer
 
@@ -228,10 +243,10 @@ class Fitted:
         variables = Variables.from_json(footer["variables"])
         dims, groups = len(variables.x), len(variables.by)
         columns = table.get_columns()
-        own = {column.name: column for column in columns[groups + dims :]}
+        stored = {column.name: column for column in columns[groups + dims :]}
         values = {
-            name: own[name].to_physical().cast(pl.Float64).to_numpy()
-            for name in VALUES[: max(3, len(own))]
+            name: stored[name].to_physical().cast(pl.Float64).to_numpy()
+            for name in VALUES[: max(3, len(stored))]
         }
         curves, starts, start = [], [], 0
         for saved in footer["curves"]:
@@ -239,7 +254,7 @@ class Fitted:
             if min(curve.intervals) < footer["order"]:
                 raise ValueError("a grid is too small for its order")
             stop = start + curve.points
-            curves.append(replace(curve, values={n: own[start:stop] for n, own in values.items()}))
+            curves.append(replace(curve, values={n: v[start:stop] for n, v in values.items()}))
             starts.append(start)
             start = stop
         if start != table.height or not curves or (len(curves) > 1 and not groups):

@@ -15,7 +15,7 @@ from gpasql._core.errors import require
 from gpasql._core.storage import PathLike
 from gpasql._model.comparison import compared
 from gpasql._model.fitted import Fitted
-from gpasql._model.predicting import Predicting, checked_level
+from gpasql._model.predicting import Predicting, checked_confidence
 from gpasql._model.text import summary
 from gpasql._predict import in_numpy
 from gpasql._predict.stencil import Interpolant
@@ -147,7 +147,7 @@ class Model(Predicting):
     def _band(
         self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool
     ) -> pl.DataFrame:
-        points, fitted, level = (x, groups), self._fitted, checked_level(level)
+        points, fitted, level = (x, groups), self._fitted, checked_confidence(level)
         estimate, se = (in_numpy.interpolate(part, *points) for part in (self._estimate, self._se))
         if (level, simultaneous) not in self._critical:
             values = fitted.critical_values(level, simultaneous)

@@ -91,7 +91,7 @@ def as_model(model: object) -> Predicting:
     return model
 
 
-def checked_level(level: object) -> float:
+def checked_confidence(level: object) -> float:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise GpaError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return float(level)

@@ -1,38 +1,52 @@
 """A curve in a file's footer: all of it but the values on its grid, which the table holds."""
 
 import base64
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import ClusterScores, Curve
+from gpasql._core.curve import Bars, ClusterScores, Curve, Dots, PointMasses, ToOverall
 from gpasql._core.warp import Warp
 
 _PLAIN = (
     *("low", "high", "intervals", "bandwidth", "rows", "beyond", "error", "warps"),
     *("clusters", "all_clusters", "coefficients", "references"),
 )
-_TABLES = ("scores", "means", "levels", "spans", "to_overall")
-_SCORES = ("cluster_scores", "level_scores")
 
 
 def as_json(curve: Curve) -> dict[str, Any]:
+    """Saved keys keep their spelling, whatever the records are called now."""
     saved = {name: getattr(curve, name) for name in _PLAIN}
-    for name in _TABLES:
-        saved[name] = [
-            [v if v == v else None for v in row] for row in getattr(curve, name).tolist()
-        ]
-    for name in _SCORES:
-        if scores := getattr(curve, name):
-            saved[name] = {
-                "x": scores.x.tolist(),
-                "variance": scores.variance.tolist(),
-                "folds": scores.directions.shape[1],
-                "directions": base64.b64encode(scores.directions.astype("<f4").tobytes()).decode(),
-            }
+    masses = curve.masses
+    tables = {
+        "scores": curve.scores,
+        "means": np.column_stack(curve.dots),
+        "levels": np.column_stack([masses.x, masses.estimate, masses.se, masses.rows]),
+        "spans": np.column_stack(curve.bars),
+        "to_overall": np.column_stack(curve.to_overall),
+    }
+    saved |= {name: table_as_json(table) for name, table in tables.items()}
+    if curve.cluster_scores:
+        saved["cluster_scores"] = scores_as_json(curve.cluster_scores)
+    if curve.mass_scores:
+        saved["level_scores"] = scores_as_json(curve.mass_scores)
     return saved
+
+
+def table_as_json(table: Floats) -> list[list[float | None]]:
+    return [[None if math.isnan(value) else value for value in row] for row in table.tolist()]
+
+
+def scores_as_json(scores: ClusterScores) -> dict[str, Any]:
+    return {
+        "x": scores.x.tolist(),
+        "variance": scores.variance.tolist(),
+        "folds": scores.directions.shape[1],
+        "directions": base64.b64encode(scores.directions.astype("<f4").tobytes()).decode(),
+    }
 
 
 def from_json(saved: Mapping[str, Any], dims: int) -> Curve:
@@ -57,16 +71,16 @@ def from_json(saved: Mapping[str, Any], dims: int) -> Curve:
         values={},
         scores=table("scores", dims + 1),
         warps=tuple(Warp(float(centre), float(scale)) for centre, scale in saved.get("warps", ())),
-        means=table("means", 3),
+        dots=Dots(*table("means", 3).T),
         clusters=int(saved.get("clusters", 0)),
         coefficients=tuple((str(term), v, se) for term, v, se in saved.get("coefficients", ())),
         all_clusters=int(saved.get("all_clusters", 0)),
-        levels=table("levels", 4),
-        spans=table("spans", 3),
+        masses=PointMasses.finished(*table("levels", 4).T),
+        bars=Bars(*table("spans", 3).T),
         references=tuple(map(str, saved.get("references", ()))),
         cluster_scores=_scores(saved.get("cluster_scores")),
-        level_scores=_scores(saved.get("level_scores")),
-        to_overall=table("to_overall", 3),
+        mass_scores=_scores(saved.get("level_scores")),
+        to_overall=ToOverall(*table("to_overall", 3).T),
     )
 
 

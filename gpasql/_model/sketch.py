@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import storage
-from gpasql._core.arrays import Box
+from gpasql._core.arrays import Ends
 from gpasql._core.compatibility import SKETCH, refuse_conflicts
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import KERNELS
@@ -24,10 +24,11 @@ from gpasql._model.fitted import Fitted
 from gpasql._model.model import Model
 from gpasql._model.text import words
 from gpasql._smooth.draft import joined
-from gpasql._sums import cell_plan, sketch_to_cells
+from gpasql._sums import sketch_to_cells
 from gpasql._sums.bin_table import from_sketch
+from gpasql._sums.cell_plan import sketch_cells
 from gpasql._sums.moments import Basis
-from gpasql._sums.sketch_table import Dyadic
+from gpasql._sums.sketch_table import SketchTable
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,16 @@ class Purpose:
     bounds: tuple[tuple[float, ...], ...] | None
 
     @property
-    def box(self) -> Box | None:
+    def grid_ends(self) -> Ends | None:
         return None if self.bounds is None else (np.array(self.bounds[0]), np.array(self.bounds[1]))
 
     def differences(self, other: Self) -> str:
-        found = [self.variables.differences(other.variables)]
+        parts = [self.variables.differences(other.variables)]
         for name in ("kernel", "degree", "order", "bounds"):
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine != theirs:
-                found.append(f"{name} is {mine} in one and {theirs} in the other")
-        return "; ".join(filter(None, found))
+                parts.append(f"{name} is {mine} in one and {theirs} in the other")
+        return "; ".join(filter(None, parts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,7 @@ class Sketch:
     """
 
     _purpose: Purpose
-    _store: Dyadic
+    _store: SketchTable
     _dropped: int
     #: A fingerprint of each file, or of the rows of a source that has no files.
     _inputs: tuple[str, ...]
@@ -148,23 +149,28 @@ class Sketch:
             outside=outside,
             is_sketch=True,
         ).bound(variables.x)
-        options, wanted = replace(options, box=options.box or purpose.box), options.bandwidth
+        options, wanted = (
+            replace(options, grid_ends=options.grid_ends or purpose.grid_ends),
+            options.bandwidth,
+        )
         basis = self._store.basis if is_auto else self._basis_for(options)
-        store = self._fittable(needs_range=wanted is None or options.box is None)
+        store = self._fittable(needs_range=wanted is None or options.grid_ends is None)
         if is_auto:
-            found = refined_from_bins(
+            estimates = refined_from_bins(
                 from_sketch(store, variables.x[0]), store.extent(None), options
             )
         else:
-            found = fit_cells(sketch_to_cells.laid_out(store, basis, options), options)
-        if wanted is not None and any((wanted != d.curve.bandwidth).any() for d in found.drafts):
+            estimates = fit_cells(sketch_to_cells.laid_out(store, basis, options), options)
+        if wanted is not None and any(
+            (wanted != d.curve.bandwidth).any() for d in estimates.drafts
+        ):
             asked = ", ".join(map(words.length, wanted, variables.x))
-            found.notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
-        found = found._replace(
-            drafts=[joined(draft, options) for draft in found.drafts],
-            extent=replace(found.extent, usable=self.rows, dropped=self._dropped),
+            estimates.notes.append(f"The bandwidth {asked} was snapped to the sketch's cells.")
+        estimates = estimates._replace(
+            drafts=[joined(draft, options) for draft in estimates.drafts],
+            extent=replace(estimates.extent, usable=self.rows, dropped=self._dropped),
         )
-        fitted = Fitted.of(variables, found, options, len(self._inputs))
+        fitted = Fitted.of(variables, estimates, options, len(self._inputs))
         return Model(replace(fitted, seconds=time.perf_counter() - started))
 
     def summary(self) -> str:
@@ -205,6 +211,7 @@ class Sketch:
         store = self._store
         footer = {
             **asdict(self._purpose),
+            "variables": self._purpose.variables.as_json(),
             "centre": store.centre.tolist(),
             "cells": store.table.height,
             "dropped": self._dropped,
@@ -227,7 +234,7 @@ class Sketch:
             )
         return basis
 
-    def _fittable(self, needs_range: bool) -> Dyadic:
+    def _fittable(self, needs_range: bool) -> SketchTable:
         store = self._store
         constant = np.zeros((len(store.centre), store.basis.dims), dtype=np.bool_)
         if needs_range and self.rows:
@@ -241,7 +248,9 @@ class Sketch:
 
 def _repeats(first: tuple[str, ...], second: tuple[str, ...]) -> set[str]:
     """The inputs of both. Version 1 has only a fingerprint's first part, which must then decide."""
-    mine, theirs = ({own.partition(":")[0] for own in inputs} for inputs in (first, second))
+    mine, theirs = (
+        {fingerprint.partition(":")[0] for fingerprint in inputs} for inputs in (first, second)
+    )
     return set(first) & (set(second) | theirs) | set(second) & mine
 
 
@@ -249,8 +258,8 @@ def refuse_for_sketches(**options: object) -> None:
     refuse_conflicts({SKETCH: True} | {name: value is not None for name, value in options.items()})
 
 
-def compact(store: Dyadic, purpose: Purpose) -> Dyadic:
-    return store.compacted(purpose.box, cell_plan.sketch_cells(len(store.centre), store.basis))
+def compact(store: SketchTable, purpose: Purpose) -> SketchTable:
+    return store.compacted(purpose.grid_ends, sketch_cells(len(store.centre), store.basis))
 
 
 def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:
@@ -264,6 +273,8 @@ def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:
     if table.height != footer["cells"] or firsts["curve"].to_list() != list(range(len(centre))):
         raise ValueError("its cells differ from what the footer says")
     keys = tuple(firsts[name] for name in numbered("group", len(variables.by)))
-    store = Dyadic(table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed)
+    store = SketchTable(
+        table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed
+    )
     store = replace(store, table=table.select(*store.address, *store.basis.names))
     return Sketch(purpose, store, int(footer["dropped"]), tuple(map(str, footer["inputs"])))

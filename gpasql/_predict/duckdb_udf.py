@@ -68,7 +68,7 @@ class _Catalog:
     @classmethod
     def of(cls, con: Connection, name: str) -> Self:
         name = name.lower()
-        found = con.execute(
+        functions = con.execute(
             "SELECT DISTINCT database_name, lower(function_name) FROM duckdb_functions() "
             "WHERE starts_with(lower(function_name), ?)",
             [name],
@@ -78,11 +78,11 @@ class _Catalog:
             "WHERE database_name = current_database()"
         ).fetchall()
         marker = f"{name} (gpasql slot)"
-        udfs = {function for place, function in found if place == "system"}
+        udfs = {function for place, function in functions if place == "system"}
         if marker not in udfs and udfs & {name, f"{name}_se"}:
             raise GpaError(f"DuckDB already has a function {name!r}. Choose another name.")
-        macros = {function for place, function in found if place != "system"}
-        return cls(marker, udfs, macros, ("temp", name) in found or not in_memory)
+        macros = {function for place, function in functions if place != "system"}
+        return cls(marker, udfs, macros, ("temp", name) in functions or not in_memory)
 
 
 def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog: _Catalog) -> None:
@@ -113,8 +113,9 @@ def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog:
         if has_macro:
             variables = interpolant.variables
             arguments = ", ".join(numbered("a", len(variables.x) + len(variables.by)))
+            scope = "TEMPORARY " if catalog.temporary else ""
             con.execute(
-                f"CREATE OR REPLACE {'TEMPORARY ' * catalog.temporary}MACRO "
+                f"CREATE OR REPLACE {scope}MACRO "
                 f"{identifier(name)}({arguments}) AS {identifier(udf)}({arguments})"
             )
 

@@ -22,7 +22,7 @@ _BLOCK = 16_384
 _UNKNOWN = -(2**40)
 
 
-class _NumPy:
+class NumPyAlgebra:
     """A missing double is NaN. A missing index may be anything, as its weight is NaN."""
 
     def name(self, name: str, value: Value) -> Value:
@@ -79,8 +79,11 @@ class _NumPy:
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
         keys = units.keys(value, variable)
-        found = pc.index_in(keys, known.to_arrow().cast(keys.type, safe=False))
-        return found.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
+        position = pc.index_in(keys, known.to_arrow().cast(keys.type, safe=False))
+        return position.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
+
+
+NUMPY = NumPyAlgebra()
 
 
 def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any]) -> Floats:
@@ -92,7 +95,6 @@ def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any])
     keys = [pa.repeat(column[0], count) if len(column) == 1 else column for column in keys]
     if any(len(column) != count for column in (*places, *keys)):
         raise GpaError("x and by differ in length. Give one group, or one for each x.")
-    ops = _NumPy()
     result = np.empty(count)
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, count, _BLOCK):
@@ -100,7 +102,7 @@ def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any])
             at = [column[block] for column in places]
             values = interpolant.line.at(at[0]) if interpolant.line else None
             if values is None:
-                values = interpolant.evaluate(ops, at, [column[block] for column in keys])
+                values = interpolant.evaluate(NUMPY, at, [column[block] for column in keys])
             result[block] = values
     return result
 
@@ -116,7 +118,7 @@ def by_role(predictor: Predictor, arguments: Sequence[Any]) -> tuple[list[Any], 
 
 def curve_number(interpolant: Interpolant, group: Sequence[Any]) -> int:
     """That of a group, given a value for each group column. It is negative if there is none."""
-    return int(interpolant.curve_of(_NumPy(), [[value] for value in group])[0])
+    return int(interpolant.curve_of(NUMPY, [[value] for value in group])[0])
 
 
 def at_arguments(interpolant: Predictor, arguments: Sequence[pa.ChunkedArray]) -> pa.Array:
@@ -145,19 +147,19 @@ def columns(values: Any, variables: Sequence[Variable], role: str) -> list[Any]:
     if isinstance(values, pl.LazyFrame | pl.Expr):
         raise GpaError("For lazy Polars, use pl.col('x').gpa.predict(model).")
     if (names := column_names(values)) is not None:
-        found = [
+        split = [
             values[name] for name in (labels if labels and set(labels) <= set(names) else names)
         ]
     elif isinstance(values, pl.Series | pa.Array | pa.ChunkedArray) or hasattr(values, "iloc"):
-        found = [values]
+        split = [values]
     else:
-        found = _array_columns(values, len(labels))
-    if len(found) != len(labels):
+        split = _array_columns(values, len(labels))
+    if len(split) != len(labels):
         raise GpaError(
-            f"{role} has {len(found)} column(s), and the model takes {len(labels)}"
+            f"{role} has {len(split)} column(s), and the model takes {len(labels)}"
             + (f": {', '.join(labels)}." if labels else f". Leave out {role}.")
         )
-    return found
+    return split
 
 
 def column_names(values: Any) -> list[Any] | None:

@@ -10,7 +10,7 @@ from gpasql._core.variables import Variable
 from gpasql._predict.stencil import OUTSIDE_MESSAGE, Predictor, Value
 
 
-class _Polars:
+class PolarsAlgebra:
     """A missing value is null."""
 
     def name(self, name: str, value: pl.Expr) -> pl.Expr:
@@ -66,10 +66,10 @@ class _Polars:
         if variable.is_timestamp:
             value, known = _microseconds(value), known.dt.epoch("us")
         key = value.cast(known.dtype, strict=not variable.is_whole)
-        found = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
+        position = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
         if variable.is_whole:  # 1.5 is not group 1
-            return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(found)
-        return found
+            return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(position)
+        return position
 
 
 def fields(x: pl.Expr, count: int) -> list[pl.Expr]:
@@ -83,7 +83,7 @@ def expression(interpolant: Predictor, x: Sequence[pl.Expr], groups: Sequence[pl
         _place(field, variable).cast(pl.Float64)
         for field, variable in zip(x, covariates, strict=True)
     ]
-    result: pl.Expr = interpolant.evaluate(_Polars(), places, groups)
+    result: pl.Expr = interpolant.evaluate(PolarsAlgebra(), places, groups)
     return result
 
 

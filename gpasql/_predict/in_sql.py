@@ -19,74 +19,74 @@ _FEW_GROUPS = 16
 
 
 @dataclass(frozen=True)
-class _Term:
+class SqlTerm:
     """A piece of SQL, and how tightly it binds."""
 
     text: str
     binds: int = _ATOM
     #: The parts of a term that adds a whole number to another.
-    offset: "tuple[_Term, int] | None" = None
+    offset: "tuple[SqlTerm, int] | None" = None
 
     def __str__(self) -> str:
         return self.text
 
-    def _join(self, operator: str, other: Value, binds: int) -> "_Term":
+    def _join(self, operator: str, other: Value, binds: int) -> "SqlTerm":
         # Floating-point arithmetic is not associative, so the right side keeps its brackets.
-        return _Term(f"{self._within(binds)} {operator} {_term(other)._within(binds + 1)}", binds)
+        return SqlTerm(f"{self._within(binds)} {operator} {_term(other)._within(binds + 1)}", binds)
 
     def _within(self, binds: int) -> str:
         return self.text if self.binds >= binds else f"({self.text})"
 
-    def __add__(self, other: Value) -> "_Term":
+    def __add__(self, other: Value) -> "SqlTerm":
         total = self._join("+", other, _SUM)
         return replace(total, offset=(self, other)) if isinstance(other, int) else total
 
-    def __radd__(self, other: Value) -> "_Term":
+    def __radd__(self, other: Value) -> "SqlTerm":
         return _term(other) + self
 
-    def __sub__(self, other: Value) -> "_Term":
+    def __sub__(self, other: Value) -> "SqlTerm":
         return self._join("-", other, _SUM)
 
-    def __rsub__(self, other: Value) -> "_Term":
+    def __rsub__(self, other: Value) -> "SqlTerm":
         return _term(other) - self
 
-    def __mul__(self, other: Value) -> "_Term":
+    def __mul__(self, other: Value) -> "SqlTerm":
         return self._join("*", other, _PRODUCT)
 
-    def __abs__(self) -> "_Term":
-        return _Term(f"abs({self})")
+    def __abs__(self) -> "SqlTerm":
+        return SqlTerm(f"abs({self})")
 
-    def __and__(self, other: Value) -> "_Term":
+    def __and__(self, other: Value) -> "SqlTerm":
         return self._join("AND", other, _AND)
 
-    def __ge__(self, other: Value) -> "_Term":
+    def __ge__(self, other: Value) -> "SqlTerm":
         return self._join(">=", other, _COMPARISON)
 
-    def __gt__(self, other: Value) -> "_Term":
+    def __gt__(self, other: Value) -> "SqlTerm":
         return self._join(">", other, _COMPARISON)
 
-    def __le__(self, other: Value) -> "_Term":
+    def __le__(self, other: Value) -> "SqlTerm":
         return self._join("<=", other, _COMPARISON)
 
-    def __lt__(self, other: Value) -> "_Term":
+    def __lt__(self, other: Value) -> "SqlTerm":
         return self._join("<", other, _COMPARISON)
 
 
-def _term(value: _Term | float) -> _Term:
-    if isinstance(value, _Term):
+def _term(value: SqlTerm | float) -> SqlTerm:
+    if isinstance(value, SqlTerm):
         return value
-    return _Term(str(value) if isinstance(value, int) else write_sql.double(value))
+    return SqlTerm(str(value) if isinstance(value, int) else write_sql.double(value))
 
 
 @dataclass
-class _Sql:
+class SqlAlgebra:
     """A missing value is NULL. Collects the named values and the arrays that a formula uses."""
 
     #: Each named value, and how many layers of names it rests on.
-    names: dict[str, tuple[_Term, int]] = field(default_factory=dict)
+    names: dict[str, tuple[SqlTerm, int]] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
 
-    def name(self, name: str, value: _Term) -> _Term:
+    def name(self, name: str, value: SqlTerm) -> SqlTerm:
         if value.text.isidentifier():
             return value
         words = set(re.findall(r"\w+", value.text))
@@ -95,7 +95,7 @@ class _Sql:
         )
         name = unused(name, list(self.names))
         self.names[name] = value, depth
-        return _Term(name)
+        return SqlTerm(name)
 
     def layers(self) -> list[dict[str, str]]:
         """The names in as few nested scopes as can be: each one doubles DuckDB's planning time."""
@@ -104,73 +104,74 @@ class _Sql:
             layers.setdefault(depth, {})[name] = value.text
         return list(layers.values())
 
-    def floor(self, value: _Term) -> _Term:
-        return _Term(f"floor({value})::BIGINT")
+    def floor(self, value: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"floor({value})::BIGINT")
 
-    def fraction(self, value: _Term) -> _Term:
-        return value - _Term(f"floor({value})")
+    def fraction(self, value: SqlTerm) -> SqlTerm:
+        return value - SqlTerm(f"floor({value})")
 
-    def clip(self, value: _Term, low: Value, high: Value) -> _Term:
-        return _Term(f"least(greatest({value}, {_term(low)}), {_term(high)})")
+    def clip(self, value: SqlTerm, low: Value, high: Value) -> SqlTerm:
+        return SqlTerm(f"least(greatest({value}, {_term(low)}), {_term(high)})")
 
-    def greatest(self, values: Sequence[_Term]) -> _Term:
-        return _Term(f"greatest({', '.join(map(str, values))})") if values[1:] else values[0]
+    def greatest(self, values: Sequence[SqlTerm]) -> SqlTerm:
+        return SqlTerm(f"greatest({', '.join(map(str, values))})") if values[1:] else values[0]
 
-    def is_finite(self, value: _Term) -> _Term:
-        return _Term(f"isfinite({value})")
+    def is_finite(self, value: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"isfinite({value})")
 
-    def asinh(self, value: _Term) -> _Term:
-        return _Term(f"asinh({value})")
+    def asinh(self, value: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"asinh({value})")
 
-    def exp(self, value: _Term) -> _Term:
-        return _Term(f"exp({value})")
+    def exp(self, value: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"exp({value})")
 
-    def sqrt(self, value: _Term) -> _Term:
-        return _Term(f"sqrt({value})")
+    def sqrt(self, value: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"sqrt({value})")
 
-    def reciprocal(self, value: _Term) -> _Term:
+    def reciprocal(self, value: SqlTerm) -> SqlTerm:
         return _term(1.0)._join("/", value, _PRODUCT)
 
-    def when(self, condition: _Term, value: Value) -> _Term:
-        return _Term(f"CASE WHEN {condition} THEN {_term(value)} END")
+    def when(self, condition: SqlTerm, value: Value) -> SqlTerm:
+        return SqlTerm(f"CASE WHEN {condition} THEN {_term(value)} END")
 
-    def flag(self, condition: _Term) -> _Term:
-        return _Term(f"({condition})::BIGINT")
+    def flag(self, condition: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"({condition})::BIGINT")
 
-    def otherwise(self, value: _Term, fallback: _Term) -> _Term:
-        return _Term(f"coalesce({value}, {fallback})")
+    def otherwise(self, value: SqlTerm, fallback: SqlTerm) -> SqlTerm:
+        return SqlTerm(f"coalesce({value}, {fallback})")
 
-    def required(self, value: _Term, condition: _Term) -> _Term:
+    def required(self, value: SqlTerm, condition: SqlTerm) -> SqlTerm:
         return self.otherwise(
-            value, self.when(condition, _Term(f"error({string(OUTSIDE_MESSAGE)})"))
+            value, self.when(condition, SqlTerm(f"error({string(OUTSIDE_MESSAGE)})"))
         )
 
-    def take(self, name: str, array: Floats, index: _Term) -> _Term:
+    def take(self, name: str, array: Floats, index: SqlTerm) -> SqlTerm:
         self.arrays[name] = array
         # Lists count from one. Folding that into a constant saves an addition on every row.
         start, offset = index.offset or (index, 0)
-        return _Term(f"{name}s[{start + (offset + 1)}]")
+        return SqlTerm(f"{name}s[{start + (offset + 1)}]")
 
-    def position(self, value: _Term, known: pl.Series, variable: Variable) -> _Term:
+    def position(self, value: SqlTerm, known: pl.Series, variable: Variable) -> SqlTerm:
         if variable.is_timestamp:
             return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
         given = self.name("given", value)
         key = f"{'TRY_CAST' if variable.is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
-        key += write_sql.BINARY * (variable.kind == "text")
+        if variable.kind == "text":
+            key += write_sql.BINARY
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
-            found = f"list_position({write_sql.key_list(known, variable.kind)}, {key}) - 1"
+            position = f"list_position({write_sql.key_list(known, variable.kind)}, {key}) - 1"
         else:
             labels = known.cast(pl.String)
             blank = unused("null", labels.drop_nulls().to_list())  # ENUM cannot hold NULL
             members = ", ".join(map(string, labels.fill_null(blank)))
             text = f"nullif(({key})::VARCHAR, {string(blank)})"
             text = f"CASE WHEN {given} IS NULL THEN {string(blank)} ELSE {text} END"
-            found = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
+            position = f"enum_code(TRY_CAST({text} AS ENUM({members})))::BIGINT"
         if variable.is_whole:  # 1.5 is not group 1
-            return _Term(
-                f"CASE WHEN {key}::DOUBLE IS NOT DISTINCT FROM {given}::DOUBLE THEN {found} END"
+            return SqlTerm(
+                f"CASE WHEN {key}::DOUBLE IS NOT DISTINCT FROM {given}::DOUBLE THEN {position} END"
             )
-        return _Term(found, _SUM)
+        return SqlTerm(position, _SUM)
 
 
 def check_name(name: object) -> None:
@@ -189,19 +190,19 @@ def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = Fals
     arrays: dict[str, Floats] = {}
 
     def body(interpolant: Predictor) -> str:
-        ops = _Sql()
+        ops = SqlAlgebra()
         inputs = {f"at_{name}": name for name in (*x, *groups)}
         places = []
         for name, variable in zip(x, variables.x, strict=True):
-            place = _Term(f"at_{name}")
+            place = SqlTerm(f"at_{name}")
             if variable.is_time and not variable.is_date:
-                place = ops.name("micros", _Term(write_sql.measure(place.text, variable)))
+                place = ops.name("micros", SqlTerm(write_sql.measure(place.text, variable)))
             elif variable.is_time:
-                place = ops.name("micros", _Term(f"{_microseconds(place)}::DOUBLE"))
+                place = ops.name("micros", SqlTerm(f"{_microseconds(place)}::DOUBLE"))
             else:
                 inputs[place.text] += "::DOUBLE"
             places.append(place)
-        result = interpolant.evaluate(ops, places, [_Term(f"at_{name}") for name in groups])
+        result = interpolant.evaluate(ops, places, [SqlTerm(f"at_{name}") for name in groups])
         arrays.update(ops.arrays)
         # A lambda may not hold a subquery, so the arrays come in beside the arguments.
         inputs |= {f"{array}s": f"(SELECT {array}s FROM {table})" for array in ops.arrays}
@@ -237,10 +238,10 @@ def _nested(layers: list[dict[str, str]], result: str) -> str:
     return "\n".join(lines)
 
 
-def _microseconds(argument: _Term) -> _Term:
+def _microseconds(argument: SqlTerm) -> SqlTerm:
     """A date or time of any type. One with no zone is UTC, whatever the session's zone."""
     zoned = f"typeof({argument}) IN ('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ_NS')"
-    return _Term(
+    return SqlTerm(
         f"CASE WHEN {zoned} THEN epoch_us({argument}::TIMESTAMPTZ) "
         f"ELSE epoch_us({argument}::TIMESTAMP) END"
     )

@@ -19,9 +19,9 @@ def register(session: Any, estimate: Predictor, se: Predictor, name: str, kind: 
         raise GpaError(f"register needs a SparkSession, not a {type(session).__name__}.")
     if kind != "udf":
         raise GpaError(f"Spark takes only kind='udf'; got {kind!r}.")
-    for own, interpolant in {name: estimate, f"{name}_se": se}.items():
+    for function_name, interpolant in {name: estimate, f"{name}_se": se}.items():
         function = _function(pickle.dumps(partial(in_numpy.at_arguments, interpolant)))
-        session.udf.register(own, arrow_udf(function, "double"))
+        session.udf.register(function_name, arrow_udf(function, "double"))
 
 
 def _function(pickled: bytes) -> Callable[..., pa.Array]:

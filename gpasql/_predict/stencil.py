@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, Keys
+from gpasql._core.curve import Curve, Keys, PointMasses
 from gpasql._core.gaps import filled
 from gpasql._core.variables import Variable, Variables
 
@@ -28,7 +28,7 @@ _JUST_UNDER = 1 - 2.0**-51
 _NO_WEIGHT = 1e-9
 # A number of turns this close to a whole one is that, but for rounding.
 _WHOLE_TURN = 1e-9
-# An x this close to a level, in intervals of the grid, is at it: one of them may have been rounded.
+# An x this close to a point mass, in intervals of the grid, is at it, but for rounding.
 _SAME_VALUE = 1e-4
 CODE = Variable("group code", kind="integer")
 
@@ -123,12 +123,12 @@ class Predictor(Protocol):
 
 
 @dataclass(frozen=True)
-class _Levels:
-    """Values of x with a level of their own. Places count grid points, through all curves."""
+class _MassTable:
+    """The point masses. Places count grid points, through all curves."""
 
     places: Floats
     values: Floats
-    #: For each interval of the grid, the first level that may lie in it; and the most in any one.
+    #: For each interval of the grid, the first mass that may lie in it; and the most in any one.
     first: Floats
     depth: int
 
@@ -146,14 +146,14 @@ class _Levels:
     def applied(
         self, ops: Algebra, column: str, place: Value, index: Value, smooth: Value
     ) -> Value:
-        """A level's own value at its place, and the smooth one anywhere else."""
-        first = ops.name("level", ops.floor(ops.take("first_level", self.first, index)))
+        """A mass's own value at its place, and the smooth one anywhere else."""
+        first = ops.name("mass", ops.floor(ops.take("first_mass", self.first, index)))
         result = smooth
         for k in range(self.depth):
-            distance = abs(place - ops.take("level_place", self.places, first + k))
-            own = ops.take(f"level_{column}", self.values, first + k)
+            distance = abs(place - ops.take("mass_place", self.places, first + k))
+            at_mass = ops.take(f"mass_{column}", self.values, first + k)
             result = ops.otherwise(
-                ops.when(distance < _SAME_VALUE, own), ops.when(distance >= _SAME_VALUE, result)
+                ops.when(distance < _SAME_VALUE, at_mass), ops.when(distance >= _SAME_VALUE, result)
             )
         return result
 
@@ -192,9 +192,9 @@ class Interpolant:
             start = whole("start")
             stencil = [(index + start, weight) for index, weight in stencil]
         result = reduce(add, (self._term(ops, *point) for point in stencil))
-        if self._levels:
+        if self._masses:
             place = places[0] + of_curve("start") if self.keys else places[0]
-            result = self._levels.applied(ops, self.column, place, stencil[0][0], result)
+            result = self._masses.applied(ops, self.column, place, stencil[0][0], result)
         if self.outside == "zero":
             return ops.otherwise(result, ops.when(present, 0.0))
         return ops.required(result, present) if self.outside == "error" else result
@@ -214,7 +214,7 @@ class Interpolant:
             else:
                 inside = reduce(and_, [value >= low, value <= high, *known])
             offset = value if isinstance(low, float) and low == 0 else value - low
-            if f"first{axis}" in self._layout:
+            if f"first{axis}" in self._grids:
                 z = (value - of_curve(f"centre{axis}")) * of_curve(f"shrink{axis}")
                 # Engines differ in the last digit of asinh, which must not lead off the grid.
                 offset = ops.clip(
@@ -225,7 +225,7 @@ class Interpolant:
         return places, present
 
     def _of_curve(self, ops: Algebra, curve: Value, name: str) -> Value:
-        values = self._layout[name]
+        values = self._grids[name]
         if isinstance(values, np.ndarray):
             return ops.name(name, ops.take(f"curve_{name}", values, curve))
         return values
@@ -235,9 +235,9 @@ class Interpolant:
         """The same interpolation in its plainest form, if it has one."""
         if self.keys or self.order > 1 or len(self.variables.x) > 1 or self.curves[0].warps:
             return None
-        if self._levels or self.variables.x[0].period:
+        if self._masses or self.variables.x[0].period:
             return None
-        low, high, scale = (float(self._layout[name]) for name in ("low1", "high1", "scale1"))
+        low, high, scale = (float(self._grids[name]) for name in ("low1", "high1", "scale1"))
         return Line(low, high, scale, self._values, self._has_gaps)
 
     def _term(self, ops: Algebra, index: Value, weight: Value) -> Value:
@@ -254,8 +254,12 @@ class Interpolant:
         for value, variable, (distinct, pairs) in zip(
             groups, self.variables.by, self._codes, strict=True
         ):
-            own = ops.position(value, distinct, variable)
-            code = own if code is None else ops.position(code * len(distinct) + own, pairs, CODE)
+            in_column = ops.position(value, distinct, variable)
+            code = (
+                in_column
+                if code is None
+                else ops.position(code * len(distinct) + in_column, pairs, CODE)
+            )
         return code
 
     @cached_property
@@ -266,22 +270,22 @@ class Interpolant:
 
         codes, code = [], pl.Series(np.zeros(len(self.curves), dtype=np.int64))
         for column in self.keys:
-            distinct, own = numbering(column)
-            pairs, code = numbering(code * len(distinct) + own)
+            distinct, in_column = numbering(column)
+            pairs, code = numbering(code * len(distinct) + in_column)
             codes.append((distinct, pairs))
         return codes
 
     @cached_property
-    def _layout(self) -> dict[str, Floats | float]:
+    def _grids(self) -> dict[str, Floats | float]:
         """Where each curve's grid lies, as one number if all curves agree."""
         low, high, shape = (
             np.array([getattr(curve, name) for curve in self.curves], dtype=np.float64).T
             for name in ("low", "high", "shape")
         )
         points = shape.prod(axis=0)
-        layout = {"start": np.cumsum(points) - points, "intervals": shape[0] - 1}
+        grids = {"start": np.cumsum(points) - points, "intervals": shape[0] - 1}
         for axis in range(len(shape)):
-            layout[f"low{axis + 1}"], layout[f"high{axis + 1}"] = low[axis], high[axis]
+            grids[f"low{axis + 1}"], grids[f"high{axis + 1}"] = low[axis], high[axis]
             length = high[axis] - low[axis]
             centre, scale = np.array([curve.warp(axis) for curve in self.curves]).T
             if scale.any():  # a curve with no warp gets one so gentle that asinh(z) is z
@@ -292,26 +296,28 @@ class Interpolant:
                 first, last = np.arcsinh((np.array([low[axis], high[axis]]) - centre) * shrink)
                 length = last - first
                 warp = {"centre": centre, "shrink": shrink, "first": first, "length": length}
-                layout |= {f"{name}{axis + 1}": values for name, values in warp.items()}
-            layout[f"scale{axis + 1}"] = (shape[axis] - 1) / length * _JUST_UNDER
-            layout[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
-        return {name: float(v[0]) if (v == v[0]).all() else v for name, v in layout.items()}
+                grids |= {f"{name}{axis + 1}": values for name, values in warp.items()}
+            grids[f"scale{axis + 1}"] = (shape[axis] - 1) / length * _JUST_UNDER
+            grids[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
+        return {name: float(v[0]) if (v == v[0]).all() else v for name, v in grids.items()}
 
     @cached_property
-    def _levels(self) -> _Levels | None:
-        counts = [len(curve.levels) for curve in self.curves]
+    def _masses(self) -> _MassTable | None:
+        counts = [len(curve.masses.x) for curve in self.curves]
         if not any(counts):
             return None
-        x, estimate, se, _ = np.concatenate([curve.levels for curve in self.curves]).T
-        own = {
+        x, estimate, se, *_ = PointMasses.stacked(curve.masses for curve in self.curves)
+        grids = {
             name: np.repeat(np.broadcast_to(values, len(counts)), counts)
-            for name, values in self._layout.items()
+            for name, values in self._grids.items()
         }
-        offset = x - own["low1"]
-        if "first1" in own:
-            offset = np.arcsinh((x - own["centre1"]) * own["shrink1"]) - own["first1"]
-        places = own["start"] + offset * own["scale1"]
-        return _Levels.of(places, estimate if self.column == "estimate" else se, len(self._values))
+        offset = x - grids["low1"]
+        if "first1" in grids:
+            offset = np.arcsinh((x - grids["centre1"]) * grids["shrink1"]) - grids["first1"]
+        places = grids["start"] + offset * grids["scale1"]
+        return _MassTable.of(
+            places, estimate if self.column == "estimate" else se, len(self._values)
+        )
 
     @cached_property
     def _values(self) -> Floats:

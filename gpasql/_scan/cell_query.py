@@ -13,62 +13,62 @@ from gpasql._engine.rows import Rows
 from gpasql._scan.lookup import Lookup
 from gpasql._scan.request import (
     Columns,
-    Plan,
     Request,
     Result,
+    ScanPlan,
     cell_number,
     extremes,
     if_usable,
     summed,
 )
-from gpasql._sums.cell_plan import Lattice
-from gpasql._sums.cell_table import Cells, total_by_curve
+from gpasql._sums.cell_plan import CellPlan
+from gpasql._sums.cell_table import CellTable, total_by_curve
 from gpasql._sums.extent import Extent
 from gpasql._sums.merge import sorted_by
 from gpasql._sums.moments import PLACES, Basis, cell, piece
-from gpasql._sums.sketch_table import NEAR, level
+from gpasql._sums.sketch_table import NEAR, exponent
 
 # A row this close to a window's end, in cells, is on it: x and the grid are both rounded.
 _EDGE = 1e-9
 _FARTHEST = double(2.0**1000)
 
 
-def on_lattice(
+def in_cells(
     rows: Rows,
     extent: Extent,
-    lattice: Lattice,
+    plan: CellPlan,
     basis: Basis,
-    check: Callable[[Cells], Result | Plan[Result]],
+    check: Callable[[CellTable], Result | ScanPlan[Result]],
     is_guess: bool = False,
     ends: bool = False,
-) -> Plan[Result]:
+) -> ScanPlan[Result]:
     """Moments of the cells in and around the grid. Farther rows share a cell past those.
 
     If the extent `is_guess`, the rows are counted afresh. `ends` adds `min_x` and `max_x`.
     """
     with_unusable = is_guess and bool(rows.binding.where)
-    is_sided, is_crowded = ends or with_unusable, ends or bool(np.isfinite(lattice.room).any())
-    before, stop = lattice.before.max(axis=0) + is_sided, (lattice.span + lattice.after).max(axis=0)
+    is_sided, is_crowded = ends or with_unusable, ends or bool(np.isfinite(plan.room).any())
+    before, stop = plan.before.max(axis=0) + is_sided, (plan.span + plan.after).max(axis=0)
     lookup = Lookup(extent.keys, rows.variables.by)
-    values, keys, on_grid = {}, {} if lattice.bandwidth is not None else rows.folds(), []
+    values, keys, on_grid = {}, {} if plan.bandwidth is not None else rows.folds(), []
     for axis, x in enumerate(rows.x):
         t = f"t{PLACES[axis]}"
-        values[t] = lookup.measured(lattice.axis(axis), x)
+        values[t] = lookup.measured(plan.axis(axis), x)
         keys[cell(axis)] = cell_number(t, before[axis], stop[axis], is_crowded, is_sided)
-        if lattice.high is not None and extent.clipped:
-            low = lookup.number(f"low_{x}", lattice.low[:, axis])
-            high = lookup.number(f"high_{x}", lattice.high[:, axis])
+        if plan.high is not None and extent.clipped:
+            low = lookup.number(f"low_{x}", plan.low[:, axis])
+            high = lookup.number(f"high_{x}", plan.high[:, axis])
             on_grid.append(f"{x} BETWEEN {low} AND {high}")
     if on_grid:
         values["on_grid"] = " AND ".join(on_grid)
-    request = _moments(extent, lookup, basis, lattice.cuts, lattice.is_closed, values, keys)
-    totals = {**request.totals, **(extremes("x") if ends else {})}
+    request = _moments(extent, lookup, basis, plan.cuts, plan.is_closed, values, keys)
+    sums = {**request.sums, **(extremes("x") if ends else {})}
     if on_grid:
-        totals["beyond"] = "count(nullif(on_grid, true))"
+        sums["beyond"] = "count(nullif(on_grid, true))"
     if with_unusable:
         request = replace(request, keys=if_usable(request.keys), with_unusable=True)
 
-    def read(table: pl.DataFrame) -> Result | Plan[Result]:
+    def read(table: pl.DataFrame) -> Result | ScanPlan[Result]:
         counted, curves = extent, len(extent.rows)
         if is_guess:
             table, counted = recounted(table, extent, cell(0), with_unusable)
@@ -79,20 +79,20 @@ def on_lattice(
         table = sorted_by(
             table.drop("beyond", strict=False), ["curve", *map(cell, range(basis.dims))]
         )
-        return check(Cells(table, basis, lattice, counted, beyond))
+        return check(CellTable(table, basis, plan, counted, beyond))
 
-    return Plan(replace(request, totals=totals), read)
+    return ScanPlan(replace(request, sums=sums), read)
 
 
-def on_dyadic_cells(
-    rows: Rows, extent: Extent, levels: Ints, basis: Basis, closed: bool
+def in_sketch_cells(
+    rows: Rows, extent: Extent, exponents: Ints, basis: Basis, closed: bool
 ) -> pl.DataFrame:
     """Moments of cells anchored at zero that hold every row, however far out.
 
-    Cells have the given levels near the extent. Beyond, they double in width with each doubling
+    Cells have the given exponents near the extent. Beyond, they double in width with each doubling
     of the distance, which bounds their number.
     """
-    width = np.exp2(levels)
+    width = np.exp2(exponents)
     middle = (extent.low / 2 + extent.high / 2) / width
     near = np.maximum((extent.high / 2 - extent.low / 2) / width * (1 + 4 * NEAR), 1)
     lookup, scaled = Lookup(extent.keys, rows.variables.by), {}
@@ -104,11 +104,13 @@ def on_dyadic_cells(
         far = f"abs({distance}) / {lookup.number(f'near_{x}', near[:, axis])}"
         scaled[f"doublings_{u}"] = f"CASE WHEN {far} > 1 THEN ceil(log2({far})) ELSE 0 END::BIGINT"
         scaled[f"t{u}"] = f"{t} / pow(2, doublings_{u})"
-        keys |= {level(axis): f"doublings_{u}", cell(axis): f"floor(t{u})"}
+        keys |= {exponent(axis): f"doublings_{u}", cell(axis): f"floor(t{u})"}
     cuts = (0.0 if closed else None,) * basis.dims
     table = summed(rows, _moments(extent, lookup, basis, cuts, closed, scaled, keys))
-    base = levels[table["curve"].to_numpy()].T
-    return checked(table, basis).with_columns(pl.col(level(i)) + own for i, own in enumerate(base))
+    base = exponents[table["curve"].to_numpy()].T
+    return checked(table, basis).with_columns(
+        pl.col(exponent(i)) + nearest for i, nearest in enumerate(base)
+    )
 
 
 def recounted(

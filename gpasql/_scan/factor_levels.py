@@ -1,4 +1,4 @@
-"""The passes that list the levels of factors."""
+"""The scans that list the levels of factors."""
 
 import polars as pl
 

@@ -1,4 +1,4 @@
-"""A cheap first look at where the rows lie, from which a scan's bins are guessed.
+"""A cheap first round at where the rows lie, from which a scan's bins are guessed.
 
 Only the number of scans depends on it. The bins that a fit ends with are planned from all rows.
 """
@@ -22,7 +22,7 @@ _ENOUGH_ROW_GROUPS = 32
 
 
 @dataclass(frozen=True)
-class Outline:
+class Guess:
     """For each binned column, a histogram, and some values that may show its ties."""
 
     extent: Extent
@@ -32,9 +32,11 @@ class Outline:
     is_from_footers: bool = False
 
 
-def guess_from_footers(rows: Rows, columns: Sequence[str]) -> Outline | None:
-    """An outline that costs no pass. Weights need one, to be checked for negative ones."""
-    ranges = [found for column in columns if (found := rows.ranges(column)) is not None]
+def guess_from_footers(rows: Rows, columns: Sequence[str]) -> Guess | None:
+    """An histogram that costs no scan. Weights need one, to be checked for negative ones."""
+    ranges = [
+        by_row_group for column in columns if (by_row_group := rows.ranges(column)) is not None
+    ]
     first = None if rows.is_weighted or len(ranges) < len(columns) else rows.peek()
     if first is None:
         return None
@@ -50,7 +52,7 @@ def guess_from_footers(rows: Rows, columns: Sequence[str]) -> Outline | None:
         return None
     in_order = list(map(survey.is_in_order, ranges))
     if all(in_order) and len(ranges[0]) >= _ENOUGH_ROW_GROUPS:
-        samples = [found[:, 0] / 2 + found[:, 1] / 2 for found in ranges]
+        samples = [by_row_group[:, 0] / 2 + by_row_group[:, 1] / 2 for by_row_group in ranges]
     else:
         samples = _typical_rows(rows, columns, any(in_order))
     return replace(_from_samples(extent, samples), is_from_footers=True)
@@ -62,7 +64,7 @@ def survey_extent(rows: Rows, columns: Sequence[str], options: Options) -> Exten
     return extent
 
 
-def guess_from_survey(rows: Rows, columns: Sequence[str], extent: Extent) -> Outline:
+def guess_from_survey(rows: Rows, columns: Sequence[str], extent: Extent) -> Guess:
     """Groups are too many to sample, so each is taken to fill its range evenly."""
     if not rows.groups:
         return _from_samples(extent, _typical_rows(rows, columns))
@@ -71,7 +73,7 @@ def guess_from_survey(rows: Rows, columns: Sequence[str], extent: Extent) -> Out
     histograms = [
         Histogram(curves, low, high, extent.rows.astype(np.float64)) for low, high in ranges
     ]
-    return Outline(extent, histograms, [rows.first_rows()[c].to_numpy() for c in columns])
+    return Guess(extent, histograms, [rows.first_rows()[c].to_numpy() for c in columns])
 
 
 def random_rows(rows: Rows) -> pl.DataFrame:
@@ -91,11 +93,11 @@ def _has_alike_halves(values: Floats) -> bool:
     return bool(len(late) and late.min() < early.max() and early.min() < late.max())
 
 
-def _from_samples(extent: Extent, samples: list[Floats]) -> Outline:
+def _from_samples(extent: Extent, samples: list[Floats]) -> Guess:
     histograms = []
     for sample, least, greatest in zip(samples, extent.least[0], extent.greatest[0], strict=True):
         values, rows = np.unique([least, *sample, greatest], return_counts=True)
         histograms.append(
             Histogram(np.zeros(len(values), np.int64), values, values, rows.astype(np.float64))
         )
-    return Outline(extent, histograms, samples)
+    return Guess(extent, histograms, samples)

@@ -38,6 +38,11 @@ class Lookup:
         """SQL that subtracts a value by curve."""
         return f"({sql} - {self.number(name, values)})" if values.any() else sql
 
+    def entry(self, number: str, each: int) -> str:
+        """SQL for a row's place, from 1, in a list that has so many entries for `each` curve."""
+        within = f"{number}::BIGINT + 1"
+        return f"{within} + curve * {each}" if self.groups else within
+
     def measured(self, axis: Axis, column: str) -> str:
         """SQL for `axis.measure`, where the axis has no warp or else a `Logarithm`."""
         per_unit = self.number(f"cells_{column}", 1 / axis.width)

@@ -1,7 +1,7 @@
 """The one way from rows to sums: a request becomes a GROUP BY, and a plan checks what it finds."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
@@ -29,9 +29,9 @@ class ByEntry(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """Totals by curve and keys. `keys` may use the `values`, and `totals` may use both."""
+    """Sums by curve and keys. `keys` may use the `values`, and `sums` may use both."""
 
-    totals: Columns
+    sums: Columns
     keys: Columns = field(default_factory=dict)
     #: Worked out for each row, in order. One that is named like a column takes its place.
     values: Columns = field(default_factory=dict)
@@ -46,22 +46,22 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Plan(Generic[Result]):
+class ScanPlan(Generic[Result]):
     """A request that rests on a guess. Its check gives the result, or else a better plan."""
 
     request: Request
-    check: Callable[[pl.DataFrame], "Result | Plan[Result]"]
+    check: Callable[[pl.DataFrame], "Result | ScanPlan[Result]"]
 
 
-def settled(rows: Rows, plan: Plan[Result]) -> Result:
+def settled(rows: Rows, plan: ScanPlan[Result]) -> Result:
     """Guess, scan and check, until the sums bear out the plan that they were made with."""
-    while isinstance(outcome := plan.check(summed(rows, plan.request)), Plan):
+    while isinstance(outcome := plan.check(summed(rows, plan.request)), ScanPlan):
         plan = outcome
     return outcome
 
 
 def summed(rows: Rows, request: Request) -> pl.DataFrame:
-    """One pass over the rows. The table has `curve`, the keys and the totals."""
+    """One scan over the rows. The table has `curve`, the keys and the sums."""
     curve = ["curve"] if request.lookup.groups else []
     keys = {name: Code(name, request.lookup.curves, strays=False) for name in curve} | dict(
         request.keys
@@ -82,7 +82,7 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         filter="" if request.with_unusable else f"\n    WHERE {rows.usable}",
         keys=["*", *_named({name: sql for name, sql in placed.items() if sql != name})],
         entries=request.by_entry.lookup.join() if request.by_entry else "",
-        columns=_named({**grouping, **request.totals}),
+        columns=_named({**grouping, **request.sums}),
         grouping=f"GROUPING SETS ({sets})" if sets else "ALL",
     )
     table = rows.run(
@@ -91,6 +91,13 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
     table = _unpacked(table, codes) if codes else table
     table = table.with_columns(pl.selectors.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32).cast(pl.Int64))
     return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
+
+
+def grouping_set(table: pl.DataFrame, keys: Iterable[str], names: Sequence[str]) -> pl.DataFrame:
+    """Of the sums by several sets of some `keys`, those by the set that has these `names`."""
+    for key in keys:
+        table = table.filter(pl.col(key).is_not_null() if key in names else pl.col(key).is_null())
+    return table
 
 
 def _packable(keys: Columns) -> dict[str, Code]:
@@ -107,7 +114,8 @@ def _packed(codes: Mapping[str, Code]) -> str:
         unit //= code.size
         # DuckDB's `least` would take longer than all the sums.
         within = f"(CASE WHEN {name} < {code.size} THEN {name} ELSE {code.size - 1} END)"
-        digits.append(f"{within if code.strays else name}::DOUBLE" + f" * {unit}" * (unit > 1))
+        digit = f"{within if code.strays else name}::DOUBLE"
+        digits.append(f"{digit} * {unit}" if unit > 1 else digit)
     return f"({' + '.join(digits)})::{kind}"
 
 
@@ -125,7 +133,8 @@ def cell_number(
     That costs a twentieth of a scan, and frees null to stand for unusable rows.
     """
     kind = key_type(before + stop)
-    near = f"TRY_CAST(floor({t}){f' + {before}' * bool(before)} AS {kind})"
+    number = f"floor({t}) + {before}" if before else f"floor({t})"
+    near = f"TRY_CAST({number} AS {kind})"
     if is_crowded:  # the cast alone would keep far rows in cells of their own, up to its range
         near = f"CASE WHEN {t} < {stop} THEN {near} END"
     far = f"(CASE WHEN {t} < 0 THEN 0 ELSE {before + stop} END)::{kind}"

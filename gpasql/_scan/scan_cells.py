@@ -1,4 +1,4 @@
-"""From rows to cells, in as few passes as will do."""
+"""From rows to cells, in as few scans as will do."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,82 +8,90 @@ import numpy as np
 from gpasql._core.options import Options
 from gpasql._engine.rows import Rows
 from gpasql._scan import survey
-from gpasql._scan.cell_query import on_dyadic_cells, on_lattice
-from gpasql._scan.request import Plan, settled
-from gpasql._sums import budget, cell_plan
-from gpasql._sums.cell_plan import plan
-from gpasql._sums.cell_table import Cells
+from gpasql._scan.cell_query import in_cells, in_sketch_cells
+from gpasql._scan.request import ScanPlan, settled
+from gpasql._sums import budget
+from gpasql._sums.cell_plan import (
+    cells_with_room,
+    exponent_for,
+    holds_tails,
+    plan_cells,
+    sketch_cells,
+)
+from gpasql._sums.cell_table import CellTable
 from gpasql._sums.extent import Extent
 from gpasql._sums.histogram import Histogram
 from gpasql._sums.moments import Basis, cell
-from gpasql._sums.sketch_table import Dyadic
+from gpasql._sums.sketch_table import SketchTable
 
-# A sketch of up to this many rows gets cells that are finer by some levels.
-_TINY_SKETCH, _FINER_LEVELS = 256, 40
+# A sketch of up to this many rows gets cells that are finer by some doublings.
+_TINY_SKETCH, _FINER_DOUBLINGS = 256, 40
 #: A plan whose check gives None if the rows prove it wrong, or None if there is no such plan.
-Attempt = Plan[Cells | None] | None
+Attempt = ScanPlan[CellTable | None] | None
 
 
-def scan(rows: Rows, basis: Basis, options: Options) -> Cells:
+def scan_into_cells(rows: Rows, basis: Basis, options: Options) -> CellTable:
     """Plan the cells from a guess, then from a survey, and at last from a search for the bulk."""
-    guess = None if options.box or options.grid else survey.guessed(rows)
+    guess = None if options.grid_ends or options.grid else survey.guessed(rows)
     if guess and (cells := _tried(rows, _from_guess(rows, guess, basis, options))):
         return cells
     extent = survey.screened(rows, options)
-    if cell_plan.holds_tails(extent, basis, options):
-        return on(rows, extent.bounded(options), basis, options)
+    if holds_tails(extent, basis, options):
+        return scan_known_extent(rows, extent.bounded(options), basis, options)
     if not (guess and guess.clipped) and (
         cells := _tried(rows, _if_short_tailed(rows, extent, basis, options))
     ):
         return cells
-    return on(rows, survey.trimmed(rows, extent, options), basis, options)
+    return scan_known_extent(rows, survey.trimmed(rows, extent, options), basis, options)
 
 
-def on(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Cells:
+def scan_known_extent(rows: Rows, extent: Extent, basis: Basis, options: Options) -> CellTable:
     """The cells for a known extent."""
-    return settled(rows, on_lattice(rows, extent, plan(extent, basis, options), basis, Cells.near))
+    return settled(
+        rows, in_cells(rows, extent, plan_cells(extent, basis, options), basis, CellTable.near)
+    )
 
 
-def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[Dyadic, int]:
+def mergeable(rows: Rows, basis: Basis, options: Options) -> tuple[SketchTable, int]:
     """Cells that hold every usable row and merge with any others, and the count of the rest."""
     closed = options.kernel.closed
-    guess = None if options.box else survey.guessed(rows)
+    guess = None if options.grid_ends else survey.guessed(rows)
     if basis.dims == 1 and not (guess and guess.clipped):
         cells = guess and _tried(rows, _from_guess(rows, guess, basis, options))
         if not cells:
             cells = _tried(rows, _if_short_tailed(rows, survey.occupied(rows), basis, options))
         if cells and cells.extent.rows.min() > _TINY_SKETCH and not cells.extent.clipped:
-            return Dyadic.of(cells, closed), cells.extent.dropped
+            return SketchTable.of(cells, closed), cells.extent.dropped
     extent = survey.occupied(rows)
     if not len(extent.rows):
-        return Dyadic.empty(extent.keys, basis, closed), extent.dropped
+        return SketchTable.empty(extent.keys, basis, closed), extent.dropped
     extent = survey.trimmed(rows, extent, options)
-    levels = cell_plan.level_for(
-        extent.low, extent.high, cell_plan.sketch_cells(len(extent.rows), basis)
-    )
+    exponents = exponent_for(extent.low, extent.high, sketch_cells(len(extent.rows), basis))
     # A few rows say little about the range, and fine cells cost them nothing.
-    levels -= _FINER_LEVELS * (extent.rows <= _TINY_SKETCH)[:, None]
-    table = on_dyadic_cells(rows, extent, levels, basis, closed)
-    return Dyadic(table, extent.keys, extent.centre, basis, closed).holding(table), extent.dropped
+    exponents -= _FINER_DOUBLINGS * (extent.rows <= _TINY_SKETCH)[:, None]
+    table = in_sketch_cells(rows, extent, exponents, basis, closed)
+    return SketchTable(table, extent.keys, extent.centre, basis, closed).holding(
+        table
+    ), extent.dropped
 
 
-def _tried(rows: Rows, attempt: Attempt) -> Cells | None:
+def _tried(rows: Rows, attempt: Attempt) -> CellTable | None:
     return None if attempt is None else settled(rows, attempt)
 
 
 def _if_short_tailed(rows: Rows, extent: Extent, basis: Basis, options: Options) -> Attempt:
     """Fine cells over the whole range, with no search for the bulk, if they will do."""
-    is_free = options.bandwidth is None and not (options.box or options.grid)
+    is_free = options.bandwidth is None and not (options.grid_ends or options.grid)
     if not is_free or extent.is_extreme or not len(extent.rows):
         return None
 
-    def check(cells: Cells) -> Cells | None:
+    def check(cells: CellTable) -> CellTable | None:
         return None if _has_tails(cells) else cells.near()
 
-    return on_lattice(rows, extent, plan(extent, basis, options), basis, check)
+    return in_cells(rows, extent, plan_cells(extent, basis, options), basis, check)
 
 
-def _has_tails(cells: Cells) -> bool:
+def _has_tails(cells: CellTable) -> bool:
     return any(cells.histogram(axis).tails(blur=1).any() for axis in range(cells.basis.dims))
 
 
@@ -100,7 +108,7 @@ def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> At
     if basis.dims > 1 or basis.weighted or guess.is_extreme or (guess.low == guess.high).any():
         return None
     if is_given:
-        if rows.binding.where or not cell_plan.holds_tails(guess, basis, options):
+        if rows.binding.where or not holds_tails(guess, basis, options):
             return None  # the grid starts at the least x, which a filter may well drop
         planned = guess.covering(guess.least, guess.greatest)
     elif guess.clipped and not _is_resolved(guess):
@@ -112,17 +120,19 @@ def _from_guess(rows: Rows, guess: Extent, basis: Basis, options: Options) -> At
         planned = replace(guess, least=guess.low - room, greatest=guess.high + room)
         planned = planned.covering(guess.low, guess.low + length * (0.75 if guess.clipped else 1))
     wide = (
-        plan(planned, basis, options)
+        plan_cells(planned, basis, options)
         if is_given
-        else cell_plan.with_room(planned, guess.clipped, options)
+        else cells_with_room(planned, guess.clipped, options)
     )
     check = partial(_as_if_surveyed, rows, guess, options)
-    return on_lattice(rows, planned, wide, basis, check, True, ends=is_given or guess.clipped)
+    return in_cells(rows, planned, wide, basis, check, True, ends=is_given or guess.clipped)
 
 
-def _as_if_surveyed(rows: Rows, guess: Extent, options: Options, trial: Cells) -> Cells | None:
+def _as_if_surveyed(
+    rows: Rows, guess: Extent, options: Options, trial: CellTable
+) -> CellTable | None:
     """Learn the true extent from the cells, and lay them out as it would have."""
-    is_given, basis, wide = options.bandwidth is not None, trial.basis, trial.lattice
+    is_given, basis, wide = options.bandwidth is not None, trial.basis, trial.plan
     if trial.table.height < 2:
         return None
     if "min_x" in trial.table:
@@ -132,13 +142,15 @@ def _as_if_surveyed(rows: Rows, guess: Extent, options: Options, trial: Cells) -
     least, greatest = np.full((1, 1), low.min()), np.full((1, 1), high.max())
     extent = replace(trial.extent, low=least, high=greatest, least=least, greatest=greatest)
     if guess.clipped and not is_given:
-        found = Histogram.from_cells(trial.table)
-        extent = survey.trimmed(rows, extent, options, partial(found.rebinned, budget.FINE_CELLS))
+        histogram = Histogram.from_cells(trial.table)
+        extent = survey.trimmed(
+            rows, extent, options, partial(histogram.rebinned, budget.FINE_CELLS)
+        )
         if not _is_resolved(extent):
             return None
-    if is_given and not cell_plan.holds_tails(extent, basis, options):
+    if is_given and not holds_tails(extent, basis, options):
         return None
-    cells = trial.laid_on(plan(extent, basis, options), extent)
+    cells = trial.laid_on(plan_cells(extent, basis, options), extent)
     return (
         None if cells is None or (not (is_given or guess.clipped) and _has_tails(cells)) else cells
     )

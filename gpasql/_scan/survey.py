@@ -15,13 +15,13 @@ from gpasql._core.options import Options
 from gpasql._core.unfittable import fittable
 from gpasql._engine.rows import Rows
 from gpasql._scan.lookup import Lookup
-from gpasql._scan.request import Plan, Request, extremes, if_usable, settled, summed
+from gpasql._scan.request import Request, ScanPlan, extremes, if_usable, settled, summed
 from gpasql._sums import budget
 from gpasql._sums.axis import Axis
 from gpasql._sums.extent import Extent
 from gpasql._sums.histogram import BULK, Histogram
 
-#: From this many rows on, a scan saves on passes and totals that a smaller one can afford.
+#: From this many rows on, a scan saves on scans and totals that a smaller one can afford.
 LARGE_TABLE = 2**22
 # Each zoom narrows the range at least eightfold, and passes any gap in one step.
 _MOST_ZOOMS = 40
@@ -46,7 +46,7 @@ def in_units(rows: Rows, options: Options) -> tuple[Rows, Options]:
 
 
 def guessed(rows: Rows) -> Extent | None:
-    """An extent from a few rows and the footers, which saves a pass if the scan bears it out."""
+    """An extent from a few rows and the footers, which saves a scan if the scan bears it out."""
     sample = rows.peek()
     if sample is None:
         return None
@@ -93,14 +93,14 @@ def may_be_identifiers(rows: Rows, columns: Sequence[str]) -> bool:
 
 
 def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
-    """One pass for the groups, their counts, and the exact ranges of x or of other columns."""
+    """One scan for the groups, their counts, and the exact ranges of x or of other columns."""
     if rows.groups and may_be_identifiers(rows, rows.groups):  # an estimate in constant memory
         estimate = {"max_groups": f"approx_count_distinct(hash({', '.join(rows.groups)}))"}
         counted = summed(rows, Request(estimate, with_unusable=True, step="Counting groups"))
         _check_groups(counted["max_groups"].item(), slack=2)
     ranged = ranged or rows.x
     values = if_usable({name: name for name in (*ranged, "y")})
-    totals = {
+    sums = {
         **extremes(*ranged),
         "n": "count(*)",
         "n_usable": "count(y)",
@@ -108,9 +108,9 @@ def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
         "typical_y": "list_sort([any_value(y), avg(y), last(y) FILTER (y IS NOT NULL)], 'ASC')[2]",
     }
     if rows.is_weighted:  # a negative weight makes its row unusable, and must still be seen
-        totals["min_w"] = "min(CASE WHEN NOT isnan(w) THEN w END)"
+        sums["min_w"] = "min(CASE WHEN NOT isnan(w) THEN w END)"
     groups = {name: name for name in rows.groups}
-    table = summed(rows, Request(totals, groups, values, with_unusable=True, step="Surveying"))
+    table = summed(rows, Request(sums, groups, values, with_unusable=True, step="Surveying"))
     if rows.groups:
         _check_groups(table.height)
         table = table.sort(rows.groups, nulls_last=True)
@@ -131,7 +131,9 @@ def screened(rows: Rows, options: Options, ranged: Sequence[str] = ()) -> Extent
     extent, is_given = surveyed(rows, ranged), options.bandwidth is not None
     constant = (extent.low == extent.high)[:, : len(rows.x)]
     if is_given:  # a given bandwidth can fit one place, if something sets the grid
-        constant &= not options.box and bool(options.grid or extent.keys or extent.rows[0] > 1)
+        is_single_row = not extent.keys and extent.rows[0] <= 1
+        if options.grid_ends or (is_single_row and not options.grid):
+            constant[:] = False
     least = 1 if is_given and not extent.keys else 2
     return take_curves(extent, fittable(rows.variables, extent.keys, extent.rows, constant, least))
 
@@ -147,9 +149,9 @@ def trimmed(
 ) -> Extent:
     """What the grids should cover: the user's bounds, or else the rows less their far tails.
 
-    Histograms come from passes over the rows, unless `rebinned` can make them from known cells.
+    Histograms come from scans over the rows, unless `rebinned` can make them from known cells.
     """
-    if not options.box:
+    if not options.grid_ends:
         ranges = []
         for axis, x in enumerate(rows.x):
             zoom = _Zoom.start(extent, axis)
@@ -175,7 +177,7 @@ class _Zoom:
     low: Floats
     high: Floats
     #: A value that most rows share, and its excess over all other rows.
-    spike: tuple[Floats, Floats]
+    majority: tuple[Floats, Floats]
     is_settled: Bools
     dims: int
     rounds: int = 0
@@ -183,19 +185,19 @@ class _Zoom:
     @classmethod
     def start(cls, extent: Extent, axis: int) -> Self:
         low, high = extent.least[:, axis], extent.greatest[:, axis]
-        no_spike = np.zeros_like(low), np.zeros_like(low)
-        return cls((low, high), low, high, no_spike, low == high, extent.low.shape[1])
+        no_majority = np.zeros_like(low), np.zeros_like(low)
+        return cls((low, high), low, high, no_majority, low == high, extent.low.shape[1])
 
     @property
     def is_done(self) -> bool:
         return bool(self.is_settled.all()) or self.rounds == _MOST_ZOOMS
 
     def narrowed(self, histogram: Histogram) -> Self:
-        found = histogram.spike()
-        is_fresh = (found[1] > 0) & (self.spike[1] == 0)
-        place, excess = np.where(is_fresh, found, self.spike)
-        first, last = bulk = histogram.levelled((place, excess)).bulk(self.dims)
-        # Earlier rounds took a spike for the whole core, so start again from the full range.
+        seen = histogram.majority()
+        is_fresh = (seen[1] > 0) & (self.majority[1] == 0)
+        place, excess = np.where(is_fresh, seen, self.majority)
+        first, last = bulk = histogram.without_majority((place, excess)).bulk(self.dims)
+        # Earlier rounds took a majority for the whole core, so start again from the full range.
         again = is_fresh & ((self.low > self.whole[0]) | (self.high < self.whole[1]))
         is_resolved = last / 2 - first / 2 >= _RESOLVED * (self.high / 2 - self.low / 2)
         narrower = np.where(again, self.whole, bulk)
@@ -206,15 +208,15 @@ class _Zoom:
         )
 
 
-def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> Plan[_Zoom]:
+def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> ScanPlan[_Zoom]:
     """Count the rows in each bin, so that the result does not depend on their order."""
     bins, lookup = budget.MOMENTS.each(len(zoom.low)), Lookup(extent.keys, rows.variables.by)
     # Halves keep the difference of two huge numbers finite.
     axis = Axis(zoom.low, np.maximum(zoom.high / 2 - zoom.low / 2, 1e-300) / (bins / 2))
     above = f"{bins} + (t > {bins + 1})::INTEGER"
     request = Request(
-        # Bins keep their exact ends, so that an empty stretch is crossed in one step.
-        totals={**extremes(x), "n": "count(*)"},
+        # Bins keep their exact ends, so that an empty range is crossed in one step.
+        sums={**extremes(x), "n": "count(*)"},
         keys={
             "bin": f"CASE WHEN t < 0 THEN -1 WHEN t < {bins} THEN floor(t) ELSE {above} END::INT2"
         },
@@ -223,8 +225,8 @@ def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> Plan[_Zoom]:
         step="Finding the bulk",
     )
 
-    def check(table: pl.DataFrame) -> _Zoom | Plan[_Zoom]:
+    def check(table: pl.DataFrame) -> _Zoom | ScanPlan[_Zoom]:
         closer = zoom.narrowed(Histogram.from_ends(table, x))
         return closer if closer.is_done else _counting(rows, extent, x, closer)
 
-    return Plan(request, check)
+    return ScanPlan(request, check)

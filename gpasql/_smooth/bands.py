@@ -3,7 +3,7 @@
 Pointwise, c is a normal quantile, or Student's if the standard error rests on clusters. For the
 whole curve at once, c solves Hotelling's tube formula
 
-    1 - level = P(|Z| > c) + κ / π exp(-c² / 2)
+    1 - confidence = P(|Z| > c) + κ / π exp(-c² / 2)
 
 where κ is the length of the path that the normalised equivalent kernel traces along the grid.
 
@@ -23,7 +23,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
 from gpasql._smooth.asymptotics import angles_apart
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 
 #: The standard errors that a quantile's uneven band stands for. This is just under the critical
 #: value at 95%, so that a band which ends on a tied value of y, such as a count, holds that value.
@@ -42,9 +42,9 @@ def path_length(curve: Curve, kernel: Kernel, degree: int, derivative: int) -> f
 
 
 @lru_cache(maxsize=1024)
-def critical_value(level: float, clusters: int = 0, length: float = 0.0) -> float:
+def critical_value(confidence: float, clusters: int = 0, length: float = 0.0) -> float:
     if not (clusters or length):
-        return NormalDist().inv_cdf((1 + level) / 2)
+        return NormalDist().inv_cdf((1 + confidence) / 2)
     # With c = √df tan θ, Student's density is cos(θ) ** (df - 1). The normal is its limit.
     df = max(clusters - 1, 1) if clusters else 10**7
     edges = np.linspace(0, min(math.pi / 2, 12 / math.sqrt(df)), 20_001)
@@ -53,19 +53,19 @@ def critical_value(level: float, clusters: int = 0, length: float = 0.0) -> floa
         np.append(np.cumsum(mass[::-1])[::-1], 0) / mass.sum()
         + length / math.pi * np.cos(edges) ** df
     )
-    return math.sqrt(df) * math.tan(np.interp(level - 1, -beyond, edges))
+    return math.sqrt(df) * math.tan(np.interp(confidence - 1, -beyond, edges))
 
 
 def band(
-    estimate: Floats, se: Floats, critical: Floats | float, support: Support
+    estimate: Floats, se: Floats, critical: Floats | float, y_range: YRange
 ) -> tuple[Floats, Floats]:
-    if not support.is_nonnegative:
+    if not y_range.is_nonnegative:
         return estimate - critical * se, estimate + critical * se
-    mean, spread = support.clipped(estimate), support.unit_variance(estimate)
+    mean, spread = y_range.clipped(estimate), y_range.unit_variance(estimate)
     # c² v, where se² = spread v + v².
     pull = critical**2 * 2 * runs.ratio(se**2, spread + np.hypot(spread, 2 * se))
     middle, half = mean + pull / 2, np.sqrt(spread * pull + pull**2 / 4)
-    if not support.is_rate:  # a mean just above zero may owe that to smoothing
+    if not y_range.is_rate:  # a mean just above zero may owe that to smoothing
         return np.maximum(mean - critical * se, 0), middle + half
     return np.clip((middle - half) / (1 + pull), 0, mean), np.clip(
         (middle + half) / (1 + pull), mean, 1

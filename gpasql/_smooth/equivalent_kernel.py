@@ -20,6 +20,7 @@ from gpasql._core.kernels import Kernel
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._smooth.local_polynomial import Sums, invert, is_defined
+from gpasql._sums.bin_table import Bins
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
 _RUN = 16
@@ -31,15 +32,7 @@ _NODES_PER_BANDWIDTH = 16
 _NEGLIGIBLE = 0.003
 
 
-class Bins(NamedTuple):
-    """Sorted places, and the Σ w and the rows at each."""
-
-    x: Floats
-    weight: Floats
-    rows: Floats
-
-
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """The weights (node, bin) of some nodes on the bins in their reach. NaN where undefined."""
 
     nodes: slice
@@ -48,7 +41,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Weights:
+class EquivalentKernel:
     """How one curve weighs the rows. Each segment of x has its own warp and bandwidths."""
 
     kernel: Kernel
@@ -76,14 +69,14 @@ class Weights:
         plain = cls.at_bandwidth(options.kernel, degree, h)
         return replace(plain, unit=options.unit, period=options.cycle_length)
 
-    def blocks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Block]:
+    def chunks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Chunk]:
         """For sorted places, a few at a time."""
         precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
         number = np.arange(len(bins.x))
         if self.period:  # a window near one end sees the bins of the next cycle
             x, number = runs.unrolled(bins.x, self.period)
-            bins, precision = Bins(x, bins.weight[number], bins.rows[number]), precision[number]
-        shares = np.array([np.interp(at, self.shares[0], own) for own in self.shares[1]])
+            bins, precision = bins.take(number)._replace(x=x), precision[number]
+        shares = np.array([np.interp(at, self.shares[0], row) for row in self.shares[1]])
         node_ends, bin_ends = ([0, *np.searchsorted(x, self.borders), len(x)] for x in (at, bins.x))
         for segment, warp in enumerate(self.warps):
             first, stop = bin_ends[segment : segment + 2]
@@ -97,24 +90,29 @@ class Weights:
                 high = np.searchsorted(t, centres[-1] + reach, "right")
                 near = slice(first + low, first + high)
                 offsets = t[low:high] - centres[:, None]
-                own = Bins(bins.x[near], (bins.weight * precision)[near], bins.rows[near])
+                reached = Bins.at(
+                    bins.x[near], bins.weight[near] * precision[near], bins.rows[near]
+                )
                 chain = self._chain_rule(warp, at[nodes], derivative)
                 total, known = np.zeros_like(offsets), np.zeros(len(centres))
                 for degree, some in self._alike(used, offsets.size):
-                    fits = self._fits(offsets, own, self.bandwidths[segment, some], degree, chain)
-                    share = shares[some, nodes] * ~np.isnan(fits.sum(axis=2)) * bool(high - low)
+                    fits = self._fits(
+                        offsets, reached, self.bandwidths[segment, some], degree, chain
+                    )
+                    has_fit = ~np.isnan(fits.sum(axis=2)) & (high > low)
+                    share = np.where(has_fit, shares[some, nodes], 0)
                     total += np.einsum("kn,knp->np", share, np.where(np.isnan(fits), 0, fits))
                     known += share.sum(axis=0)
                 scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
-                yield Block(nodes, number[near], total * scale)
+                yield Chunk(nodes, number[near], total * scale)
 
     def applied(self, at: Floats, bins: Bins, sums: Floats, derivative: int = 0) -> Floats:
         """The estimate at sorted places, for each column of Σ w y by bin."""
-        found = np.full((len(at), *sums.shape[1:]), np.nan)
-        for nodes, near, weights in self.blocks(at, bins, derivative):
+        estimates = np.full((len(at), *sums.shape[1:]), np.nan)
+        for nodes, near, weights in self.chunks(at, bins, derivative):
             if weights.size:
-                found[nodes] = weights @ sums[near]
-        return found
+                estimates[nodes] = weights @ sums[near]
+        return estimates
 
     def _chain_rule(self, warp: Warp, x: Floats, derivative: int) -> dict[int, Floats]:
         """The factor on each derivative along the warped scale that gives the one along x."""
@@ -126,9 +124,9 @@ class Weights:
         """Candidates of one degree, as many at once as fit the cache with `size` weights each."""
         degrees, count = np.array(self.degrees)[used], max(CACHED_WEIGHTS // max(size, 1), 1)
         for degree in dict.fromkeys(degrees.tolist()):
-            own = used[degrees == degree]
-            for first in range(0, len(own), count):
-                yield degree, own[first : first + count]
+            alike = used[degrees == degree]
+            for first in range(0, len(alike), count):
+                yield degree, alike[first : first + count]
 
     def _fits(
         self, offsets: Floats, bins: Bins, bandwidths: Floats, degree: int, chain: dict[int, Floats]
@@ -182,13 +180,13 @@ def smoothed(
     cell = np.floor((places - places[0]) / step)
     at = places[0] + step * np.unique([cell, cell + 1])
     left = np.searchsorted(at, places[0] + step * cell)
-    fitted, own = np.empty((len(at), sums.shape[1])), np.zeros((len(places), 2))
-    for nodes, near, weights in Weights.at_bandwidth(kernel, degree, h).blocks(at, bins):
+    fitted, self_weights = np.empty((len(at), sums.shape[1])), np.zeros((len(places), 2))
+    for nodes, near, weights in EquivalentKernel.at_bandwidth(kernel, degree, h).chunks(at, bins):
         fitted[nodes] = weights @ sums[near]
         for side in (0, 1):
             node = left[near] + side
             mine = np.flatnonzero((node >= nodes.start) & (node < nodes.stop))
-            own[near[mine], side] = weights[node[mine] - nodes.start, mine]
+            self_weights[near[mine], side] = weights[node[mine] - nodes.start, mine]
     u = (places - at[left]) / step
-    leverage = bins.weight * ((1 - u) * own[:, 0] + u * own[:, 1])
+    leverage = bins.weight * ((1 - u) * self_weights[:, 0] + u * self_weights[:, 1])
     return fitted[left] + u[:, None] * (fitted[left + 1] - fitted[left]), leverage

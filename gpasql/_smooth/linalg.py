@@ -24,7 +24,7 @@ def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, lis
     scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
     correlations, factor = matrix / np.outer(scale, scale), np.zeros_like(matrix)
     kept: list[int] = []
-    found = {}
+    depends_on = {}
     for j in columns.tolist():
         left = correlations[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
         if left[j] > least_left:
@@ -32,8 +32,10 @@ def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, lis
             kept.append(j)
         else:
             parts = np.linalg.solve(correlations[np.ix_(kept, kept)], correlations[kept, j])
-            found[j] = [other for other, part in zip(kept, parts, strict=True) if abs(part) > 1e-4]
-    return found
+            depends_on[j] = [
+                other for other, part in zip(kept, parts, strict=True) if abs(part) > 1e-4
+            ]
+    return depends_on
 
 
 def inverted(matrix: Floats) -> Floats:

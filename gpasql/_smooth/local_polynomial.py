@@ -19,7 +19,7 @@ from gpasql._core.arrays import Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV, Kernel
 from gpasql._core.lazy import lazy
 from gpasql._smooth.window_sums import window_sums
-from gpasql._sums.cell_arrays import Dense
+from gpasql._sums.cell_arrays import CellArrays
 from gpasql._sums.moments import Powers, powers_up_to
 
 #: A window supports a degree if Σ l², the estimate's variance over one row's, stays below this.
@@ -38,56 +38,56 @@ Column = Any
 
 @dataclass(frozen=True)
 class LocalFit:
-    """The fits at every node of some dense cells. Arrays are (batch, *nodes), or lists of those."""
+    """The fits at every node of some cells. Arrays are (batch, *nodes), or lists of those."""
 
-    dense: Dense
+    arrays: CellArrays
     kernel: Kernel
     degree: int
-    #: In the dense cells.
+    #: In the arrays of cells.
     bandwidth: tuple[float, ...]
 
     @lazy
     def terms(self) -> list[Powers]:
-        return powers_up_to(self.dense.dims, self.degree)
+        return powers_up_to(self.arrays.dims, self.degree)
 
     def sums(
         self, tensor: Floats, degree: int, times: int = 1, kernel: Kernel | None = None
     ) -> Sums:
         """Window sums of K ** times and the powers of v up to a degree."""
-        wanted = powers_up_to(self.dense.dims, degree)
+        wanted = powers_up_to(self.arrays.dims, degree)
         return window_sums(
             tensor,
             kernel or self.kernel,
             self.bandwidth,
-            self.dense.cuts,
+            self.arrays.cuts,
             wanted,
             times,
-            self.dense.wraps,
+            self.arrays.wraps,
         )
 
     @lazy
     def design(self) -> Sums:
-        return self.sums(self.dense.weight, 2 * self.degree)
+        return self.sums(self.arrays.weight, 2 * self.degree)
 
     @lazy
     def squared_design(self) -> Sums:
         """Σ w² K² vᵏ, which gives Σ l²."""
-        return self.sums(self.dense.squared_weight, 2 * self.degree, times=2)
+        return self.sums(self.arrays.squared_weight, 2 * self.degree, times=2)
 
     @lazy
     def responses(self) -> list[Floats]:
-        sums = self.sums(self.dense.response, self.degree)
+        sums = self.sums(self.arrays.response, self.degree)
         return [sums[powers] for powers in self.terms]
 
     @lazy
     def weights(self) -> dict[str, Floats]:
         """The arguments of `is_defined`."""
-        dense, constant = self.dense, self.terms[0]
-        totals = dense.weight[(slice(None), slice(None), slice(1)) * dense.dims]
+        arrays, constant = self.arrays, self.terms[0]
+        totals = arrays.weight[(slice(None), slice(None), slice(1)) * arrays.dims]
         weight = ordinary = self.design[constant]
         if self.kernel.order > 2:
-            ordinary = self.sums(dense.weight, 0, kernel=EPANECHNIKOV)[constant]
-        in_window = self.sums(totals, 0, times=0)[constant] * flat_weight(self.kernel, dense.dims)
+            ordinary = self.sums(arrays.weight, 0, kernel=EPANECHNIKOV)[constant]
+        in_window = self.sums(totals, 0, times=0)[constant] * flat_weight(self.kernel, arrays.dims)
         return {"weight": weight, "in_window": in_window, "ordinary": ordinary}
 
     @lazy
@@ -107,10 +107,10 @@ class LocalFit:
         return quadratic_form(self.inverse[0][term], squared or self.squared_design, self.terms)
 
 
-def fit_at(dense: Dense, kernel: Kernel, degree: int, bandwidth: Sequence[float]) -> LocalFit:
-    """The fits for a bandwidth that is given in the lattice's cells."""
-    own = tuple(h / factor for h, factor in zip(bandwidth, dense.factor, strict=True))
-    return LocalFit(dense, kernel, degree, own)
+def fit_at(arrays: CellArrays, kernel: Kernel, degree: int, bandwidth: Sequence[float]) -> LocalFit:
+    """The fits for a bandwidth that is given in the plan of cells's cells."""
+    in_these_cells = tuple(h / factor for h, factor in zip(bandwidth, arrays.factor, strict=True))
+    return LocalFit(arrays, kernel, degree, in_these_cells)
 
 
 def is_defined(weight: Column, in_window: Column, ordinary: Column) -> Column:

@@ -38,7 +38,7 @@ def pooled(values: Floats, reach: Sequence[Floats | float], wraps: bool = False)
             np.tile(values, 3), np.tile(half, 3) if half.shape[-1:] == (count,) else half
         )
         return unrolled[..., count : 2 * count]
-    for axis, own in enumerate(reach, -len(reach)):
-        turned = own.swapaxes(axis, -1) if isinstance(own, np.ndarray) else own
+    for axis, along in enumerate(reach, -len(reach)):
+        turned = along.swapaxes(axis, -1) if isinstance(along, np.ndarray) else along
         values = pool(values.swapaxes(axis, -1), turned).swapaxes(axis, -1)
     return values

@@ -40,7 +40,7 @@ def window_sums(
         unrolled = tensor.take(np.arange(-extra, len(tensor) + extra), axis=0, mode="wrap")
         around = window_sums(unrolled, kernel, bandwidth, cuts, wanted, times)
         nodes = extra + np.arange(len(tensor) + 1) % len(tensor)
-        return {powers: own[..., nodes] for powers, own in around.items()}
+        return {powers: total[..., nodes] for powers, total in around.items()}
     sums: dict[Powers, Floats] = {(): tensor}
     for axis, (h, cut) in enumerate(zip(bandwidth, cuts, strict=True)):
         cells, _, size = tensor.shape[3 * axis : 3 * axis + 3]
@@ -49,9 +49,9 @@ def window_sums(
         degree = times * kernel.power if size == 1 else min(times * kernel.power, size - 1 - spare)
         further: dict[tuple[int, ...], Floats] = {}
         for earlier, partial in sums.items():
-            own = sorted({powers[axis] for powers in wanted if powers[:axis] == earlier})
-            taps = np.array([_taps(kernel, times, degree, k, h, cut, reach, size) for k in own])
-            further |= {(*earlier, k): s for k, s in zip(own, _slide(partial, taps), strict=True)}
+            along = sorted({powers[axis] for powers in wanted if powers[:axis] == earlier})
+            taps = np.array([_taps(kernel, times, degree, k, h, cut, reach, size) for k in along])
+            further |= {(*earlier, k): s for k, s in zip(along, _slide(partial, taps), strict=True)}
         sums = further
     return sums
 

@@ -19,15 +19,15 @@ _ROUNDING = 1e-9
 _BINS_AT_ONCE = 2**16
 
 
-class Support(NamedTuple):
+class YRange(NamedTuple):
     is_nonnegative: bool = False
     is_rate: bool = False
 
     @classmethod
     def of(cls, bins: pl.DataFrame, centre: Floats) -> Self:
         """From bins in which y is measured from each curve's centre."""
-        found = [cls._of_some(part, centre) for part in bins.iter_slices(_BINS_AT_ONCE)]
-        return cls(all(own.is_nonnegative for own in found), all(own.is_rate for own in found))
+        parts = [cls._of_some(part, centre) for part in bins.iter_slices(_BINS_AT_ONCE)]
+        return cls(all(one.is_nonnegative for one in parts), all(one.is_rate for one in parts))
 
     @classmethod
     def _of_some(cls, bins: pl.DataFrame, centre: Floats) -> Self:

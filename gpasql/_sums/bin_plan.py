@@ -28,7 +28,7 @@ _OCTAVE = 1 / 8
 
 
 @dataclass(frozen=True)
-class Binning:
+class BinPlan:
     """Bins are numbered from 1 to `size`. Far rows get 0 or `size` + 1, and `ties` follow those."""
 
     axis: Axis
@@ -45,15 +45,15 @@ class Binning:
 
     @classmethod
     def resolving(
-        cls, outline: Histogram, count: Floats, slack: float, margin: float = 1.0
+        cls, histogram: Histogram, count: Floats, slack: float, margin: float = 1.0
     ) -> Self:
         """About `count` bins over each curve's bulk, from a histogram of the rows or of a sample.
 
         Even bins are quicker, so they may be `slack` times as many. A `margin` below 1 makes the
-        bins finer where the outline leaves their width in doubt.
+        bins finer where the histogram leaves their width in doubt.
         """
-        least, greatest = outline.extent()
-        middle, length = _densest(outline)
+        least, greatest = histogram.extent()
+        middle, length = _densest(histogram)
         whole = np.where(greatest > least, greatest - least, length)
         is_even = whole <= slack * _BULK * length
         even_width = _power_of_two(margin * np.minimum(whole, _BULK * length) / count)
@@ -94,15 +94,15 @@ class Binning:
         return np.asarray(np.clip(t + 1, 1, self.size), dtype=np.int64)
 
     def renumbered(self, number: Ints, curve: Ints, wider: Self) -> Ints:
-        """Where bins go in a binning that they nest in."""
+        """Where bins go in a plan of bins that they nest in."""
         x = self.place(number, curve, 0.5)
-        found = wider.number(x, curve)
+        numbers = wider.number(x, curve)
         for position, tie in enumerate(wider.ties):
-            found[self.is_tie(number) & (x == tie)] = wider.size + 2 + position
-        return found
+            numbers[self.is_tie(number) & (x == tie)] = wider.size + 2 + position
+        return numbers
 
     def nests_in(self, wider: Self) -> Bools:
-        """For which curves each of these bins lies within one of another binning."""
+        """For which curves each of these bins lies within one of another plan of bins."""
         mine, theirs = self.warp, wider.warp
         same_kind = (mine.centre == theirs.centre) & ((mine.scale > 0) == (theirs.scale > 0))
         is_finer = (mine.scale <= theirs.scale) & (self.axis.width <= wider.axis.width)
@@ -113,7 +113,7 @@ class Binning:
         return self.ties == other.ties and bool((self.nests_in(other) & other.nests_in(self)).all())
 
     def where(self, curves: Bools, other: Self) -> Self:
-        """These bins for some curves, and another binning's for the rest."""
+        """These bins for some curves, and another plan of bins's for the rest."""
         centre, scale, origin, width = np.where(
             curves,
             [*self.warp, self.axis.origin, self.axis.width],
@@ -123,13 +123,13 @@ class Binning:
         return replace(self, axis=Axis(origin, width, Logarithm(centre, scale)), size=size)
 
 
-def _densest(outline: Histogram) -> tuple[Floats, Floats]:
+def _densest(histogram: Histogram) -> tuple[Floats, Floats]:
     """Where each curve's rows are densest, and the length that would hold all at that density."""
-    curve, low, high = outline.curve, outline.low, outline.high
-    most = np.maximum(_MOST_SHARE * (runs.total(curve, outline.rows)[curve] - outline.rows), 1)
-    rows = np.where(low < high, outline.rows, np.minimum(outline.rows, most))
-    found, inside = runs.reaching(curve, rows, _SHARES)
-    quantiles = low[found] + inside * (high - low)[found]
+    curve, low, high = histogram.curve, histogram.low, histogram.high
+    most = np.maximum(_MOST_SHARE * (runs.total(curve, histogram.rows)[curve] - histogram.rows), 1)
+    rows = np.where(low < high, histogram.rows, np.minimum(histogram.rows, most))
+    reached, inside = runs.reaching(curve, rows, _SHARES)
+    quantiles = low[reached] + inside * (high - low)[reached]
     lengths = np.diff(quantiles) / np.diff(_SHARES)
     lengths[lengths <= 0] = np.inf
     every, best = np.arange(len(lengths)), lengths.argmin(axis=1)

@@ -1,11 +1,11 @@
 """Tables of bins: cells so fine that each counts as a point, at the mean x of its rows.
 
 A table has `curve`. For the first covariate it has the bin's number `bin0`, the mean `x0`, and
-`low0` and `high0`, between which the rows lie; and so on. The sums in `TOTALS` follow. Points can
+`low0` and `high0`, between which the rows lie; and so on. The sums in `SUMS` follow. Points can
 be warped and cut into any cells afterwards, which exact moments cannot.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -13,14 +13,14 @@ import polars as pl
 from gpasql._core import runs
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.variables import Variable
-from gpasql._sums.cell_table import Cells
+from gpasql._sums.cell_table import CellTable
 from gpasql._sums.moments import Basis, Moment, cell
-from gpasql._sums.sketch_table import Dyadic
+from gpasql._sums.sketch_table import SketchTable
 
 # A cell of moments whose rows spread over less than this share of it holds one value.
 _ONE_VALUE = 1e-6
 _CELLS_AT_ONCE = 2**18
-TOTALS = [Moment(0, ()), *(Moment(w, ("y",) * ys) for w in (1, 2) for ys in range(3))]
+SUMS = [Moment(0, ()), *(Moment(w, ("y",) * ys) for w in (1, 2) for ys in range(3))]
 
 
 def unweighted(moment: Moment, weighted: bool) -> Moment:
@@ -28,77 +28,81 @@ def unweighted(moment: Moment, weighted: bool) -> Moment:
     return moment if weighted else moment._replace(weight=0)
 
 
-def totals(weighted: bool) -> list[pl.Expr]:
-    return [pl.col(unweighted(m, weighted).name).cast(pl.Float64).alias(m.name) for m in TOTALS]
+def all_sums(weighted: bool) -> list[pl.Expr]:
+    return [pl.col(unweighted(m, weighted).name).cast(pl.Float64).alias(m.name) for m in SUMS]
 
 
-def from_cells(cells: Cells) -> pl.DataFrame:
+def from_cells(cells: CellTable) -> pl.DataFrame:
     def converted(part: pl.DataFrame) -> pl.DataFrame:
         curve = part["curve"].to_numpy()
-        return _from_moments(
-            part, cells.basis, cells.lattice.low[curve], cells.lattice.width[curve]
-        )
+        return _from_moments(part, cells.basis, cells.plan.low[curve], cells.plan.width[curve])
 
     # In parts, or the intermediate columns of thousands of curves would double the memory.
     return pl.concat(map(converted, cells.table.iter_slices(_CELLS_AT_ONCE)))
 
 
-def from_sketch(store: Dyadic, x: Variable) -> pl.DataFrame:
+def from_sketch(store: SketchTable, x: Variable) -> pl.DataFrame:
     """Under a period, a sketch measures x in cycles."""
     origin, unit = (x.cycle[0], x.period) if x.period else (0.0, 1.0)
-    origins = np.full(store.levels.shape, origin)
-    return _from_moments(store.table, store.basis, origins, unit * np.exp2(store.levels))
+    origins = np.full(store.exponents.shape, origin)
+    return _from_moments(store.table, store.basis, origins, unit * np.exp2(store.exponents))
 
 
-class Marginal(NamedTuple):
-    """The bins of one covariate, sorted by curve and place, whatever further keys a table has."""
+class Bins(NamedTuple):
+    """The bins of one covariate, sorted by curve and place."""
 
     curve: Ints
+    #: The mean x of the rows, and two places between which they lie.
     x: Floats
     low: Floats
     high: Floats
     rows: Floats
+    #: Σ w.
+    weight: Floats
+    #: The number that the scan gave it.
     number: Floats | Ints
-    #: For each row of the table, its bin among these.
-    which: Ints
 
-    def by_curve(self) -> list["Marginal"]:
-        """Each curve's bins alone, as if they were a table's only rows."""
-        ends = runs.starts(self.curve)[1:]
-        columns = (np.split(values, ends) for values in (0 * self.curve, *self[1:-1]))
-        return [
-            Marginal._make([*own, np.arange(len(own[0]))]) for own in zip(*columns, strict=True)
-        ]
+    @classmethod
+    def at(cls, x: Floats, weight: Floats, rows: Floats) -> Self:
+        """One curve's bins, of which only the places are known."""
+        return cls(np.zeros(len(x), np.int64), x, x, x, rows, weight, np.arange(len(x)))
+
+    def take(self, index: Ints | slice) -> Self:
+        return type(self)._make(values[index] for values in self)
+
+    def by_curve(self) -> list[Self]:
+        """Each curve's bins, as if it were the only one."""
+        alone = self._replace(curve=np.zeros_like(self.curve))
+        ends = zip(runs.starts(self.curve), runs.lasts(self.curve) + 1, strict=True)
+        return [alone.take(slice(first, stop)) for first, stop in ends]
 
 
-def marginal(bins: pl.DataFrame, axis: int = 0) -> Marginal:
-    curve, number, x, low, high, rows, weight = (
-        bins[name].to_numpy()
-        for name in ("curve", *(f"{s}{axis}" for s in ("bin", "x", "low", "high")), "n", "w")
-    )
-    order = runs.in_order(curve, number)
-    run = runs.numbered(curve[order], number[order])
-    first = runs.starts(run)
-    low, high = np.minimum.reduceat(low[order], first), np.maximum.reduceat(high[order], first)
+def bins_along(table: pl.DataFrame, axis: int = 0) -> tuple[Bins, Ints]:
+    """One covariate's bins, whatever further keys a table has; and the bin of each of its rows."""
+    names = ("curve", f"bin{axis}", f"x{axis}", f"low{axis}", f"high{axis}", "n", "w")
+    order = runs.in_order(table["curve"].to_numpy(), table[f"bin{axis}"].to_numpy())
+    curve, number, x, low, high, rows, weight = (table[name].to_numpy()[order] for name in names)
+    run = runs.numbered(curve, number)
+    first, bin_weight = runs.starts(run), runs.total(run, weight)
+    low, high = np.minimum.reduceat(low, first), np.maximum.reduceat(high, first)
     # Measuring from the least keeps a shared value exact.
-    offset = runs.total(run, weight[order] * (x[order] - low[run])) / runs.total(run, weight[order])
-    curve, x, rows = curve[order][first], low + offset, runs.total(run, rows[order])
+    mean = low + runs.total(run, weight * (x - low[run])) / bin_weight
+    bins = Bins(curve[first], mean, low, high, runs.total(run, rows), bin_weight, number[first])
 
-    by_place = runs.in_order(curve, x)  # ties are numbered after all other bins
-    which = np.empty(len(run), np.int64)
-    which[order] = np.argsort(by_place, kind="stable")[run]
-    columns = curve, x, low, high, rows, number[order][first]
-    return Marginal._make([*(values[by_place] for values in columns), which])
+    by_place = runs.in_order(bins.curve, bins.x)  # ties are numbered after all other bins
+    bin_of = np.empty(len(run), np.int64)
+    bin_of[order] = np.argsort(by_place, kind="stable")[run]
+    return bins.take(by_place), bin_of
 
 
-def along_x(bins: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
+def along_x(table: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
     """A table with one row for each bin of x, in order, and the row that each old one went to."""
-    found = marginal(bins)
-    places = {"x0": found.x, "low0": found.low, "high0": found.high}
-    names = (moment.name for moment in TOTALS if moment.name in bins)
-    sums = {name: runs.total(found.which, bins[name].to_numpy()) for name in names}
-    table = pl.DataFrame({"curve": found.curve, "bin0": np.arange(len(found.x)), **places, **sums})
-    return table, found.which
+    bins, bin_of = bins_along(table)
+    places = {"x0": bins.x, "low0": bins.low, "high0": bins.high}
+    names = (moment.name for moment in SUMS if moment.name in table)
+    sums = {name: runs.total(bin_of, table[name].to_numpy()) for name in names}
+    keys = {"curve": bins.curve, "bin0": np.arange(len(bins.x))}
+    return pl.DataFrame(keys | places | sums), bin_of
 
 
 def _from_moments(table: pl.DataFrame, basis: Basis, origin: Floats, width: Floats) -> pl.DataFrame:
@@ -119,5 +123,7 @@ def _from_moments(table: pl.DataFrame, basis: Basis, origin: Floats, width: Floa
             at = pl.lit(origin[:, axis]) + (pl.col(cell(axis)) + place) * pl.lit(width[:, axis])
             columns.append(at.alias(f"{name}{axis}"))
     return table.select(
-        pl.selectors.by_name("curve", "fold", require_all=False), *columns, *totals(basis.weighted)
+        pl.selectors.by_name("curve", "fold", require_all=False),
+        *columns,
+        *all_sums(basis.weighted),
     )

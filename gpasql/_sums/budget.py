@@ -1,6 +1,6 @@
 """How finely each curve is resolved when many share the time and the memory.
 
-A *first look* gives all curves few cells. Those that prove to need more are fitted again, and then
+A *first round* gives all curves few cells. Those that prove to need more are fitted again, and then
 share a larger budget among fewer.
 """
 
@@ -22,16 +22,16 @@ _SURFACE_CELLS = 128
 
 
 class Budget(NamedTuple):
-    """The cells that all curves share, at a first look and otherwise, and the limits for each."""
+    """The cells that all curves share, in a first round and otherwise, and the limits for each."""
 
-    first_look: int
+    first_round: int
     shared: int
     fewest: int
     most: int
 
-    def each(self, curves: int, is_first_look: bool = False) -> int:
+    def each(self, curves: int, is_first_round: bool = False) -> int:
         """A power of two."""
-        total = self.first_look if is_first_look else self.shared
+        total = self.first_round if is_first_round else self.shared
         return int(np.clip(2 ** np.floor(np.log2(total / curves)), self.fewest, self.most))
 
 
@@ -41,26 +41,26 @@ MOMENTS = Budget(2**18, 2**20, FEWEST_CELLS, FINE_CELLS)
 SMOOTH = Budget(2**14, 2**20, FEWEST_CELLS, FINE_CELLS)
 #: Bins of x for quantiles, each of which holds a whole histogram of y.
 QUANTILES = Budget(2**13, 2**15, 32, 512)
-#: Bins of x for controls, which have no first look.
+#: Bins of x for controls, which have no first round.
 CONTROLS = Budget(2**18, 2**18, FEWEST_CELLS, 2048)
 #: The same, shared by the levels of a large table's fixed effects, so that its sums stay in cache.
 BINS_BY_LEVEL = Budget(2**15, 2**15, 512, 2048)
 
 
-def smooth_cells(rows: Ints, is_first_look: bool) -> Ints:
-    """By curve, the cells on which "auto" smooths each of its patches."""
-    return np.minimum(_enough(rows), SMOOTH.each(len(rows), is_first_look))
+def smooth_cells(rows: Ints, is_first_round: bool) -> Ints:
+    """By curve, the cells on which "auto" smooths each of its segments."""
+    return np.minimum(_enough(rows), SMOOTH.each(len(rows), is_first_round))
 
 
-def moment_cells(rows: Ints, is_first_look: bool) -> int:
+def moment_cells(rows: Ints, is_first_round: bool) -> int:
     """The cells for cross-validation. A few curves get the most, however few their rows."""
-    cells = MOMENTS.each(len(rows), is_first_look)
-    return min(cells, int(_enough(rows).max())) if is_coarse(len(rows), is_first_look) else cells
+    cells = MOMENTS.each(len(rows), is_first_round)
+    return min(cells, int(_enough(rows).max())) if is_coarse(len(rows), is_first_round) else cells
 
 
-def is_coarse(curves: int, is_first_look: bool) -> bool:
-    """Whether a first look cross-validates on fewer cells than one curve alone would get."""
-    return is_first_look and MOMENTS.each(curves, is_first_look) < MOMENTS.most
+def is_coarse(curves: int, is_first_round: bool) -> bool:
+    """Whether a first round cross-validates on fewer cells than one curve alone would get."""
+    return is_first_round and MOMENTS.each(curves, is_first_round) < MOMENTS.most
 
 
 def _enough(rows: Ints) -> Ints:
@@ -74,7 +74,7 @@ def batch_count(load: float, curves: int) -> int:
 
 
 def cells_for(rows: Ints, dims: int, options: Options) -> Ints:
-    """By curve, the cells that each of its patches gets along a covariate."""
+    """By curve, the cells that each of its segments gets along a covariate."""
     if dims > 1:
         return np.full(len(rows), _SURFACE_CELLS)
-    return smooth_cells(rows, options.is_first_look)
+    return smooth_cells(rows, options.is_first_round)

@@ -1,4 +1,4 @@
-"""Cell moments as dense arrays, for a batch of curves at once."""
+"""The moments of cells as arrays, empty cells included, for a batch of curves at once."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
 from gpasql._sums.budget import batch_count
-from gpasql._sums.cell_table import Cells
+from gpasql._sums.cell_table import CellTable
 from gpasql._sums.moments import Basis, Powers, binomial, cell, joined_piece, piece, unit
 
 _BATCH_DOUBLES = 2**20
@@ -20,12 +20,12 @@ FEWEST_INTERVALS = {1: 16, 2: 8, 3: 8, 4: 8}
 
 
 @dataclass(frozen=True)
-class Dense:
+class CellArrays:
     """Tensors with the axes (cell, piece, power) for each covariate, and then a batch axis.
 
     The batch runs over curves, folds or responses, and a tensor with a batch of one serves all.
-    `start` numbers the first cell, and `factor` says how many of the lattice's cells each one
-    spans. A *node* is a corner of a cell.
+    `start` numbers the first cell, and `factor` says how many of the plan of cells's cells each one
+    spans. *Nodes* lie where the edges of cells meet.
     """
 
     #: Σ w uᵏ, Σ w y uᵏ and Σ w².
@@ -123,13 +123,13 @@ class Dense:
 
     def coarsened(self, factor: Sequence[int]) -> Self:
         """The same rows in cells that are a power of two wider along each axis."""
-        dense = self
+        arrays = self
         for axis, wanted in enumerate(factor):
-            while dense.factor[axis] < wanted and not (dense.wraps and len(dense.weight) % 2):
-                if axis not in dense._halves:
-                    dense._halves[axis] = dense._halved(axis)
-                dense = dense._halves[axis]
-        return dense
+            while arrays.factor[axis] < wanted and not (arrays.wraps and len(arrays.weight) % 2):
+                if axis not in arrays._halves:
+                    arrays._halves[axis] = arrays._halved(axis)
+                arrays = arrays._halves[axis]
+        return arrays
 
     def forget(self) -> None:
         """Drop the coarser copies that `coarsened` keeps."""
@@ -156,11 +156,11 @@ class Dense:
         )
 
 
-def batches(cells: Cells) -> Iterator[Cells]:
-    """The curves in runs whose dense moments take a few megabytes."""
-    lattice, basis = cells.lattice, cells.basis
-    along = lattice.before + lattice.span + lattice.after
-    load = cells.curves * along.max(axis=0).prod() * basis.dense_size / _BATCH_DOUBLES
+def batches(cells: CellTable) -> Iterator[CellTable]:
+    """The curves in runs whose arrays of moments take a few megabytes."""
+    plan, basis = cells.plan, cells.basis
+    along = plan.before + plan.span + plan.after
+    load = cells.curves * along.max(axis=0).prod() * basis.array_size / _BATCH_DOUBLES
     count = math.ceil(cells.curves / batch_count(load, cells.curves))
     if basis.dims > 1 or "fold" in cells.table:  # each takes its own search path, or has its folds
         count = 1
@@ -171,13 +171,13 @@ def batches(cells: Cells) -> Iterator[Cells]:
         yield run.take((first <= numbers) & (numbers < first + count))
 
 
-def densify(cells: Cells, table: pl.DataFrame | None = None) -> Dense:
-    """A batch, or another table on its lattice, with a node at every possible grid point."""
-    lattice, span = cells.lattice, cells.lattice.span.max(axis=0)
+def as_arrays(cells: CellTable, table: pl.DataFrame | None = None) -> CellArrays:
+    """A batch, or another table on its plan of cells, with a node at every possible grid point."""
+    plan, span = cells.plan, cells.plan.span.max(axis=0)
     # A grid that is free to end anywhere may pass the span by up to one interval.
-    stop = span if lattice.high is not None else span + span // FEWEST_INTERVALS[cells.basis.dims]
-    dense = Dense.of(cells.table if table is None else table, cells.basis, lattice.cuts, stop)
-    return replace(dense, wraps=lattice.wraps)
+    stop = span if plan.high is not None else span + span // FEWEST_INTERVALS[cells.basis.dims]
+    arrays = CellArrays.of(cells.table if table is None else table, cells.basis, plan.cuts, stop)
+    return replace(arrays, wraps=plan.wraps)
 
 
 @cache

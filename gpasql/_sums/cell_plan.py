@@ -1,4 +1,4 @@
-"""Plans the cells: a lattice of equal ones, from the extent of the rows and the options."""
+"""Plans equal cells, from the extent of the rows and the options."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from gpasql._sums.axis import Axis
 from gpasql._sums.extent import Extent, check_range
 from gpasql._sums.moments import Basis
 
-FINEST_LEVEL = -400
+FINEST_EXPONENT = -400
 # Several covariates: cells along each, as a multiple of rows ** (1 / (dims + 4)) and at most.
 _AXIS_CELLS = {2: (32, 128), 3: (10, 48), 4: (6, 16)}
 _AXIS_CHOICES = (128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4)
@@ -27,7 +27,7 @@ _COARSER = "Use a larger bandwidth, narrower bounds, a smaller grid, or fewer gr
 
 
 @dataclass(frozen=True)
-class Lattice:
+class CellPlan:
     """Cell 0 starts at `low`, as the grid does, and `span` cells cover the grid.
 
     Arrays are indexed by curve, and then by covariate.
@@ -61,56 +61,57 @@ class Lattice:
         return Axis(self.low[:, covariate], self.width[:, covariate])
 
 
-def plan(extent: Extent, basis: Basis, options: Options) -> Lattice:
+def plan_cells(extent: Extent, basis: Basis, options: Options) -> CellPlan:
     """Cells whose edges hold every grid point and the ends of every window that will be used."""
     kernel, grid = options.kernel, options.grid
     if options.bandwidth is not None:
-        build = _cut if options.box or grid else _stepped
-        lattice = build(extent, options.bandwidth, basis, options)
-    elif basis.dims > 1 or options.box or grid:
-        count = resolution(extent, basis, options)
+        build = _cut if options.grid_ends or grid else _stepped
+        plan = build(extent, options.bandwidth, basis, options)
+    elif basis.dims > 1 or options.grid_ends or grid:
+        count = cells_per_axis(extent, basis, options)
         stride = grid and tuple(2 ** max(0, int(math.log2(count / points))) for points in grid)
         span = np.multiply(grid, stride) if grid and stride else np.array(count)
-        lattice = _between_bounds(extent, span, stride, margin(kernel, basis.dims) * span)
+        plan = _between_bounds(extent, span, stride, kept_margin(kernel, basis.dims) * span)
     else:
-        level = level_for(extent.low, extent.high, resolution(extent, basis, options))
-        lattice = anchored(extent, level, margin(kernel, 1))
-    lattice = _closed(lattice.wrapped() if options.wraps else lattice, kernel)
-    check_size(lattice, basis, extent.rows)
-    return lattice
+        exponent = exponent_for(extent.low, extent.high, cells_per_axis(extent, basis, options))
+        plan = anchored_cells(extent, exponent, kept_margin(kernel, 1))
+    plan = _closed(plan.wrapped() if options.wraps else plan, kernel)
+    check_size(plan, basis, extent.rows)
+    return plan
 
 
-def with_room(guess: Extent, is_trimmed: bool, options: Options) -> Lattice:
+def cells_with_room(guess: Extent, is_trimmed: bool, options: Options) -> CellPlan:
     """Cells for a guessed extent that keep every row out to its `least` and `greatest`."""
-    level = level_for(guess.low, guess.high, budget.FINE_CELLS * (1 + is_trimmed))
-    return _closed(anchored(guess, level, np.inf), options.kernel)
+    cells = 2 * budget.FINE_CELLS if is_trimmed else budget.FINE_CELLS
+    exponent = exponent_for(guess.low, guess.high, cells)
+    return _closed(anchored_cells(guess, exponent, np.inf), options.kernel)
 
 
-def density(kernel: Kernel, basis: Basis) -> int:
+def grid_density(kernel: Kernel, basis: Basis) -> int:
     """Grid points per bandwidth. At eight, interpolation adds about 1% to the smoothing bias."""
     if basis.dims > 1:
         return 4
     return 32 if basis.degree > 1 else 8 if kernel.order == 2 else 16
 
 
-def widest(kernel: Kernel) -> float:
+def widest_bandwidth(kernel: Kernel) -> float:
     """The largest bandwidth worth trying, as a multiple of the grid's range."""
     return EPANECHNIKOV.radius / kernel.radius
 
 
-def margin(kernel: Kernel, dims: int) -> float:
+def kept_margin(kernel: Kernel, dims: int) -> float:
     """How far beyond the grid to keep rows while the bandwidth is unknown, in grid ranges."""
-    return kernel.reach * widest(kernel) * {1: 1.25, 2: 0.5}.get(dims, 0.25)
+    return kernel.reach * widest_bandwidth(kernel) * {1: 1.25, 2: 0.5}.get(dims, 0.25)
 
 
-def resolution(extent: Extent, basis: Basis, options: Options) -> int:
+def cells_per_axis(extent: Extent, basis: Basis, options: Options) -> int:
     """How many cells to lay along each covariate while the bandwidth is unknown."""
     (curves, dims), kernel = extent.low.shape, options.kernel
     if dims == 1:  # tails widen the bulk well beyond the core, which still needs its cells
-        return budget.moment_cells(extent.rows, options.is_first_look) * (
+        return budget.moment_cells(extent.rows, options.is_first_round) * (
             2 if extent.clipped else 1
         )
-    before, after = _margins(extent, extent.high - extent.low, margin(kernel, dims))
+    before, after = _margins(extent, extent.high - extent.low, kept_margin(kernel, dims))
     copies = curves * (1 + before + after).max(axis=0).prod() * (3**dims if kernel.closed else 1)
     return _affordable(basis, copies, _AXIS_CELLS[dims][0] * extent.rows.max() ** (1 / (dims + 4)))
 
@@ -123,24 +124,26 @@ def sketch_cells(curves: int, basis: Basis) -> int:
     )
 
 
-def level_for(low: Floats, high: Floats, cells: int) -> Ints:
+def exponent_for(low: Floats, high: Floats, cells: int) -> Ints:
     """The least power of two whose cells, anchored at zero, cover a range in `cells` steps."""
     last_digit = np.frexp(np.maximum(np.abs(low), np.abs(high)))[1] - 52
-    finest = np.where((low == 0) & (high == 0), FINEST_LEVEL, np.maximum(last_digit, FINEST_LEVEL))
+    finest = np.where(
+        (low == 0) & (high == 0), FINEST_EXPONENT, np.maximum(last_digit, FINEST_EXPONENT)
+    )
     with np.errstate(divide="ignore"):
-        level = np.maximum(np.ceil(np.log2(high / cells - low / cells)) - 1, finest)
-    width = np.exp2(level)
+        exponent = np.maximum(np.ceil(np.log2(high / cells - low / cells)) - 1, finest)
+    width = np.exp2(exponent)
     too_many = np.floor(high / width) - np.floor(low / width) > cells
-    return np.asarray(level + too_many, dtype=np.int64)
+    return np.asarray(exponent + too_many, dtype=np.int64)
 
 
-def anchored(extent: Extent, level: Ints, reach: Floats | float) -> Lattice:
-    """Cells 2 ** level wide and anchored at zero, so a roughly known range gives the same ones."""
+def anchored_cells(extent: Extent, exponent: Ints, reach: Floats | float) -> CellPlan:
+    """Cells 2 ** exponent wide and anchored at zero, so a rough range gives the same ones."""
     check_range(extent)
-    width = np.exp2(level.astype(np.float64))
+    width = np.exp2(exponent.astype(np.float64))
     first = np.floor(extent.low / width)
     span = np.floor(extent.high / width) - first + 1
-    return _lattice(extent, first * width, width, span, reach * span)
+    return _with_margins(extent, first * width, width, span, reach * span)
 
 
 def holds_tails(extent: Extent, basis: Basis, options: Options) -> bool:
@@ -149,34 +152,34 @@ def holds_tails(extent: Extent, basis: Basis, options: Options) -> bool:
         return False
     with np.errstate(over="ignore"):
         steps = (extent.greatest - extent.least) / options.bandwidth
-        points = (steps * density(options.kernel, basis) + 2).prod(axis=1)
-    most = min(limits.GRID_POINTS, _COMFORTABLE_MOMENTS / basis.dense_size)
+        points = (steps * grid_density(options.kernel, basis) + 2).prod(axis=1)
+    most = min(limits.GRID_POINTS, _COMFORTABLE_MOMENTS / basis.array_size)
     return bool(points.max() <= _WHOLE_RANGE_POINTS and points.sum() <= most)
 
 
-def check_size(lattice: Lattice, basis: Basis, rows: Ints) -> None:
-    """Refuse a lattice whose moments or grid would not fit in memory."""
-    along = (lattice.before + lattice.span + lattice.after).astype(np.float64)
-    pieces = math.prod(1 if cut is None else 3 for cut in lattice.cuts[: basis.dims])
+def check_size(plan: CellPlan, basis: Basis, rows: Ints) -> None:
+    """Refuse a plan of cells whose moments or grid would not fit in memory."""
+    along = (plan.before + plan.span + plan.after).astype(np.float64)
+    pieces = math.prod(1 if cut is None else 3 for cut in plan.cuts[: basis.dims])
     cells = along.prod(axis=1) * pieces
     held = max(cells.max(), np.minimum(cells, rows).sum())
-    limits.check(held * basis.dense_size, limits.MOMENTS, "moments", _COARSER)
-    if lattice.stride:
-        points = (lattice.span / lattice.stride + 1).prod(axis=1).sum()
+    limits.check(held * basis.array_size, limits.MOMENTS, "moments", _COARSER)
+    if plan.stride:
+        points = (plan.span / plan.stride + 1).prod(axis=1).sum()
         limits.check(points, limits.GRID_POINTS, "grid points", _COARSER)
-        reach = lattice.span if lattice.bandwidth is None else lattice.bandwidth
+        reach = plan.span if plan.bandwidth is None else plan.bandwidth
         terms = (along.prod(axis=1) * np.minimum(along, 2 * reach).sum(axis=1)).sum()
         remedy = "A grid far finer than the bandwidth adds nothing: use a smaller one."
         limits.check(terms, limits.WINDOW_TERMS, "terms in window sums", remedy)
 
 
-def _closed(lattice: Lattice, kernel: Kernel) -> Lattice:
+def _closed(plan: CellPlan, kernel: Kernel) -> CellPlan:
     """Set rows on a cell's edge apart, if the kernel counts them at both ends of a window."""
-    cuts = tuple(cut or 0.0 for cut in lattice.cuts) if kernel.closed else lattice.cuts
-    return replace(lattice, cuts=cuts, is_closed=kernel.closed)
+    cuts = tuple(cut or 0.0 for cut in plan.cuts) if kernel.closed else plan.cuts
+    return replace(plan, cuts=cuts, is_closed=kernel.closed)
 
 
-def _stepped(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) -> Lattice:
+def _stepped(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) -> CellPlan:
     """Cells that divide a given bandwidth evenly, with a grid point on every edge."""
     with np.errstate(over="ignore"):
         # Rows that differ only by rounding, as a window sees them, are at one place.
@@ -188,13 +191,13 @@ def _stepped(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) 
     fewest = 16 if basis.dims == 1 else 4
     cells = np.maximum(steps, np.ceil(fewest / np.where(apart, bandwidths, fewest)))
     span = np.maximum(np.floor(bandwidths * cells + 1e-9) + 1, options.kernel.order)
-    lattice = _lattice(
+    plan = _with_margins(
         extent, extent.low, bandwidth / cells, span, options.kernel.reach * cells + 1
     )
-    return replace(lattice, stride=(1,) * basis.dims, bandwidth=cells)
+    return replace(plan, stride=(1,) * basis.dims, bandwidth=cells)
 
 
-def _cut(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) -> Lattice:
+def _cut(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) -> CellPlan:
     """Cells for a given bandwidth on a given grid, each cut where windows end."""
     check_range(extent)
     kernel, is_curve = options.kernel, basis.dims == 1
@@ -208,29 +211,31 @@ def _cut(extent: Extent, bandwidth: Floats, basis: Basis, options: Options) -> L
     limits.check(span.max(), limits.MOMENTS, "cells", _COARSER)
     cells = bandwidth / ((extent.high - extent.low) / span)
     cells = np.where(np.abs(cells - cells.round()) < 1e-13 * cells.round(), cells.round(), cells)
-    lattice = _between_bounds(extent, span, tuple(map(int, stride)), kernel.reach * cells + 1)
+    plan = _between_bounds(extent, span, tuple(map(int, stride)), kernel.reach * cells + 1)
     cuts = tuple(h % 1 if h % 1 and kernel.coefficients else None for h in cells[0].tolist())
-    return replace(lattice, bandwidth=cells, cuts=cuts)
+    return replace(plan, bandwidth=cells, cuts=cuts)
 
 
 def _between_bounds(
     extent: Extent, span: Floats, stride: tuple[int, ...] | None, most: Floats
-) -> Lattice:
+) -> CellPlan:
     check_range(extent)
-    lattice = _lattice(extent, extent.low, (extent.high - extent.low) / span, span, most)
-    return replace(lattice, high=extent.high, stride=stride)
+    plan = _with_margins(extent, extent.low, (extent.high - extent.low) / span, span, most)
+    return replace(plan, high=extent.high, stride=stride)
 
 
-def _lattice(extent: Extent, low: Floats, width: Floats, span: Floats, most: Floats) -> Lattice:
+def _with_margins(
+    extent: Extent, low: Floats, width: Floats, span: Floats, most: Floats
+) -> CellPlan:
     """`most` is the margin to keep on each side, in cells."""
     if (low + span * width == low).any():
         raise GpaError("The bandwidth is below the precision of x. Use a larger one.")
     before, after = _margins(extent, width, most)
     span = np.broadcast_to(span, width.shape)
     limits.check((before + span + after).max(), limits.MOMENTS, "cells", _COARSER)
-    whole = (np.ceil(count).astype(np.int64) for count in (span, before, after + 1))
+    counts = np.ceil([span, before, after + 1]).astype(np.int64)
     room = np.where((before < most) & (after < most), np.inf, most)
-    return Lattice(low, width, next(whole), next(whole), next(whole), room)
+    return CellPlan(low, width, span=counts[0], before=counts[1], after=counts[2], room=room)
 
 
 def _margins(extent: Extent, width: Floats, most: Floats | float) -> tuple[Floats, Floats]:
@@ -241,15 +246,15 @@ def _margins(extent: Extent, width: Floats, most: Floats | float) -> tuple[Float
 
 
 def _affordable(basis: Basis, copies: float, wanted: float) -> int:
-    room = (_COMFORTABLE_MOMENTS / (copies * basis.dense_size)) ** (1 / basis.dims)
+    room = (_COMFORTABLE_MOMENTS / (copies * basis.array_size)) ** (1 / basis.dims)
     most = min(wanted, room, _AXIS_CELLS[basis.dims][1])
     return next((count for count in _AXIS_CHOICES if count <= most), _AXIS_CHOICES[-1])
 
 
 def _steps(bandwidths: Floats, basis: Basis, kernel: Kernel, pieces: int) -> int:
     """The usual grid points per bandwidth, or half as many if that would be a large grid."""
-    steps = density(kernel, basis)
+    steps = grid_density(kernel, basis)
     with np.errstate(over="ignore"):
         points = (bandwidths * steps + 1).prod(axis=1).sum()
-    moments = points * pieces**basis.dims * basis.dense_size
+    moments = points * pieces**basis.dims * basis.array_size
     return steps if points <= limits.GRID_POINTS and moments <= limits.MOMENTS / 2 else steps // 2

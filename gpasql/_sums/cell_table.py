@@ -1,4 +1,4 @@
-"""The sparse table of moments that a scan gives, with the lattice that it lies on."""
+"""The sparse table of moments that a scan gives, with the plan of its cells."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,7 +9,7 @@ import polars as pl
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import take_curves
 from gpasql._core.lazy import lazy
-from gpasql._sums.cell_plan import Lattice
+from gpasql._sums.cell_plan import CellPlan
 from gpasql._sums.extent import Extent
 from gpasql._sums.histogram import Histogram
 from gpasql._sums.merge import merged
@@ -17,7 +17,7 @@ from gpasql._sums.moments import Basis, cell, joined_piece, piece
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellTable:
     """`table` has a row for each `curve` and occupied cell, sorted by those, and the moments.
 
     A further key, `fold`, keeps clusters of rows apart.
@@ -25,7 +25,7 @@ class Cells:
 
     table: pl.DataFrame
     basis: Basis
-    lattice: Lattice
+    plan: CellPlan
     extent: Extent
     #: By curve, the rows beyond a grid whose ends are fixed.
     beyond: Ints
@@ -36,9 +36,9 @@ class Cells:
 
     def in_one_cycle(self) -> Self:
         """Rounding can put a row of a periodic x just off either end. It belongs at the other."""
-        if not self.lattice.wraps:
+        if not self.plan.wraps:
             return self
-        table = self.table.with_columns(pl.col(cell(0)) % int(self.lattice.span[0, 0]))
+        table = self.table.with_columns(pl.col(cell(0)) % int(self.plan.span[0, 0]))
         table = merged(table, address(table)).sort(address(table))
         return replace(self, table=table, beyond=0 * self.beyond)
 
@@ -46,48 +46,48 @@ class Cells:
         """The chosen curves, numbered afresh."""
         if curves.all():
             return self
-        lattice, extent = take_curves(self.lattice, curves), take_curves(self.extent, curves)
+        plan, extent = take_curves(self.plan, curves), take_curves(self.extent, curves)
         table = renumbered(self.table, curves)
-        return type(self)(table, self.basis, lattice, extent, self.beyond[curves])
+        return type(self)(table, self.basis, plan, extent, self.beyond[curves])
 
     def near(self) -> Self:
         """Without the rows that are too far from the grid to count."""
-        first = -self.lattice.before.max(axis=0)
-        stop = (self.lattice.span + self.lattice.after).max(axis=0)
+        first = -self.plan.before.max(axis=0)
+        stop = (self.plan.span + self.plan.after).max(axis=0)
         kept = (pl.col(cell(i)).is_between(first[i], stop[i], "left") for i in range(len(first)))
         return replace(self, table=self.table.filter(kept))
 
-    def laid_on(self, lattice: Lattice, extent: Extent) -> Self | None:
-        """One curve's cells on another lattice, if that is made of whole cells of this one."""
-        own, table = self.lattice, self.near().table.drop("min_x", "max_x", strict=False)
+    def laid_on(self, plan: CellPlan, extent: Extent) -> Self | None:
+        """One curve's sums under another plan, if its cells are made of whole ones of these."""
+        scanned, table = self.plan, self.near().table.drop("min_x", "max_x", strict=False)
         ratio, offset = (
-            (lattice.width / own.width).item(),
-            ((lattice.low - own.low) / own.width).item(),
+            (plan.width / scanned.width).item(),
+            ((plan.low - scanned.low) / scanned.width).item(),
         )
-        first = offset - ratio * lattice.before.item()
-        stop = offset + ratio * (lattice.span + lattice.after).item()
+        first = offset - ratio * plan.before.item()
+        stop = offset + ratio * (plan.span + plan.after).item()
         far = self.table[cell(0)].to_numpy()
-        far = far[(far < -own.before.item()) | (far >= (own.span + own.after).item())]
-        reaches_far = (first < -own.before.item() and (far < 0).any()) or (
-            stop > (own.span + own.after).item() and (far > 0).any()
+        far = far[(far < -scanned.before.item()) | (far >= (scanned.span + scanned.after).item())]
+        reaches_far = (first < -scanned.before.item() and (far < 0).any()) or (
+            stop > (scanned.span + scanned.after).item() and (far > 0).any()
         )
         if ratio < 1 or np.log2(ratio) % 1 or offset % 1 or reaches_far:
             return None
-        if (own.bandwidth is not None) and (offset or ratio != 1):
+        if (scanned.bandwidth is not None) and (offset or ratio != 1):
             return None
         if ratio == 1:
             table = table.with_columns(pl.col(cell(0)) - int(offset))
-            return replace(self, table=table, lattice=lattice, extent=extent).near()
+            return replace(self, table=table, plan=plan, extent=extent).near()
         number = (table[cell(0)].to_numpy() - offset) / ratio
         table = widened(table, self.basis, 0, number, np.full(len(number), 1 / ratio))
         table = merged(table.cast({cell(0): pl.Int64}), address(table))
-        return replace(self, table=table, lattice=lattice, extent=extent).near()
+        return replace(self, table=table, plan=plan, extent=extent).near()
 
     @lazy
     def within(self) -> pl.DataFrame:
         """The cells in the span. A row at its very end falls in the next cell."""
         index = self.table.select(map(cell, range(self.basis.dims))).to_numpy()
-        inside = (index >= 0) & (index <= self.lattice.span[self.table["curve"].to_numpy()])
+        inside = (index >= 0) & (index <= self.plan.span[self.table["curve"].to_numpy()])
         return self.table.filter(np.asarray(inside.all(axis=1)))
 
     def histogram(self, axis: int) -> Histogram:

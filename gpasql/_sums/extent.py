@@ -49,8 +49,8 @@ class Extent:
 
     def bounded(self, options: Options) -> Self:
         """With the user's bounds. A given grid is the same for every curve."""
-        if options.box:
-            return self.covering(*options.box)
+        if options.grid_ends:
+            return self.covering(*options.grid_ends)
         return self.covering(self.low.min(axis=0), self.high.max(axis=0)) if options.grid else self
 
 

@@ -17,10 +17,10 @@ TAIL = 0.05
 BULK = 3.0
 # With more covariates each has fewer cells, so one that must be cut is cut closer.
 _CUT = {1: BULK, 2: 1.0, 3: 0.5, 4: 0.5}
-DOMINANT = 0.8
-#: A covariate with at most this many values has levels, each of which may have its own mean.
-LEVELS = 25
-#: A value that holds this share of the rows, amid values that hold far fewer, is a *mass*.
+MAJORITY = 0.8
+#: A covariate with at most this many values, such as doses, may keep the mean of each.
+FEW_VALUES = 25
+#: A value that holds this share of the rows, amid values that hold far fewer, may be a point mass.
 MASS_SHARE = 0.01
 
 
@@ -82,8 +82,8 @@ class Histogram:
     def _quantile(self, weights: Floats, share: float) -> Ints:
         """For each curve, the first bin at which the weights reach a share of their sum."""
         totals = self._sum(weights)
-        found = np.searchsorted(np.cumsum(weights), np.cumsum(totals) - (1 - share) * totals)
-        return np.clip(found, self._starts, runs.lasts(self.curve))
+        reached = np.searchsorted(np.cumsum(weights), np.cumsum(totals) - (1 - share) * totals)
+        return np.clip(reached, self._starts, runs.lasts(self.curve))
 
     def extent(self, chosen: Bools | bool = True) -> tuple[Floats, Floats]:
         """The least and greatest place in the chosen bins of each curve."""
@@ -114,22 +114,26 @@ class Histogram:
         low, high = np.where(self.tails(), self.around_core(_CUT[dims]), self.extent())
         return low, high
 
-    def spike(self) -> tuple[Floats, Floats]:
+    def majority(self) -> tuple[Floats, Floats]:
         """For each curve, a value that most rows share and its excess over all other rows."""
         totals = self._sum(self.rows)[self.curve]
-        found = (self.low == self.high) & (self.rows > DOMINANT * totals) & (self.rows < totals)
-        return self._sum(np.where(found, self.low, 0)), self._sum(found * (2 * self.rows - totals))
+        is_majority = (
+            (self.low == self.high) & (self.rows > MAJORITY * totals) & (self.rows < totals)
+        )
+        return self._sum(np.where(is_majority, self.low, 0)), self._sum(
+            is_majority * (2 * self.rows - totals)
+        )
 
-    def levelled(self, spike: tuple[Floats, Floats] | None = None) -> Self:
-        """The histogram with a spike cut down, so that the core is more than one value."""
-        place, excess = (values[self.curve] for values in spike or self.spike())
+    def without_majority(self, majority: tuple[Floats, Floats] | None = None) -> Self:
+        """The histogram with a majority cut down, so that the core is more than one value."""
+        place, excess = (values[self.curve] for values in majority or self.majority())
         return replace(self, rows=self.rows - excess * ((self.low <= place) & (place <= self.high)))
 
     def spacing(self) -> tuple[Floats, Floats]:
         """The step between values that a window must bridge, and one that it had better bridge.
 
-        On tied values the first is the usual step, or the least between a few levels; among
-        scattered values, chance makes wider steps. The second covers uneven levels, and the unused
+        On tied values the first is the usual step, or the least between a few; among
+        scattered values, chance makes wider steps. The second covers uneven doses, and the unused
         values of a rounded covariate such as a timetable's minutes. Places are measured in cells.
         """
         same = np.diff(self.curve, prepend=-1) == 0
@@ -144,6 +148,6 @@ class Histogram:
         def widest(most: Floats) -> Floats:
             return np.maximum.reduceat(steps * (steps <= most[self.curve]), self._starts)
 
-        needed = np.where(values <= LEVELS, least, usual)
+        needed = np.where(values <= FEW_VALUES, least, usual)
         better = np.where(rounded, np.maximum(1.25 * usual, self._sum(steps) / 50), 0)
         return widest(np.where(scattered, 8 * usual, 1.25 * needed)), widest(better)

@@ -20,7 +20,7 @@ from gpasql._core.variables import Variables
 
 PLACES = "uvpq"
 Powers = tuple[int, ...]
-Term = TypeVar("Term", float, pl.Expr)
+Factor = TypeVar("Factor", float, pl.Expr)
 
 
 class Moment(NamedTuple):
@@ -63,8 +63,8 @@ def unit(dims: int, *axes: int) -> Powers:
 @cache
 def powers_up_to(dims: int, total: int, each: int = 0) -> list[Powers]:
     """Powers up to `each` on every axis, times any `total` more places. Low degrees come first."""
-    box = itertools.product(range(each + total + 1), repeat=dims)
-    return sorted((p for p in box if sum(max(0, k - each) for k in p) <= total), key=sum)
+    every = itertools.product(range(each + total + 1), repeat=dims)
+    return sorted((p for p in every if sum(max(0, k - each) for k in p) <= total), key=sum)
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Basis:
         return [moment.name for moment in self.moments]
 
     @cached_property
-    def dense_size(self) -> int:
+    def array_size(self) -> int:
         """The doubles that a cell takes when each family is stored as a full tensor."""
         highest = {moment[:2]: 0 for moment in self.moments}
         for moment in self.moments:
@@ -143,7 +143,7 @@ class Basis:
                 ).alias(moment.name)
 
 
-def binomial(offset: Term, scale: Term, power: int) -> list[Term]:
+def binomial(offset: Factor, scale: Factor, power: int) -> list[Factor]:
     """The coefficients of (offset + scale * u) ** power."""
     return [offset ** (power - k) * scale**k * math.comb(power, k) for k in range(power + 1)]
 

@@ -13,7 +13,7 @@ from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.warp import Warp
 from gpasql._sums.axis import Axis
-from gpasql._sums.bin_table import Marginal
+from gpasql._sums.bin_table import Bins
 from gpasql._sums.histogram import TAIL
 
 #: The spacing of rows near a value is judged by this many values beside it.
@@ -48,7 +48,7 @@ class Segments:
     warp: Warp
 
     @classmethod
-    def of(cls, bins: Marginal, finest_scale: float = 0.0) -> tuple[Self, Ints]:
+    def of(cls, bins: Bins, finest_scale: float = 0.0) -> tuple[Self, Ints]:
         """Also gives the segment of each bin. `finest_scale` is in interquartile ranges."""
         curve, x, rows = bins.curve, bins.x, bins.rows
         segment = np.cumsum(_starts_a_segment(curve, x, rows)) - 1
@@ -58,7 +58,7 @@ class Segments:
         return cls(curve[first], low, high, runs.total(segment, rows), warp), segment
 
     @classmethod
-    def whole(cls, bins: Marginal, low: float, high: float) -> Self:
+    def whole(cls, bins: Bins, low: float, high: float) -> Self:
         """One for each curve, with given ends and on x's own scale."""
         rows = runs.total(bins.curve, bins.rows)
         none = np.zeros(len(rows))

@@ -15,7 +15,7 @@ _SLICE, _AROUND = 0.005, 100
 _MEDIAN_ROWS = 7
 
 
-class Distribution(NamedTuple):
+class XYBins(NamedTuple):
     """Each bin's mean x, its least and greatest y, and its Σ w, Σ w² and rows."""
 
     x: Floats
@@ -37,7 +37,7 @@ class Distribution(NamedTuple):
         return cls(x, least, greatest, w, ww, n, np.asarray(along_x * _GOLDEN % 1))
 
     @property
-    def points(self) -> Floats:
+    def as_point(self) -> Floats:
         return self.least + self.phase * (self.greatest - self.least)
 
     def tied_values(self) -> Floats:
@@ -83,11 +83,11 @@ class Distribution(NamedTuple):
             share = np.clip((q - self.least) / width, 0, 1)
         return np.where(np.isnan(share), tied, share)
 
-    def in_blocks(self, block: Ints, levels: Floats) -> Floats:
-        """Quantiles (level, block) of y, for blocks numbered from 0. Levels may be by block."""
+    def in_blocks(self, block: Ints, taus: Floats) -> Floats:
+        """Quantiles (τ, block) of y, for blocks numbered from 0. τ may be by block."""
         order = runs.in_order(block, self.least / 2 + self.greatest / 2)
-        found, inside = runs.reaching(block[order], self.weight[order], levels)
-        least, greatest = self.least[order[found]], self.greatest[order[found]]
+        reached, inside = runs.reaching(block[order], self.weight[order], taus)
+        least, greatest = self.least[order[reached]], self.greatest[order[reached]]
         return np.asarray(least + inside * (greatest - least)).T
 
 

@@ -63,18 +63,18 @@ class DaskFiles(FileTasks):
     def _find_holders(self, stranded: list[int]) -> None:
         """A restarted worker has a new address, so ask the newcomers what they hold."""
         alive = live_workers(self.client)
-        found = _list(
+        holdings = _list(
             self.client, alive.keys() - self.threads.keys(), self.patterns, self.binding.variables
         )
         self.threads = alive or self.threads
         for number, (partition, holders) in enumerate(
             zip(self.partitions, self.holders, strict=True)
         ):
-            newcomers = {name for name, held in found.items() if partition in held.partitions}
+            newcomers = {name for name, held in holdings.items() if partition in held.partitions}
             holders = holders and holders | newcomers
             if (
                 number in stranded
-                and not found
+                and not holdings
                 and not (alive.keys() & holders if holders else alive)
             ):
                 raise GpaError(
@@ -110,37 +110,41 @@ def _discover(client: Any, patterns: list[str], variables: Variables) -> DaskFil
     threads = awaited_workers(client)
     if not threads:
         raise GpaError("The cluster has no workers. Start one with `dask worker ADDRESS`.")
-    found = _list(client, threads, patterns, variables)
-    if missing := _unmatched(patterns, found):
+    holdings = _list(client, threads, patterns, variables)
+    if missing := _unmatched(patterns, holdings):
         # Workers may have started in another folder than the one the paths are relative to.
         patterns = [
             str(Path(p).absolute()) if p in missing and not remote.is_url(p) else p
             for p in patterns
         ]
-        found = _list(client, threads, patterns, variables)
-        if missing := _unmatched(patterns, found):
+        holdings = _list(client, threads, patterns, variables)
+        if missing := _unmatched(patterns, holdings):
             raise GpaError(f"No worker has a file at {listing(missing)}. Check the path there.")
 
-    bindings = [held.binding for held in found.values() if held.binding]
+    bindings = [held.binding for held in holdings.values() if held.binding]
     if not bindings:
         raise GpaError(worker.ALL_EMPTY)
     for binding in bindings:
         if differences := bindings[0].variables.differences(binding.variables):
             raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
-    for message in dict.fromkeys(message for held in found.values() for message in held.warnings):
+    for message in dict.fromkeys(
+        message for held in holdings.values() for message in held.warnings
+    ):
         warn(message)
-    partitions, holders = map(list, zip(*_placed(client, found), strict=True))
+    partitions, holders = map(list, zip(*_placed(client, holdings), strict=True))
     return DaskFiles(bindings[0], partitions, client, holders, threads, patterns)
 
 
-def _placed(client: Any, found: dict[Any, Holdings]) -> list[tuple[Partition, Holders]]:
+def _placed(client: Any, holdings: dict[Any, Holdings]) -> list[tuple[Partition, Holders]]:
     """The same content on several workers is one partition, on a shared disk or as copies.
 
     Files that look alike, and are not one file on a shared disk, are told apart by every byte.
     """
     alike: defaultdict[str, set[tuple[Any, ...]]] = defaultdict(set)
     held = [
-        (name, partition) for name in sorted(found, key=str) for partition in found[name].partitions
+        (name, partition)
+        for name in sorted(holdings, key=str)
+        for partition in holdings[name].partitions
     ]
     for _, partition in held:
         alike[partition.sample].add((partition.file.path, partition.file.stamp))
@@ -169,12 +173,12 @@ def _placed(client: Any, found: dict[Any, Holdings]) -> list[tuple[Partition, Ho
     for held_by in copies.values():
         partition = next(iter(held_by.values()))
         holders = frozenset(name for name, copy in held_by.items() if copy == partition)
-        placed.append((partition, None if len(holders) == len(found) > 1 else holders))
+        placed.append((partition, None if len(holders) == len(holdings) > 1 else holders))
     return sorted(placed, key=lambda pair: reading_order(pair[0].file))
 
 
-def _unmatched(patterns: Sequence[str], found: dict[Any, Holdings]) -> list[str]:
-    return [p for p in patterns if not any(p in held.matched for held in found.values())]
+def _unmatched(patterns: Sequence[str], holdings: dict[Any, Holdings]) -> list[str]:
+    return [p for p in patterns if not any(p in held.matched for held in holdings.values())]
 
 
 def _list(
@@ -194,13 +198,13 @@ def _list(
     ]
     names = dict(zip(tasks, workers, strict=True))
     answers = {names[task]: result for task, result in results(client, tasks)}
-    found = {name: held for name, held in answers.items() if held is not None}
-    if len(found) < len(answers):
+    holdings = {name: held for name, held in answers.items() if held is not None}
+    if len(holdings) < len(answers):
         # Only if this machine sees just what the others do is the storage known to be shared.
         here = worker.holdings(patterns, variables).partitions
-        if not (here and found and all(held.partitions == here for held in found.values())):
-            lost = listing([str(name) for name in answers if name not in found])
+        if not (here and holdings and all(held.partitions == here for held in holdings.values())):
+            lost = listing([str(name) for name in answers if name not in holdings])
             raise GpaError(
                 f"Worker {lost} was lost before it listed its files. Restart it and rerun."
             )
-    return found
+    return holdings

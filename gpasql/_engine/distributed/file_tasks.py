@@ -71,11 +71,11 @@ class FileTasks(ABC):
 
         def job(number: int) -> tuple[Any, ...]:
             partition = self.partitions[number]
-            own = {
+            file_keys = {
                 key: (keys[key][0], {text: keys[key][1][text]})
                 for key, text in partition.file.added_keys
             }
-            return worker.query, partition, number, own, variables, sql, numbered, threads
+            return worker.query, partition, number, file_keys, variables, sql, numbered, threads
 
         self.sent += len(numbers) * len(sql.encode())
         for result in self._run(job, step, numbers):

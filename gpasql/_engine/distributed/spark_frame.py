@@ -58,22 +58,22 @@ class SparkFrame:
 
     @cached_property
     def files(self) -> list[Summary]:
-        """Spark finds these several times faster than it hands over rows, and they save a pass."""
+        """Spark finds these several times faster than it hands over rows, and they save a scan."""
         measures = self.binding.variables.measures
         columns = list(map(self._column, measures))
-        ends = [end(own) for own in columns if own is not None for end in (spark.min, spark.max)]
+        ends = [end(c) for c in columns if c is not None for end in (spark.min, spark.max)]
         progress.report("Surveying")
         with spark_session.explained():
-            found = self._frame.select(spark.spark_partition_id().alias("part"), "*")
-            table = found.groupBy("part").agg(spark.count("*"), *ends).toArrow().sort_by("part")
+            numbered = self._frame.select(spark.spark_partition_id().alias("part"), "*")
+            table = numbered.groupBy("part").agg(spark.count("*"), *ends).toArrow().sort_by("part")
         counts, *pairs = table.columns[1:]
         hints = []
         for variable, column in zip(measures, columns, strict=True):
-            own = [units.places(pairs.pop(0), variable) for _ in range(2 * (column is not None))]
-            is_known = bool(own) and np.isfinite(own).all()
-            hints.append([(pair,) for pair in zip(*own, strict=True)] if is_known else None)
+            ranges = [units.places(pairs.pop(0), variable) for _ in range(2 * (column is not None))]
+            is_known = bool(ranges) and np.isfinite(ranges).all()
+            hints.append([(pair,) for pair in zip(*ranges, strict=True)] if is_known else None)
         return [
-            Summary(count, tuple(own[i] if own else () for own in hints))
+            Summary(count, tuple(ranges[i] if ranges else () for ranges in hints))
             for i, count in enumerate(counts.to_pylist())
         ]
 
@@ -86,9 +86,9 @@ class SparkFrame:
             head = self._frame.limit(_HEAD_ROWS).toArrow()
         self._received += head.nbytes
         with _source(self._schema, iter(head.to_batches())) as source:
-            found = source.peek(sql)
+            first_rows = source.peek(sql)
         is_all = head.num_rows < _HEAD_ROWS
-        return found if found.height or is_all else next(self._query(sql, False, most=1))
+        return first_rows if first_rows.height or is_all else next(self._query(sql, False, most=1))
 
     def fingerprints(self) -> list[str]:
         return []

@@ -68,8 +68,8 @@ def results(frame: Any, task: Task, most: int | None = None) -> list[bytes]:
             yield pa.record_batch({"result": pa.array([result], pa.binary())})
 
     with explained():
-        found = frame.mapInArrow(as_batches, "result binary")
-        return [bytes(row[0]) for row in (found.take(most) if most else found.collect())]
+        outputs = frame.mapInArrow(as_batches, "result binary")
+        return [bytes(row[0]) for row in (outputs.take(most) if most else outputs.collect())]
 
 
 @contextmanager

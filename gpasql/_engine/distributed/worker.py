@@ -1,4 +1,4 @@
-"""The tasks that run on a cluster's workers. They take and return only small things."""
+"""The tasks that run on the workers of Dask or Spark. They take and return only small things."""
 
 import io
 import warnings
@@ -10,7 +10,7 @@ import polars as pl
 from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.variables import Variables
 from gpasql._engine.binding import Binding
-from gpasql._engine.reader import Run
+from gpasql._engine.reader import FileSet
 from gpasql._engine.source import Source
 from gpasql._io import database, hive, paths, tables
 from gpasql._io.files import footers, parsed_keys
@@ -45,9 +45,9 @@ def holdings(patterns: Sequence[str], variables: Variables) -> Holdings:
             raise GpaError(f"A cluster reads Parquet files, and {place} is not one. Convert it.")
     files = [file for file in footers(places, variables) if file and file.rows]
     with database.private(threads=1) as connection, warnings.catch_warnings(record=True) as caught:
-        runs = Run.split(files, parsed_keys(files, variables), variables, ordered=False)
-        binding = Source(connection, runs).bind(variables) if files else None
-    said = [str(own.message) for own in caught if own.category is GpaWarning]
+        file_sets = FileSet.split(files, parsed_keys(files, variables), variables, ordered=False)
+        binding = Source(connection, file_sets).bind(variables) if files else None
+    said = [str(warning.message) for warning in caught if warning.category is GpaWarning]
     partitions = [Partition(file, file.sample()) for file in files]
     return Holdings(frozenset(matched), partitions, binding, said)
 
@@ -80,7 +80,7 @@ def query(
     """Run a query on one partition, and return its result as Arrow bytes."""
     _check_unchanged(partition.file)
     with database.private(threads) as connection:
-        source = Source(connection, [Run([partition.file], [number], keys, variables)])
+        source = Source(connection, [FileSet([partition.file], [number], keys, variables)])
         result = next(source.query(sql, "Scanning", numbered))
     return packed(result)
 

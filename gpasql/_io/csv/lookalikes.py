@@ -5,7 +5,7 @@ import re
 
 from gpasql._core.errors import warn
 from gpasql._io.csv import dialect as dialects
-from gpasql._io.csv.splitting import Cells
+from gpasql._io.csv.splitting import TextCells
 
 _TOTAL = re.compile(rb'(?im)(^|[,;|\t])"?((grand |sub)?totals?|sum)"?:?[,;|\t][^\n]*[\s,;|]*\Z')
 #: Numbers that are likely to be dates, and the format that would read them.
@@ -21,7 +21,7 @@ _LOOKALIKES = {
 }
 
 
-def warn_of_lookalikes(origin: str, cells: Cells, heads: dict[str, list[str]]) -> None:
+def warn_of_lookalikes(origin: str, cells: TextCells, heads: dict[str, list[str]]) -> None:
     """`heads` has the first cells of each column that must hold numbers."""
     for (name, head), (form, (meaning, sql)) in itertools.product(
         heads.items(), _LOOKALIKES.items()

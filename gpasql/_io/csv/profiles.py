@@ -33,10 +33,10 @@ class Profile:
 def sign_of(head: Sequence[str]) -> str:
     """A column's currency sign, or a percent sign if its first number has one."""
     numbers = [cell for cell in head if re.search(r"\d", cell)]
-    found = (
+    signs = (
         sign for sign in SIGNS for cell in (numbers[:1] if sign == "%" else numbers) if sign in cell
     )
-    return next(found, "")
+    return next(signs, "")
 
 
 def stripped(name: str) -> pl.Expr:
@@ -90,17 +90,17 @@ def _tested(
         for reading in candidates:
             fails = cell.is_not_null() & read_as(name, reading, signs[name]).is_null()
             checks.append(pl.when(fails).then(pl.col(row)).min().alias(f"{i} {reading}"))
-    found = numbered.select(checks).collect().row(0, named=True) if checks else {}
+    answers = numbered.select(checks).collect().row(0, named=True) if checks else {}
     profiles = {}
     for i, (name, candidates) in enumerate(readings.items()):
-        failures = {reading: found[f"{i} {reading}"] for reading in candidates}
+        failures = {reading: answers[f"{i} {reading}"] for reading in candidates}
         fits = [reading for reading, failure in failures.items() if failure is None]
         misfit = None
         if failures and not fits:
             last = max(failures.values())
             misfit = last, table.slice(last, 1).select(stripped(name)).collect().item()
-        marks = "".join(mark for mark in _MARKS if found[f"{i} {mark}"])
-        profiles[name] = Profile(fits, misfit, found[f"{i}"], found[f"{i} code"], marks)
+        marks = "".join(mark for mark in _MARKS if answers[f"{i} {mark}"])
+        profiles[name] = Profile(fits, misfit, answers[f"{i}"], answers[f"{i} code"], marks)
     return profiles
 
 

@@ -20,7 +20,7 @@ _TOO_LONG = "gpasql: more cells than the header"
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextCells:
     """One way to split a file. Strict ways are quick, and fail unless every row fits the header."""
 
     path: Path
@@ -40,7 +40,7 @@ class Cells:
         options: Mapping[str, str] = {
             "columns": "{" + ", ".join(f"c{i}: '{kind}'" for i, kind in enumerate(types)) + "}",
             "delim": string(self.dialect.separator),
-            **dict.fromkeys(("quote", "escape"), string('"' * self.is_quoted)),
+            **dict.fromkeys(("quote", "escape"), string('"' if self.is_quoted else "")),
             "skip": str(self.skipped),
             **dict.fromkeys(
                 ("auto_detect", "header", "hive_partitioning", "allow_quoted_nulls"), "false"
@@ -57,11 +57,9 @@ class Cells:
         # With one column, a blank line is how a missing value is written.
         known = [f"c{i} IS NOT NULL" for i in range(count) if types[i] == "DOUBLE"]
         texts = ", ".join(f"c{i}" for i in range(count) if types[i] == "VARCHAR")
-        kept = (
-            "true"
-            if count == 1
-            else " OR ".join([*known, *[f"trim(concat({texts})) <> ''"] * bool(texts)])
-        )
+        if texts:
+            known.append(f"trim(concat({texts})) <> ''")
+        kept = "true" if count == 1 else " OR ".join(known)
         if not self.is_strict:
             spare = ", ".join(f"c{i}" for i in range(count, len(types)))
             kept = (
@@ -96,7 +94,7 @@ def split(
     wanted: Collection[str],
     numbers: Collection[str],
     target: Path,
-) -> tuple[Cells, bool]:
+) -> tuple[TextCells, bool]:
     """Write the wanted cells to Parquet by the first way that works. Say if `numbers` parsed."""
     errors = []
     for cells in _ways(path, dialect, names, target.with_suffix(".txt")):
@@ -136,10 +134,10 @@ def split(
     )
 
 
-def _ways(path: Path, dialect: Dialect, names: Sequence[str], copy: Path) -> Iterator[Cells]:
+def _ways(path: Path, dialect: Dialect, names: Sequence[str], copy: Path) -> Iterator[TextCells]:
     # Programs that write tabs seldom quote, so there a quotation mark is first taken as text.
     quoting = (False, True) if dialect.separator == "\t" else (True, False)
-    cells = Cells(path, names, dialect, dialect.skipped, is_strict=True, is_quoted=True)
+    cells = TextCells(path, names, dialect, dialect.skipped, is_strict=True, is_quoted=True)
     with lines(path, dialect.encoding) as text:
         # DuckDB skips rows, and a header with a line break in a name is one row of two lines.
         is_wrapped = any(line.count('"') % 2 for line in itertools.islice(text, dialect.skipped))

@@ -21,15 +21,15 @@ def check_controls(
     converted: Path, text: Path, origin: str, encoding: str, variables: Variables
 ) -> None:
     """`converted` is the Parquet that was made of a CSV or JSON file, `text`."""
-    controls = {v.label.casefold() for v in variables.controls if not v.is_sql}
+    controls = {v.label.casefold() for v in variables.regressors if not v.is_sql}
     if not controls:
         return
     table = pl.scan_parquet(converted, glob=False, hive_partitioning=False)
     for name, kind in table.collect_schema().items():
         if name.casefold() in controls and kind in _TEXT and (cell := _stray(table, name)):
             with dialect.lines(text, encoding) as lines:
-                found = (n for n, line in enumerate(lines, 1) if cell in line and n > 1)
-                line = next(found, 1)
+                line_numbers = (n for n, line in enumerate(lines, 1) if cell in line and n > 1)
+                line = next(line_numbers, 1)
             column = identifier(name)
             raise GpaError(
                 f"Line {line} of {origin} has {cell!r} among the numbers of the control {name!r}. "
@@ -47,5 +47,5 @@ def _stray(table: pl.LazyFrame, name: str) -> str | None:
     )
     is_spoilt = strays.str.contains(_SPREADSHEET_ERROR).all() & is_number.any()
     is_code = cell.str.contains(CODE).any()
-    found = table.select(pl.when((is_measurement | is_spoilt) & ~is_code).then(strays.first()))
-    return found.collect().item()  # type: ignore[no-any-return]
+    first = table.select(pl.when((is_measurement | is_spoilt) & ~is_code).then(strays.first()))
+    return first.collect().item()  # type: ignore[no-any-return]

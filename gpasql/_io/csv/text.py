@@ -26,7 +26,7 @@ from gpasql._io.csv.profiles import (
     style_of,
 )
 from gpasql._io.csv.readings import RIVALS
-from gpasql._io.csv.splitting import Cells, split
+from gpasql._io.csv.splitting import TextCells, split
 from gpasql._io.csv.strays import check_controls
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -34,7 +34,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def convert(
     path: Path, origin: str, target: Path, variables: Variables, alone: bool
-) -> Cells | None:
+) -> TextCells | None:
     """Write the columns in use to `target`. None if the file is empty.
 
     If the file is not `alone`, a group's values become numbers only if they are spelt as such.
@@ -74,7 +74,7 @@ class _Roles:
 
 def _convert(
     path: Path, origin: str, encoding: str, target: Path, variables: Variables, alone: bool
-) -> Cells | None:
+) -> TextCells | None:
     # Find the layout, and the first cells of each column in use.
     roles = _Roles.of(variables)
     dialect = dialects.sniff(path, origin, encoding, roles.named, roles.measures)
@@ -174,7 +174,7 @@ class _TextFile:
         ) as text:  # blank lines were not counted as rows
             later = itertools.islice(enumerate(text, 1), self.dialect.skipped + row, None)
             line = next(
-                (number for number, own in later if cell.splitlines()[0] in own),
+                (number for number, content in later if cell.splitlines()[0] in content),
                 self.dialect.skipped + row + 1,
             )
         raise GpaError(

@@ -24,8 +24,8 @@ from gpasql._core.arrays import Floats, Ints
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.lazy import lazy
 from gpasql._methods.auto.candidates import Candidate, Ladder, faded, handed_on
-from gpasql._methods.auto.held_out import MOST_LEVERAGE, HeldOut, Scores
-from gpasql._methods.auto.weighted_bins import Points
+from gpasql._methods.auto.held_out import MOST_LEVERAGE, HeldOut, HeldOutLosses
+from gpasql._methods.auto.weighted_bins import WeightedBins
 from gpasql._smooth.asymptotics import bias_order, correlation
 from gpasql._smooth.tent_sums import pooled
 
@@ -34,9 +34,9 @@ _TEMPERATURE = 3.0
 # Losses are pooled over this many of the best constant bandwidths, and then over twice as many of
 # the local ones where that is less.
 _POOL = 2.0
-# The first pool spans at least this share of a patch, or one sharp turn would narrow it for all.
+# The first pool spans at least this share of a segment, or one sharp turn would narrow it for all.
 _LEAST_POOL = 1 / 32
-# The noise of a whole patch counts as this many cells, or rows, towards the noise at each place.
+# The noise of a whole segment counts as this many cells, or rows, towards the noise at each place.
 _PRIOR = 4
 # A candidate with less weight than this everywhere is left out of the variance.
 _NEGLIGIBLE = 1e-4
@@ -52,22 +52,22 @@ class Estimate(NamedTuple):
 
 
 class Smooth:
-    """The average for one batch of points. Arrays are (patch, *nodes), or by candidate too."""
+    """The average for one batch of bins. Arrays are (segment, *nodes), or by candidate too."""
 
-    def __init__(self, points: Points, degree: int) -> None:
-        self.points, self.degree = points, degree
-        ladder = Ladder(points, degree)
-        held_out = HeldOut(points, ladder)
+    def __init__(self, bins: WeightedBins, degree: int) -> None:
+        self.bins, self.degree = bins, degree
+        ladder = Ladder(bins, degree)
+        held_out = HeldOut(bins, ladder)
         rungs = held_out.rungs()
         self.candidates = [ladder.candidate(rung) for rung in rungs]
         #: By candidate and covariate, in cells.
         self.ladder: Floats = np.array([c.bandwidth for c in self.candidates], dtype=np.float64)
         self.scores = held_out.scores(rungs)
-        self.weights = _weights(self.scores, self.ladder, points.wraps)
+        self.weights = _weights(self.scores, self.ladder, bins.wraps)
         self._estimates: dict[int, Estimate] = {}
 
     @lazy
-    def level(self) -> Floats:
+    def fitted(self) -> Floats:
         return self._averaged(faded(self.candidates, Candidate.estimate))
 
     @lazy
@@ -77,11 +77,11 @@ class Smooth:
 
     @lazy
     def leverage(self) -> Floats:
-        """At each point, the share that its cell has in its estimate; for a surface, one row."""
-        points = self.points
-        in_cell = points.by_cell(points.precision).ravel()[points.cell] * (points.precision > 0)
-        weight = in_cell if points.dims == 1 else points.precision / points.rows
-        return np.asarray(np.clip(points.at(self.influence) * weight, 0, MOST_LEVERAGE))
+        """At each bin, the share that its cell has in its estimate; for a surface, one row."""
+        bins = self.bins
+        in_cell = bins.by_cell(bins.precision).ravel()[bins.cell] * (bins.precision > 0)
+        weight = in_cell if bins.dims == 1 else bins.precision / bins.rows
+        return np.asarray(np.clip(bins.at(self.influence) * weight, 0, MOST_LEVERAGE))
 
     @lazy
     def shares(self) -> Floats:
@@ -95,21 +95,19 @@ class Smooth:
 
     @lazy
     def dispersion(self) -> Floats:
-        """The factor that turns the points' relative variances into σ². NaN with no residuals."""
-        points, is_used = self.points, np.isfinite(self.points.variance)
-        if points.known_noise is None:
-            squares = points.spread + (points.mean - points.at(self.level)) ** 2
-            typical_weight = points.squared / points.weight / points.variance
-            free = np.clip(1 - points.at(self.influence) * typical_weight, 0, 1)
+        """The factor that turns the bins' relative variances into σ². NaN with no residuals."""
+        bins, is_used = self.bins, np.isfinite(self.bins.variance)
+        if bins.known_noise is None:
+            squares = bins.spread + (bins.mean - bins.at(self.fitted)) ** 2
+            typical_weight = bins.squared / bins.weight / bins.variance
+            free = np.clip(1 - bins.at(self.influence) * typical_weight, 0, 1)
         else:
-            squares, free = points.known_noise, np.ones_like(points.rows)
-        total = points.by_cell(points.squared * squares / points.variance)
-        count = points.by_cell(points.squared * free * is_used)
+            squares, free = bins.known_noise, np.ones_like(bins.rows)
+        total = bins.by_cell(bins.squared * squares / bins.variance)
+        count = bins.by_cell(bins.squared * free * is_used)
         # Under weights, one row's worth of `count` is a typical squared weight.
-        row = points.by_patch(points.by_cell(points.squared)) / points.by_patch(
-            points.by_cell(points.rows)
-        )
-        usual = runs.ratio(points.by_patch(total), points.by_patch(count) - 1e-6 * row, np.nan)
+        row = bins.by_segment(bins.by_cell(bins.squared)) / bins.by_segment(bins.by_cell(bins.rows))
+        usual = runs.ratio(bins.by_segment(total), bins.by_segment(count) - 1e-6 * row, np.nan)
         near = self.pooled(total) + _PRIOR * row * usual
         return np.asarray(near / (self.pooled(count) + _PRIOR * row))
 
@@ -125,7 +123,7 @@ class Smooth:
             choice = self._averaged((each - value) ** 2)
             # The noise of a derivative changes 2r + 1 times as fast with the bandwidth.
             allowance = (2 * derivative + 1) * (choice + self._squared_bias(each, derivative))
-            if self.points.dims > 1:
+            if self.bins.dims > 1:
                 allowance += self._unresolved(each, value)
             variance = self._variance(self._noise, derivative)
             variance[np.isnan(self.dispersion)] = np.nan  # no residual shows the noise there
@@ -133,17 +131,15 @@ class Smooth:
         return self._estimates[derivative]
 
     def misses(self) -> Floats:
-        """At each point, its mean less the estimate that leaves out its cell or its row."""
-        points = self.points
-        residuals = points.mean - points.at(self.level)
-        left_out = (
-            points.cell_means(residuals).ravel()[points.cell] if points.dims == 1 else residuals
-        )
+        """At each bin, its mean less the estimate that leaves out its cell or its row."""
+        bins = self.bins
+        residuals = bins.mean - bins.at(self.fitted)
+        left_out = bins.cell_means(residuals).ravel()[bins.cell] if bins.dims == 1 else residuals
         return np.asarray(residuals + left_out * self.leverage / (1 - self.leverage))
 
     def pooled(self, cells: Floats) -> Floats:
         """At each node, the sum of some values in cells under a tent of one bandwidth."""
-        return _at_nodes(cells, list(self.bandwidths), self.points.wraps)
+        return _at_nodes(cells, list(self.bandwidths), self.bins.wraps)
 
     @lazy
     def _offered(self) -> Floats:
@@ -152,9 +148,9 @@ class Smooth:
     @lazy
     def _noise(self) -> Floats:
         """The moments of w² σ², under the weights of the fit."""
-        points = self.points
-        dispersion = np.nan_to_num(points.at(self.dispersion))
-        return points.moments(dispersion * points.squared / points.variance, 2 * self.degree)
+        bins = self.bins
+        dispersion = np.nan_to_num(bins.at(self.dispersion))
+        return bins.moments(dispersion * bins.squared / bins.variance, 2 * self.degree)
 
     def _squared_bias(self, each: Floats, derivative: int) -> Floats:
         """From one bandwidth to the next, the bias grows by a known factor."""
@@ -169,9 +165,9 @@ class Smooth:
 
     def _unresolved(self, each: Floats, value: Floats) -> Floats:
         """Far from rows, a surface is as wrong as its wide fits are where rows can tell."""
-        points = self.points
-        weight = np.pad(points.by_cell(points.weight), [(0, 0), (0, 1), (0, 1)])
-        weight /= points.by_patch(weight)
+        bins = self.bins
+        weight = np.pad(bins.by_cell(bins.weight), [(0, 0), (0, 1), (0, 1)])
+        weight /= bins.by_segment(weight)
         errors = ((each - value) ** 2 * weight).sum(axis=(2, 3), keepdims=True)
         usual_weights = (self.weights * weight).sum(axis=(2, 3), keepdims=True)
         supported = (usual_weights * [c.support for c in self.candidates]).sum(axis=0)
@@ -183,9 +179,9 @@ class Smooth:
     def _variance(self, noise: Floats | None, derivative: int) -> Floats:
         """Each fit's own sandwich, combined by the correlations of their equivalent kernels."""
         used = [k for k, share in enumerate(self.shares) if share.max() > _NEGLIGIBLE]
-        dense = None if noise is None else self.points.holding(noise)
+        arrays = None if noise is None else self.bins.holding(noise)
         deviations = np.array(
-            [self._offered[k] * self.candidates[k].deviation(dense, derivative) for k in used]
+            [self._offered[k] * self.candidates[k].deviation(arrays, derivative) for k in used]
         )
         logs, degree = np.log(self.ladder[used]), self.candidates[0].fit.degree
         apart = np.abs(logs[:, None] - logs)
@@ -195,7 +191,7 @@ class Smooth:
         return np.asarray((deviations * np.tensordot(alike, deviations, 1)).sum(axis=0))
 
 
-def _weights(scores: Scores, ladder: Floats, wraps: bool) -> Floats:
+def _weights(scores: HeldOutLosses, ladder: Floats, wraps: bool) -> Floats:
     """Wₖ at every node."""
     dims, cells = ladder.shape[1], scores.occupied.shape[1]
     usual, best = _best_constant(scores.table())
@@ -221,11 +217,11 @@ def _weights(scores: Scores, ladder: Floats, wraps: bool) -> Floats:
 
 
 def _best_constant(table: pl.DataFrame) -> tuple[Floats, Ints]:
-    """For each patch, its noise and the candidate that would be best along the whole of it."""
+    """For each segment, its noise and the candidate that would be best along the whole of it."""
     noise = pl.col("loss").min() / pl.col("cells").max() + 1e-150
     best = (pl.col("loss") + noise * pl.col("leverage")).arg_min()
-    found = table.group_by("patch", maintain_order=True).agg(noise=noise, best=best)
-    return found["noise"].to_numpy(), found["best"].to_numpy().astype(np.int64)
+    by_segment = table.group_by("segment", maintain_order=True).agg(noise=noise, best=best)
+    return by_segment["noise"].to_numpy(), by_segment["best"].to_numpy().astype(np.int64)
 
 
 def _softmin(penalties: Floats) -> Floats:
@@ -248,7 +244,7 @@ def _softmin(penalties: Floats) -> Floats:
 
 
 def _at_nodes(cells: Floats, reach: Sequence[Floats], wraps: bool) -> Floats:
-    """Values in cells, pooled around every node. A cell counts at its lower corner."""
+    """Values in cells, pooled around every node. A cell counts at its lower node."""
     padding = [(0, 0)] * (cells.ndim - len(reach)) + [(0, 1)] * len(reach)
     if wraps:  # the last node is the first
         return np.pad(pooled(cells, [reach[0][..., : cells.shape[-1]]], wraps), padding, "wrap")

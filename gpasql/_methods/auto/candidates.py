@@ -18,9 +18,9 @@ from gpasql._core import runs
 from gpasql._core.arrays import Floats
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.lazy import lazy
-from gpasql._methods.auto.weighted_bins import Points
+from gpasql._methods.auto.weighted_bins import WeightedBins
 from gpasql._smooth.local_polynomial import LocalFit, dot, fit_at
-from gpasql._sums.cell_arrays import Dense
+from gpasql._sums.cell_arrays import CellArrays
 
 # By the number of covariates, the narrowest bandwidth in cells. A fit is solved at twice as many
 # nodes to a bandwidth or a few more, and its polynomials are blended in between.
@@ -28,8 +28,8 @@ _NARROWEST = {1: 4, 2: 2}
 # A window has half support with this many rows for each term of its polynomial, counted under the
 # kernel. One value of x counts for no more, since a polynomial needs as many values as terms.
 _ENOUGH = 3
-# A small patch can afford only one such row for every so many of its own.
-_SMALL_PATCH = 15
+# A small segment can afford only one such row for every so many of its own.
+_SMALL_SEGMENT = 15
 
 
 class Rung(NamedTuple):
@@ -68,14 +68,14 @@ class Candidate:
         """The share that a unit of weight has in the estimate at its own place."""
         return self._influence
 
-    def deviation(self, noise: Dense | None, derivative: int) -> Floats:
+    def deviation(self, noise: CellArrays | None, derivative: int) -> Floats:
         """√(Σ l² σ²), where `noise` holds the moments of w² σ². With none, √(Σ l²)."""
         fit, sums = self.fit, None
         if derivative > fit.degree:
             return np.zeros_like(self.support)
         if noise is not None:
             sums = fit.sums(
-                noise.coarsened(fit.dense.factor).truncated(fit.degree).weight,
+                noise.coarsened(fit.arrays.factor).truncated(fit.degree).weight,
                 2 * fit.degree,
                 times=2,
             )
@@ -84,7 +84,7 @@ class Candidate:
 
     @lazy
     def _influence(self) -> Floats:
-        # The kernel is constant within a cell, whose middle is half a cell from its corners.
+        # The kernel is constant within a cell, whose middle is half a cell from its nodes.
         own_weight = BIWEIGHT(0.5 / np.array(self.fit.bandwidth)).prod()
         return self._blended(self.fit.inverse[0][0, 0] * own_weight)
 
@@ -95,7 +95,7 @@ class Candidate:
     def _blended(self, values: Floats, powers: Sequence[int] = (0, 0)) -> Floats:
         """Σ share · support · value · v ** powers, over the coarse nodes around each fine one."""
         values = values * self.coarse_support
-        along = zip(self.fit.dense.factor, self.bandwidth, powers, strict=False)
+        along = zip(self.fit.arrays.factor, self.bandwidth, powers, strict=False)
         for axis, (factor, h, power) in enumerate(along, 1):
             line = values.swapaxes(axis, -1)
             pairs = np.zeros((*line.shape, 2))
@@ -106,21 +106,21 @@ class Candidate:
 
 
 class Ladder:
-    """Makes the candidates for one batch of points, each once."""
+    """Makes the candidates for one batch of bins, each once."""
 
-    def __init__(self, points: Points, degree: int) -> None:
-        self.degree, self._dense = degree, points.dense(degree)
-        rows = points.by_cell(points.rows * np.isfinite(points.variance))
+    def __init__(self, bins: WeightedBins, degree: int) -> None:
+        self.degree, self._arrays = degree, bins.as_arrays(degree)
+        rows = bins.by_cell(bins.rows * np.isfinite(bins.variance))
         self._counts = np.moveaxis(np.minimum(rows, _ENOUGH), 0, -1)
-        self._enough = np.clip(points.by_patch(rows) / _SMALL_PATCH, 1, _ENOUGH)
-        # About √2 apart, up to a window that holds the whole patch from anywhere.
+        self._enough = np.clip(bins.by_segment(rows) / _SMALL_SEGMENT, 1, _ENOUGH)
+        # About √2 apart, up to a window that holds the whole segment from anywhere.
         widths = (step << shift for shift in range(30) for step in (2, 3))
-        most = points.shape[1] // 2 if points.wraps else points.shape[1]
-        self._bandwidths = [h for h in widths if _NARROWEST[points.dims] <= h <= most]
+        most = bins.shape[1] // 2 if bins.wraps else bins.shape[1]
+        self._bandwidths = [h for h in widths if _NARROWEST[bins.dims] <= h <= most]
         # The line's window is wider still, so that no row is on its edge. A circle has no room.
-        self._widest = most if points.wraps else 3 * self._bandwidths[-1] // 2
+        self._widest = most if bins.wraps else 3 * self._bandwidths[-1] // 2
         self.top = len(self._bandwidths) - 1
-        self.line = Rung((self.top + 1,) * points.dims, 1)
+        self.line = Rung((self.top + 1,) * bins.dims, 1)
         self._made: dict[Rung, Candidate] = {}
 
     def candidate(self, rung: Rung) -> Candidate:
@@ -129,9 +129,9 @@ class Ladder:
             bandwidth = tuple(widths[step] for step in rung.steps)
             nodes = 2 * _NARROWEST[len(bandwidth)]
             factor = [1 << max((h // nodes).bit_length() - 1, 0) for h in bandwidth]
-            dense = self._dense.coarsened(factor)
-            dense = dense.truncated(rung.degree) if rung.degree < self.degree else dense
-            fit = fit_at(dense, BIWEIGHT, rung.degree, bandwidth)
+            arrays = self._arrays.coarsened(factor)
+            arrays = arrays.truncated(rung.degree) if rung.degree < self.degree else arrays
+            fit = fit_at(arrays, BIWEIGHT, rung.degree, bandwidth)
             support = (
                 np.ones_like(fit.weights["weight"]) if rung == self.line else self._support(fit)
             )
@@ -139,12 +139,12 @@ class Ladder:
         return self._made[rung]
 
     def _support(self, fit: LocalFit) -> Floats:
-        dense, constant, counts = fit.dense, fit.terms[0], self._counts
-        for axis, factor in enumerate(dense.factor):
+        arrays, constant, counts = fit.arrays, fit.terms[0], self._counts
+        for axis, factor in enumerate(arrays.factor):
             counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], factor), axis)
         tensor = counts.reshape(*(n for count in counts.shape[:-1] for n in (count, 1, 1)), -1)
         rows = fit.sums(tensor, 0)[constant]
-        for_each_term = rows / len(fit.terms) / BIWEIGHT(np.zeros(1)) ** dense.dims
+        for_each_term = rows / len(fit.terms) / BIWEIGHT(np.zeros(1)) ** arrays.dims
         # At an end or beside a gap the rows lie to one side, and are worth far fewer.
         effective = runs.ratio(np.ones(1), fit.variance())
         return np.asarray(np.clip(np.minimum(for_each_term, effective) / self._enough - 0.5, 0, 1))
@@ -152,18 +152,18 @@ class Ladder:
 
 def faded(candidates: Sequence[Candidate], values: Callable[[Candidate], Floats]) -> Floats:
     """By candidate and node, its values with the next wider one's where it lacks support."""
-    found = np.array([values(candidate) for candidate in candidates])
+    blended = np.array([values(candidate) for candidate in candidates])
     for k in reversed(range(len(candidates) - 1)):
-        found[k] += (1 - candidates[k].support) * found[k + 1]
-    return found
+        blended[k] += (1 - candidates[k].support) * blended[k + 1]
+    return blended
 
 
 def handed_on(candidates: Sequence[Candidate], weights: Floats) -> Floats:
     """Each candidate's weight, plus what the narrower ones could not support."""
-    found = weights.copy()
+    offered = weights.copy()
     for k in range(len(candidates) - 1):
-        found[k + 1] += (1 - candidates[k].support) * found[k]
-    return found
+        offered[k + 1] += (1 - candidates[k].support) * offered[k]
+    return offered
 
 
 @cache

@@ -16,14 +16,14 @@ import polars as pl
 
 from gpasql._core.arrays import Floats, Ints
 from gpasql._methods.auto.candidates import Candidate, Ladder, Rung, faded
-from gpasql._methods.auto.weighted_bins import Points, corners
+from gpasql._methods.auto.weighted_bins import WeightedBins, nodes_of_cell
 
 #: The formula cannot be trusted for a cell that makes up more of its own estimate than this.
 MOST_LEVERAGE = 0.9
 
 
-class Scores(NamedTuple):
-    """Arrays are (patch, *cells). The first two run over candidates as well."""
+class HeldOutLosses(NamedTuple):
+    """Arrays are (segment, *cells). The first two run over candidates as well."""
 
     losses: Floats
     leverages: Floats
@@ -32,25 +32,25 @@ class Scores(NamedTuple):
     occupied: Floats
 
     def table(self) -> pl.DataFrame:
-        """Totals for each patch and candidate."""
-        count, patches = self.losses.shape[:2]
+        """Totals for each segment and candidate."""
+        count, segments = self.losses.shape[:2]
         names = "loss", "leverage", "within", "cells"
         columns = {
             name: np.broadcast_to(
-                values.reshape(-1, patches, self.within[0].size).sum(axis=2), (count, patches)
+                values.reshape(-1, segments, self.within[0].size).sum(axis=2), (count, segments)
             ).T.ravel()
             for name, values in zip(names, self, strict=True)
         }
-        return pl.DataFrame({"patch": np.repeat(np.arange(patches), count), **columns})
+        return pl.DataFrame({"segment": np.repeat(np.arange(segments), count), **columns})
 
 
 class HeldOut:
     """Scores the candidates of one batch."""
 
-    def __init__(self, points: Points, ladder: Ladder) -> None:
-        self._shape, tested, trained = points.shape, points, points
-        if points.folds is not None:
-            tested, trained = points.by_fold()
+    def __init__(self, bins: WeightedBins, ladder: Ladder) -> None:
+        self._shape, tested, trained = bins.shape, bins, bins
+        if bins.folds is not None:
+            tested, trained = bins.by_fold()
             ladder = Ladder(trained, ladder.degree)
         self._ladder = ladder
         self._weight, self._mean = tested.by_cell(tested.precision), tested.cell_means(tested.mean)
@@ -58,9 +58,11 @@ class HeldOut:
         self._within = tested.by_cell(tested.precision * (tested.spread + between**2))
         self._rows = tested.by_cell(tested.rows)
         self._trained = self._weight, self._mean
-        if points.folds is not None:
+        if bins.folds is not None:
             self._trained = trained.by_cell(trained.precision), trained.cell_means(trained.mean)
-        self._corners = list(corners(np.array([tested.cell_means(u) for u in tested.within_cell])))
+        self._nodes = list(
+            nodes_of_cell(np.array([tested.cell_means(u) for u in tested.within_cell]))
+        )
 
     def rungs(self) -> list[Rung]:
         """From narrow to wide, and last the line. A surface keeps its best ratio throughout."""
@@ -72,7 +74,7 @@ class HeldOut:
         shifts = range(_narrowest(degree) - min(best), ladder.top + 1 - min(best))
         return [*(Rung(self._moved(best, shift), degree) for shift in shifts), ladder.line]
 
-    def scores(self, rungs: Sequence[Rung]) -> Scores:
+    def scores(self, rungs: Sequence[Rung]) -> HeldOutLosses:
         candidates = [self._ladder.candidate(rung) for rung in rungs]
         estimate, influence = (
             self._in_cells(faded(candidates, values))
@@ -80,7 +82,7 @@ class HeldOut:
         )
         losses, leverage = self._losses(estimate, influence)
         folds = len(self._weight) // self._shape[0]
-        return Scores(
+        return HeldOutLosses(
             losses=self._over_folds(losses),
             leverages=self._over_folds(leverage) / folds,
             within=self._over_folds(self._within),
@@ -112,9 +114,12 @@ class HeldOut:
         def loss(pair: tuple[int, ...]) -> float:
             if min(pair) < _narrowest(degree):
                 return np.inf
-            own = ladder.candidate(Rung(pair, degree))
-            found = np.array([own.estimate(), own.influence()]) + (1 - own.support) * stand_in
-            return float(self._losses(*self._in_cells(found))[0].sum())
+            candidate = ladder.candidate(Rung(pair, degree))
+            at_nodes = (
+                np.array([candidate.estimate(), candidate.influence()])
+                + (1 - candidate.support) * stand_in
+            )
+            return float(self._losses(*self._in_cells(at_nodes))[0].sum())
 
         best, previous = start, None
         while best != previous:
@@ -129,18 +134,17 @@ class HeldOut:
 
     def _in_cells(self, values: Floats) -> Floats:
         """From the nodes to each cell's mean place."""
-        sides = slice(None, -1), slice(1, None)
+        halves = slice(None, -1), slice(1, None)
         first, *rest = (
-            share * values[(..., *(sides[side] for side in corner))]
-            for corner, share in self._corners
+            share * values[(..., *(halves[side] for side in sides))] for sides, share in self._nodes
         )
         return sum(rest, first)
 
     def _over_folds(self, values: Floats) -> Floats:
-        patches, *cells = self._shape
-        if values.shape[-len(self._shape)] == patches:
+        segments, *cells = self._shape
+        if values.shape[-len(self._shape)] == segments:
             return values
-        by_fold = values.reshape(*values.shape[: -len(self._shape)], patches, -1, *cells)
+        by_fold = values.reshape(*values.shape[: -len(self._shape)], segments, -1, *cells)
         return np.asarray(by_fold.sum(axis=-len(self._shape)))
 
 

@@ -18,19 +18,19 @@ _RESOLVED_CELLS, _RESOLVED_BINS = 9, 5
 
 
 def of_average(smooth: Smooth, fitted: Floats, curve: Ints) -> Bools:
-    """By curve, under "auto". `fitted` is the estimate at each point, and `curve` is by patch."""
-    points, of_point = smooth.points, curve[smooth.points.patch]
-    bins = np.bincount(points.patch)
+    """By curve, under "auto". `fitted` is the estimate at each bin, and `curve` is by segment."""
+    bins, of_bin = smooth.bins, curve[smooth.bins.segment]
+    count = np.bincount(bins.segment)
     # Finer bins would tell more only if most hold several values of x.
-    is_binned = runs.total(points.patch, points.is_one_value) < bins / 2
-    cells_to_a_bin = np.where(is_binned, points.shape[1] / bins, 0)
+    is_binned = runs.total(bins.segment, bins.is_one_value) < count / 2
+    cells_to_a_bin = np.where(is_binned, bins.shape[1] / count, 0)
     least = np.maximum(_RESOLVED_CELLS, _RESOLVED_BINS * cells_to_a_bin)
-    is_narrow = points.at(smooth.bandwidths[0]) < least[points.patch]
+    is_narrow = bins.at(smooth.bandwidths[0]) < least[bins.segment]
 
-    row_variance = np.nan_to_num(points.at(smooth.dispersion))
-    variance = row_variance * points.squared / points.weight**2
-    squares = runs.ratio((points.mean - fitted) ** 2 / points.variance, variance)
+    row_variance = np.nan_to_num(bins.at(smooth.dispersion))
+    variance = row_variance * bins.squared / bins.weight**2
+    squares = runs.ratio((bins.mean - fitted) ** 2 / bins.variance, variance)
     scatters = lacks_fit(
-        runs.total(of_point, squares), np.bincount(of_point), runs.total(of_point, points.rows)
+        runs.total(of_bin, squares), np.bincount(of_bin), runs.total(of_bin, bins.rows)
     )
-    return np.asarray((runs.total(of_point, is_narrow) > 0) | scatters)
+    return np.asarray((runs.total(of_bin, is_narrow) > 0) | scatters)

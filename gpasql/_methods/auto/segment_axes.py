@@ -1,7 +1,4 @@
-"""Patches: the parts of a curve or surface that are smoothed apart, each on its own scale.
-
-A patch is a segment of x or, for a surface, a pair of segments.
-"""
+"""The segments that are smoothed apart, each with its own axis. A surface's are rectangles."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +11,7 @@ from gpasql._core import runs
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.options import Options
 from gpasql._sums.axis import Axis
-from gpasql._sums.bin_table import marginal
+from gpasql._sums.bin_table import bins_along
 from gpasql._sums.budget import batch_count
 from gpasql._sums.cell_table import total_by_curve
 from gpasql._sums.segments import Segments
@@ -27,42 +24,43 @@ _BATCH_CELLS, _BATCH_BINS = 2**15, 2**17
 
 
 @dataclass(frozen=True)
-class Patches:
-    """Arrays run over patches, in order of curve. `low` and `high` then run over covariates."""
+class SegmentAxes:
+    """Arrays run over segments, in order of curve. `low` and `high` then run over covariates."""
 
     curve: Ints
     low: Floats
     high: Floats
     rows: Floats
-    #: For each covariate, an axis that spans each patch in `cells` cells.
+    #: For each covariate, an axis that spans each segment in `cells` cells.
     axes: list[Axis]
     cells: int
 
     @classmethod
-    def of(cls, bins: pl.DataFrame, dims: int, cells: int, options: Options) -> tuple[Self, Ints]:
-        """Also gives the patch of each row of the table."""
+    def of(cls, table: pl.DataFrame, dims: int, cells: int, options: Options) -> tuple[Self, Ints]:
+        """Also gives the segment of each row of the table."""
         along, index = [], []
         for axis in range(dims):
-            found = marginal(bins, axis)
-            if options.wraps and options.box:
-                segments, segment = Segments.whole(found, *np.ravel(options.box)), found.curve
+            bins, bin_of = bins_along(table, axis)
+            if options.wraps and options.grid_ends:
+                parts, in_segment = Segments.whole(bins, *np.ravel(options.grid_ends)), bins.curve
             else:
-                segments, segment = Segments.of(
-                    found, _FINEST_FOR_SLOPES * bool(options.derivative)
-                )
-            along.append(segments)
-            index.append(segment[found.which])
-        shape = [len(segments.low) for segments in along]
-        occupied, patch = np.unique(np.ravel_multi_index(tuple(index), shape), return_inverse=True)
+                finest = _FINEST_FOR_SLOPES if options.derivative else 0
+                parts, in_segment = Segments.of(bins, finest)
+            along.append(parts)
+            index.append(in_segment[bin_of])
+        shape = [len(parts.low) for parts in along]
+        occupied, segment = np.unique(
+            np.ravel_multi_index(tuple(index), shape), return_inverse=True
+        )
         pairs = list(zip(along, np.unravel_index(occupied, shape), strict=True))
         return cls(
             curve=along[0].curve[pairs[0][1]],
-            low=np.column_stack([segments.low[chosen] for segments, chosen in pairs]),
-            high=np.column_stack([segments.high[chosen] for segments, chosen in pairs]),
-            rows=runs.total(patch, bins["n"].to_numpy()),
-            axes=[segments.axis(cells).take(chosen) for segments, chosen in pairs],
+            low=np.column_stack([parts.low[chosen] for parts, chosen in pairs]),
+            high=np.column_stack([parts.high[chosen] for parts, chosen in pairs]),
+            rows=runs.total(segment, table["n"].to_numpy()),
+            axes=[parts.axis(cells).take(chosen) for parts, chosen in pairs],
             cells=cells,
-        ), patch
+        ), segment
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,9 +76,9 @@ class Patches:
         )
 
 
-def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, pl.DataFrame]]:
+def batches(table: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, pl.DataFrame]]:
     """Curves with equally many cells: their numbers, and their bins with curves numbered from 0."""
-    lengths = total_by_curve(bins.select("curve", one=1), "one", len(cells))
+    lengths = total_by_curve(table.select("curve", one=1), "one", len(cells))
     first = np.cumsum(lengths) - lengths
     for each in np.unique(cells).tolist():
         alike = np.flatnonzero(cells == each)
@@ -88,6 +86,8 @@ def batches(bins: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints, 
         # Each surface finds its own ratio of bandwidths, so it goes alone.
         count = batch_count(load, len(alike)) if dims == 1 else len(alike)
         for numbers in np.array_split(alike, count):
-            own = lengths[numbers]
-            taken = np.repeat(first[numbers] - (np.cumsum(own) - own), own) + np.arange(own.sum())
-            yield numbers, bins[taken].with_columns(curve=np.repeat(np.arange(len(own)), own))
+            sizes = lengths[numbers]
+            taken = np.repeat(first[numbers] - (np.cumsum(sizes) - sizes), sizes) + np.arange(
+                sizes.sum()
+            )
+            yield numbers, table[taken].with_columns(curve=np.repeat(np.arange(len(sizes)), sizes))

@@ -1,4 +1,4 @@
-"""Lays one grid over each curve's patches, and assembles its values.
+"""Lays one grid over each curve's segments, and assembles its values.
 
 With g the curve as a function of the cells t(x):   m = g,   m' = g' t',   m'' = g'' t'² + g' t''
 
@@ -7,6 +7,7 @@ NumPy carries the smooth from its nodes to the grid's points. Polars turns that 
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +15,18 @@ import polars as pl
 
 from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
-from gpasql._core.curve import Curve
+from gpasql._core.curve import Curve, PointMasses
 from gpasql._core.gaps import filled
 from gpasql._core.kernels import BIWEIGHT
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._methods.auto import resolution
 from gpasql._methods.auto.averaging import Smooth
-from gpasql._methods.auto.point_masses import Levels
-from gpasql._methods.auto.segment_axes import Patches
+from gpasql._methods.auto.segment_axes import SegmentAxes
 from gpasql._methods.auto.spacing import Grid, grid_over, most_intervals
-from gpasql._methods.auto.weighted_bins import Points, interpolated
-from gpasql._smooth.draft import Draft, OwnLevels
-from gpasql._smooth.equivalent_kernel import Weights
+from gpasql._methods.auto.weighted_bins import WeightedBins, interpolated
+from gpasql._smooth.draft import Draft
+from gpasql._smooth.equivalent_kernel import EquivalentKernel
 from gpasql._smooth.tent_sums import pooled
 from gpasql._sums.cell_arrays import FEWEST_INTERVALS
 
@@ -39,89 +39,89 @@ _CLEAR_MISS = 2
 _EMPTY, _USUAL_ARCS = 1 / 6, 4
 
 
-class Fit(NamedTuple):
+class AutoFit(NamedTuple):
     """One batch, smoothed."""
 
-    patches: Patches
+    segments: SegmentAxes
     smooth: Smooth
-    levels: Levels
-    #: Each point's variance up to a factor, whether or not it is part of the smooth.
+    #: With y measured from its centre; and the bin that each is.
+    masses: PointMasses
+    mass_bins: Ints
+    #: Each bin's variance up to a factor, whether or not it is part of the smooth.
     relative: Floats
 
-    def at_points(self) -> Floats:
-        points, (point, share, *_) = self.smooth.points, self.levels
-        fitted = points.at(self.smooth.level)
-        fitted[point] += share * (points.mean[point] - fitted[point])
+    def at_bins(self) -> Floats:
+        bins, bin_of, share = self.smooth.bins, self.mass_bins, self.masses.share
+        fitted = bins.at(self.smooth.fitted)
+        fitted[bin_of] += share * (bins.mean[bin_of] - fitted[bin_of])
         return fitted
 
 
 def on_grids(
-    fit: Fit, centre: Floats, options: Options, groups: int, with_weights: bool = False
+    fit: AutoFit, centre: Floats, options: Options, groups: int, with_weights: bool = False
 ) -> list[Draft]:
     """A draft for each curve of a batch, out of so many `groups` in all.
 
     A batch for quantiles repeats its groups for each, and those curves share their grids.
     """
-    patches, points, alike = fit.patches, fit.smooth.points, len(options.quantiles) or 1
-    steps = np.tile(_steps(fit).reshape(alike, -1, points.dims).min(axis=0), (alike, 1))
-    most = most_intervals(patches, groups * alike)
-    members = np.split(np.arange(len(patches.curve)), runs.starts(patches.curve)[1:])
-    grids = [grid_over(patches, own, steps, most, options) for own in members]
-    patch = np.concatenate([grid.patch.ravel() for grid in grids])
-    x = np.hstack(
-        [np.reshape(np.meshgrid(*g.axes, indexing="ij"), (points.dims, -1)) for g in grids]
-    )
-    t = np.array([axis.measure(at, patch) for axis, at in zip(patches.axes, x, strict=True)])
-    table = _assembled(fit, patch, x, t, centre, options)
+    segments, bins, alike = fit.segments, fit.smooth.bins, len(options.quantiles) or 1
+    steps = np.tile(_steps(fit).reshape(alike, -1, bins.dims).min(axis=0), (alike, 1))
+    most = most_intervals(segments, groups * alike)
+    by_curve = np.split(np.arange(len(segments.curve)), runs.starts(segments.curve)[1:])
+    grids = [grid_over(segments, members, steps, most, options) for members in by_curve]
+    segment = np.concatenate([grid.segment.ravel() for grid in grids])
+    x = np.hstack([np.reshape(np.meshgrid(*g.axes, indexing="ij"), (bins.dims, -1)) for g in grids])
+    t = np.array([axis.measure(at, segment) for axis, at in zip(segments.axes, x, strict=True)])
+    table = _assembled(fit, segment, x, t, centre, options)
 
     at_rows = np.empty(0)
     if any(grid.is_capped for grid in grids):
-        at_points = _assembled(fit, points.patch, points.x, points.t, centre, options)
-        at_rows = at_points["estimate"].to_numpy()
+        at_bins = _assembled(fit, bins.segment, bins.x, bins.t, centre, options)
+        at_rows = at_bins["estimate"].to_numpy()
 
-    ends = np.cumsum([grid.patch.size for grid in grids])
+    ends = np.cumsum([grid.segment.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
     drafts, facts = [], _Facts(fit)
     is_unresolved = [False] * len(grids)
-    if options.is_first_look:  # no other fit is followed by a closer one
-        is_unresolved = resolution.of_average(fit.smooth, fit.at_points(), patches.curve).tolist()
-    for number, (grid, own, levels) in enumerate(
-        zip(grids, members, _levels(fit, centre), strict=True)
+    if options.is_first_round:  # no other fit is followed by a closer one
+        is_unresolved = resolution.of_average(fit.smooth, fit.at_bins(), segments.curve).tolist()
+    for number, (grid, members, masses) in enumerate(
+        zip(grids, by_curve, _masses_by_curve(fit, centre), strict=True)
     ):
         values = {name: parts[number] for name, parts in columns.items()}
         is_too_coarse = False
         if grid.is_capped:
-            mine = slice(*np.searchsorted(points.patch, [own[0], own[-1] + 1]))
-            misses = grid.misses(values["estimate"], points.x[:, mine], at_rows[mine])
+            its_bins = slice(*np.searchsorted(bins.segment, [members[0], members[-1] + 1]))
+            misses = grid.misses(values["estimate"], bins.x[:, its_bins], at_rows[its_bins])
             is_too_coarse = bool((misses > _CLEAR_MISS * values["se"]).any())
             values["allowance"] = values["allowance"] + (misses / 2) ** 2
-        if points.dims > 1:
+        if bins.dims > 1:
             values = _away_from_rows(values, grid, fit.smooth)
         weights = None
         if with_weights:
-            on_grid = slice(ends[number] - grid.patch.size, ends[number])
-            shares = interpolated(fit.smooth.shares, np.maximum(patch[on_grid], 0), t[:, on_grid])
-            weights = _weights(fit, own, grid.axes[0], shares, options)
-        curve = facts.curve(number, own, grid, values)
-        drafts.append(Draft(curve, weights, levels, is_unresolved[number], is_too_coarse))
+            on_grid = slice(ends[number] - grid.segment.size, ends[number])
+            shares = interpolated(fit.smooth.shares, np.maximum(segment[on_grid], 0), t[:, on_grid])
+            weights = _weights(fit, members, grid.axes[0], shares, options)
+        curve = replace(facts.curve(number, members, grid, values), masses=masses)
+        drafts.append(Draft(curve, weights, is_unresolved[number], is_too_coarse))
     return drafts
 
 
-def _steps(fit: Fit) -> Floats:
-    """By patch and covariate, the cells between grid points. Joined levels need every one."""
-    smooth, dims = fit.smooth, fit.smooth.points.dims
-    narrowest = smooth.bandwidths.reshape(dims, len(fit.patches.curve), -1).min(axis=2).T
+def _steps(fit: AutoFit) -> Floats:
+    """By segment and covariate, the cells between grid points. Joined masses need every one."""
+    smooth, dims = fit.smooth, fit.smooth.bins.dims
+    narrowest = smooth.bandwidths.reshape(dims, len(fit.segments.curve), -1).min(axis=2).T
     steps = np.exp2(np.floor(np.log2(np.maximum(narrowest / _DENSITY[dims], 1))))
-    steps[smooth.points.patch[fit.levels.point[fit.levels.is_joined]]] = 1
+    steps[fit.masses.line[fit.masses.line >= 0]] = 1
     return np.asarray(steps)
 
 
 def _assembled(
-    fit: Fit, patch: Ints, x: Floats, t: Floats, centre: Floats, options: Options
+    fit: AutoFit, segment: Ints, x: Floats, t: Floats, centre: Floats, options: Options
 ) -> pl.DataFrame:
     """The values of `Draft` at every grid point of the batch."""
-    smooth, order, axis = fit.smooth, options.derivative, fit.patches.axes[0]
-    points, member = smooth.points, np.maximum(patch, 0)
+    smooth, order, axis = fit.smooth, options.derivative, fit.segments.axes[0]
+    bins, member = smooth.bins, np.maximum(segment, 0)
     orders = range(1, order + 1) if order else [0]
     at_nodes = {
         f"{name}{r}": values
@@ -129,26 +129,26 @@ def _assembled(
         for name, values in smooth.estimate(r)._asdict().items()
     }
     at_nodes["unit_variance"] = smooth.unit_variance
-    at_nodes["weight"] = smooth.pooled(points.by_cell(points.weight))
+    at_nodes["weight"] = smooth.pooled(bins.by_cell(bins.weight))
     at_nodes["cells"] = smooth.bandwidths[0]
     columns = dict(
         zip(at_nodes, interpolated(np.array(list(at_nodes.values())), member, t), strict=True)
     )
-    if np.isinf(points.variance).any() and not points.wraps:
+    if np.isinf(bins.variance).any() and not bins.wraps:
         # Out to a value that stands apart, the curve stays level, and its band takes in the rest.
-        inside = _within_the_rows(points, member, t)
+        inside = _within_the_rows(bins, member, t)
         for r in orders:
-            level = interpolated(at_nodes[f"value{r}"], member, inside)
-            columns[f"allowance{r}"] += (columns[f"value{r}"] - level) ** 2
-            columns[f"value{r}"] = level
+            at_last_row = interpolated(at_nodes[f"value{r}"], member, inside)
+            columns[f"allowance{r}"] += (columns[f"value{r}"] - at_last_row) ** 2
+            columns[f"value{r}"] = at_last_row
     assert axis.warp is not None
     warp = axis.warp.take(member)
     frame = pl.LazyFrame(
         {
             **columns,
-            "is_covered": (patch >= 0) & ~_in_empty_arc(points, member, t[0]),
-            "values": np.bincount(points.patch)[member],
-            "centre": centre[fit.patches.curve[member]],
+            "is_covered": (segment >= 0) & ~_in_empty_arc(bins, member, t[0]),
+            "values": np.bincount(bins.segment)[member],
+            "centre": centre[fit.segments.curve[member]],
             "length": axis.length(x[0], member),
             # t'' is -t'² times this.
             "bend": np.where(warp.scale, np.tanh(warp(x[0])), 0) * axis.width[member],
@@ -173,82 +173,75 @@ def _assembled(
     ).collect()
 
 
-def _in_empty_arc(points: Points, patch: Ints, t: Floats) -> Bools:
-    """Whether each place lies in a long stretch of a cycle that has no rows, such as the night."""
-    if not points.wraps:
+def _in_empty_arc(bins: WeightedBins, segment: Ints, t: Floats) -> Bools:
+    """Whether each place lies in a long range of a cycle that has no rows, such as the night."""
+    if not bins.wraps:
         return np.zeros(len(t), dtype=np.bool_)
-    cells, first, last = points.shape[1], runs.starts(points.patch), runs.lasts(points.patch)
-    arcs = np.diff(points.t[0], append=0)
-    arcs[last] = points.t[0, first] + cells - points.t[0, last]
+    cells, first, last = bins.shape[1], runs.starts(bins.segment), runs.lasts(bins.segment)
+    arcs = np.diff(bins.t[0], append=0)
+    arcs[last] = bins.t[0, first] + cells - bins.t[0, last]
     is_long = (
-        arcs > np.maximum(_EMPTY, _USUAL_ARCS / np.bincount(points.patch))[points.patch] * cells
+        arcs > np.maximum(_EMPTY, _USUAL_ARCS / np.bincount(bins.segment))[bins.segment] * cells
     )
-    before = np.searchsorted(points.patch * 2 * cells + points.t[0], patch * 2 * cells + t) - 1
-    before = np.where(before < first[patch], last[patch], before)
-    along = (t - points.t[0, before]) % cells
+    before = np.searchsorted(bins.segment * 2 * cells + bins.t[0], segment * 2 * cells + t) - 1
+    before = np.where(before < first[segment], last[segment], before)
+    along = (t - bins.t[0, before]) % cells
     # The nodes on either side of a row keep their estimates.
     room = cells / FEWEST_INTERVALS[1] / 2
     return np.asarray(is_long[before] & (room < along) & (along < arcs[before] - room))
 
 
-def _within_the_rows(points: Points, patch: Ints, t: Floats) -> Floats:
+def _within_the_rows(bins: WeightedBins, segment: Ints, t: Floats) -> Floats:
     """Places on a curve, moved in from an end that stands apart to the first row in the smooth."""
-    used = np.flatnonzero(np.isfinite(points.variance))
+    used = np.flatnonzero(np.isfinite(bins.variance))
     ends = []
     for end, open_end in ((runs.starts, -np.inf), (runs.lasts, np.inf)):
-        outermost = used[end(points.patch[used])]
-        ends.append(np.where(outermost == end(points.patch), open_end, points.t[0, outermost]))
-    return np.clip(t, ends[0][patch], ends[1][patch])
+        outermost = used[end(bins.segment[used])]
+        ends.append(np.where(outermost == end(bins.segment), open_end, bins.t[0, outermost]))
+    return np.clip(t, ends[0][segment], ends[1][segment])
 
 
 def _away_from_rows(values: dict[str, Floats], grid: Grid, smooth: Smooth) -> dict[str, Floats]:
     """Rows may leave parts of a plane empty. A surface is in doubt there, and farther out null."""
-    points, occupied = smooth.points, np.zeros(grid.patch.shape)
-    along = zip(grid.axes, points.x, strict=True)
+    bins, occupied = smooth.bins, np.zeros(grid.segment.shape)
+    along = zip(grid.axes, bins.x, strict=True)
     occupied[tuple(np.minimum(np.searchsorted(axis, x), len(axis) - 1) for axis, x in along)] = 1
-    usual = np.exp(np.average(np.log(points.at(smooth.bandwidths)), axis=1, weights=points.rows))
-    reach = np.minimum(2 * usual / points.shape[1], _EMPTY) * occupied.shape
-    # The corners of a cell that holds a row are at most two steps from its nearest point.
+    usual = np.exp(np.average(np.log(bins.at(smooth.bandwidths)), axis=1, weights=bins.rows))
+    reach = np.minimum(2 * usual / bins.shape[1], _EMPTY) * occupied.shape
+    # The nodes of a cell that holds a row are at most two steps from its nearest point.
     is_far = (pooled(occupied, np.maximum(reach, 3).tolist()) < 1e-6).ravel()
     estimate = values["estimate"]
     at_nearest_row = filled(np.where(occupied, estimate.reshape(occupied.shape), np.nan)).ravel()
-    return {name: own for name, own in values.items() if name != "bandwidth"} | {
+    return {name: column for name, column in values.items() if name != "bandwidth"} | {
         "estimate": np.where(is_far, np.nan, estimate),
         "se": np.where(is_far, np.nan, values["se"]),
         "allowance": values["allowance"] + np.nan_to_num(estimate - at_nearest_row) ** 2,
     }
 
 
-def _levels(fit: Fit, centre: Floats) -> Iterator[OwnLevels]:
-    points, (point, share, variance, is_joined) = fit.smooth.points, fit.levels
-    curve = fit.patches.curve[points.patch[point]]
-    every = OwnLevels(
-        x=points.x[0, point],
-        rows=points.rows[point],
-        share=share,
-        mean=points.mean[point] + centre[curve],
-        variance=variance,
-        unit_variance=points.squared[point] / points.weight[point] ** 2,
-        line=np.where(is_joined, points.patch[point], -1),
-    )
+def _masses_by_curve(fit: AutoFit, centre: Floats) -> Iterator[PointMasses]:
+    curve = fit.segments.curve[fit.smooth.bins.segment[fit.mass_bins]]
+    masses = fit.masses._replace(estimate=fit.masses.estimate + centre[curve])
     ends = np.searchsorted(curve, np.arange(len(centre) + 1))
     for first, stop in itertools.pairwise(ends):
-        yield OwnLevels._make(values[first:stop] for values in every)
+        yield masses.take(slice(first, stop))
 
 
-def _weights(fit: Fit, own: Ints, x: Floats, shares: Floats, options: Options) -> Weights:
-    axis, smooth, points = fit.patches.axes[0], fit.smooth, fit.smooth.points
-    mine = slice(*np.searchsorted(points.patch, [own[0], own[-1] + 1]))
+def _weights(
+    fit: AutoFit, members: Ints, x: Floats, shares: Floats, options: Options
+) -> EquivalentKernel:
+    axis, smooth, bins = fit.segments.axes[0], fit.smooth, fit.smooth.bins
+    its_bins = slice(*np.searchsorted(bins.segment, [members[0], members[-1] + 1]))
     assert axis.warp is not None
-    return Weights(
+    return EquivalentKernel(
         kernel=BIWEIGHT,
         degrees=[candidate.fit.degree for candidate in smooth.candidates],
-        bandwidths=np.outer(axis.width[own], smooth.ladder[:, 0]),
-        warps=[Warp(*axis.warp.take(member)) for member in own],
-        borders=fit.patches.high[own[:-1], 0] / 2 + fit.patches.low[own[1:], 0] / 2,
+        bandwidths=np.outer(axis.width[members], smooth.ladder[:, 0]),
+        warps=[Warp(*axis.warp.take(member)) for member in members],
+        borders=fit.segments.high[members[:-1], 0] / 2 + fit.segments.low[members[1:], 0] / 2,
         shares=(x, shares),
-        variances=(points.x[0, mine], fit.relative[mine]),
-        apart=points.x[0, mine][np.isinf(points.variance[mine])],
+        variances=(bins.x[0, its_bins], fit.relative[its_bins]),
+        apart=bins.x[0, its_bins][np.isinf(bins.variance[its_bins])],
         unit=options.unit,
         period=options.cycle_length,
     )
@@ -257,44 +250,44 @@ def _weights(fit: Fit, own: Ints, x: Floats, shares: Floats, options: Options) -
 class _Facts:
     """What each curve's summary shows, worked out for the whole batch."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, patches, smooth, points = fit, fit.patches, fit.smooth, fit.smooth.points
-        self._curve = curve = patches.curve[points.patch]
+    def __init__(self, fit: AutoFit) -> None:
+        self._fit, segments, smooth, bins = fit, fit.segments, fit.smooth, fit.smooth.bins
+        self._curve = curve = segments.curve[bins.segment]
         lengths = np.array(
-            [axis.length(x, points.patch) for axis, x in zip(patches.axes, points.x, strict=True)]
+            [axis.length(x, bins.segment) for axis, x in zip(segments.axes, bins.x, strict=True)]
         )
         self._bandwidths = np.array(
-            [runs.medians(curve, h, points.rows) for h in points.at(smooth.bandwidths) * lengths]
+            [runs.medians(curve, h, bins.rows) for h in bins.at(smooth.bandwidths) * lengths]
         ).T
-        self._lengths = np.array([runs.medians(points.patch, h, points.rows) for h in lengths]).T
+        self._lengths = np.array([runs.medians(bins.segment, h, bins.rows) for h in lengths]).T
 
-        # A row at a value with its own level is left out alone, and any other with its cell.
-        point, share, spread = fit.levels.point, fit.levels.share, points.spread.copy()
+        # A row at a point mass is left out alone, and any other with its cell.
+        bin_of, share, spread = fit.mass_bins, fit.masses.share, bins.spread.copy()
         misses = smooth.misses()
-        misses[point] *= 1 - share
-        spread[point] /= (1 - np.minimum(share / points.rows[point], 0.5)) ** 2
-        squares = runs.total(curve, points.weight * (spread + misses**2))
-        self._errors = np.sqrt(squares / runs.total(curve, points.weight))
+        misses[bin_of] *= 1 - share
+        spread[bin_of] /= (1 - np.minimum(share / bins.rows[bin_of], 0.5)) ** 2
+        squares = runs.total(curve, bins.weight * (spread + misses**2))
+        self._errors = np.sqrt(squares / runs.total(curve, bins.weight))
 
         # Losses are under the precision weights, so they are scaled to y's own units.
         totals = smooth.scores.table().select(pl.col("loss") + pl.col("within")).to_numpy()
-        losses = totals.reshape(len(patches.curve), -1)[:, :-1]
-        self._losses = losses / runs.total(points.patch, points.precision)[:, None]
+        losses = totals.reshape(len(segments.curve), -1)[:, :-1]
+        self._losses = losses / runs.total(bins.segment, bins.precision)[:, None]
 
-    def curve(self, number: int, own: Ints, grid: Grid, values: dict[str, Floats]) -> Curve:
-        patches, points = self._fit.patches, self._fit.smooth.points
+    def curve(self, number: int, members: Ints, grid: Grid, values: dict[str, Floats]) -> Curve:
+        segments, bins = self._fit.segments, self._fit.smooth.bins
         low, high = np.array([axis[[0, -1]] for axis in grid.axes]).T
-        mine = slice(*np.searchsorted(self._curve, [number, number + 1]))
-        is_beyond = ((low > points.x[:, mine].T) | (high < points.x[:, mine].T)).any(axis=1)
-        main = own[patches.rows[own].argmax()]
+        its_bins = slice(*np.searchsorted(self._curve, [number, number + 1]))
+        is_beyond = ((low > bins.x[:, its_bins].T) | (high < bins.x[:, its_bins].T)).any(axis=1)
+        main = members[segments.rows[members].argmax()]
         tried = self._fit.smooth.ladder[:-1] * self._lengths[main]
         return Curve(
             low=tuple(low.tolist()),
             high=tuple(high.tolist()),
             intervals=tuple(len(axis) - 1 for axis in grid.axes),
             bandwidth=tuple(self._bandwidths[number].tolist()),
-            rows=round(patches.rows[own].sum()),
-            beyond=round(points.rows[mine] @ is_beyond),
+            rows=round(segments.rows[members].sum()),
+            beyond=round(bins.rows[its_bins] @ is_beyond),
             error=float(self._errors[number]),
             values=values,
             scores=np.column_stack([tried, self._losses[main]]),

@@ -12,7 +12,7 @@ import numpy as np
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
 from gpasql._methods.auto.averaging import Smooth
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 
 # From even noise, through that of counts, to noise in proportion to the mean.
 _POWERS = np.linspace(0, 2, 9)
@@ -20,23 +20,23 @@ _POWERS = np.linspace(0, 2, 9)
 _LEAST_RATIO = 2
 
 
-def relative_variances(pilot: Smooth, centre: Floats, support: Support) -> Floats:
-    """For each point. `centre` is what its y is measured from."""
-    points, patch = pilot.points, pilot.points.patch
-    if not support.is_nonnegative:
-        return np.ones(len(patch))
-    value, variance, allowance = map(points.at, pilot.estimate())
-    size = support.unit_variance(centre + value) + np.sqrt(np.nan_to_num(variance) + allowance)
+def relative_variances(pilot: Smooth, centre: Floats, y_range: YRange) -> Floats:
+    """For each bin. `centre` is what its y is measured from."""
+    bins, segment = pilot.bins, pilot.bins.segment
+    if not y_range.is_nonnegative:
+        return np.ones(len(segment))
+    value, variance, allowance = map(bins.at, pilot.estimate())
+    size = y_range.unit_variance(centre + value) + np.sqrt(np.nan_to_num(variance) + allowance)
     # A floor far below any real ratio keeps the weights within what the solver can resolve.
-    greatest = np.zeros(points.shape[0])
-    np.maximum.at(greatest, patch, size)
-    logs = np.log(np.maximum(size, 1e-4 * greatest[patch] + 1e-300))
-    weight = points.weight * np.isfinite(points.variance)
-    logs -= runs.ratio(runs.total(patch, weight * logs), runs.total(patch, weight))[patch]
+    greatest = np.zeros(bins.shape[0])
+    np.maximum.at(greatest, segment, size)
+    logs = np.log(np.maximum(size, 1e-4 * greatest[segment] + 1e-300))
+    weight = bins.weight * np.isfinite(bins.variance)
+    logs -= runs.ratio(runs.total(segment, weight * logs), runs.total(segment, weight))[segment]
 
     # With the logarithms centred, the likelihood is greatest where this sum is least.
-    squares = weight * (points.spread + (points.mean - value) ** 2)
-    sums = [runs.total(patch, squares * np.exp(-power * logs)) for power in _POWERS]
-    logs *= _POWERS[np.argmin(sums, axis=0)][patch]
-    is_uneven = runs.total(patch, np.abs(logs) > np.log(_LEAST_RATIO) / 2) > 0
-    return np.asarray(np.exp(logs * is_uneven[patch]))
+    squares = weight * (bins.spread + (bins.mean - value) ** 2)
+    sums = [runs.total(segment, squares * np.exp(-power * logs)) for power in _POWERS]
+    logs *= _POWERS[np.argmin(sums, axis=0)][segment]
+    is_uneven = runs.total(segment, np.abs(logs) > np.log(_LEAST_RATIO) / 2) > 0
+    return np.asarray(np.exp(logs * is_uneven[segment]))

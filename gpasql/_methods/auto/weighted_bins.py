@@ -1,4 +1,4 @@
-"""Bins as weighted points, measured in the cells of their own segment, and summed into those."""
+"""Bins as the smoother takes them: weighted, and summed into the cells of their segment."""
 
 import itertools
 import math
@@ -13,21 +13,21 @@ from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.lazy import lazy
 from gpasql._core.options import Options
-from gpasql._methods.auto.segment_axes import Patches
+from gpasql._methods.auto.segment_axes import SegmentAxes
 from gpasql._sums.bin_table import along_x
-from gpasql._sums.cell_arrays import Dense
+from gpasql._sums.cell_arrays import CellArrays
 from gpasql._sums.moments import powers_up_to
 
 
 @dataclass(frozen=True)
-class Points:
-    """The points of a batch of patches."""
+class WeightedBins:
+    """The bins of a batch of segments."""
 
-    patch: Ints
-    #: By covariate and point: the place, and the same in cells.
+    segment: Ints
+    #: By covariate and bin: the place, and the same in cells.
     x: Floats
     t: Floats
-    #: Patches, and then the cells along each covariate.
+    #: Segments, and then the cells along each covariate.
     shape: tuple[int, ...]
     rows: Floats
     #: Σ w and Σ w².
@@ -36,70 +36,72 @@ class Points:
     #: The mean of y, and the mean square of the rows about it.
     mean: Floats
     spread: Floats
-    #: The variance of a row, up to a factor. An infinite one keeps a point out of the fit.
+    #: The variance of a row, up to a factor. An infinite one keeps a bin out of the fit.
     variance: Floats
-    #: Whether all the rows of a point share one value of x.
+    #: Whether all the rows of a bin share one value of x.
     is_one_value: Bools
     #: The variance of a row, where that need not be estimated.
     known_noise: Floats | None = None
-    #: With clusters, Σ w and Σ w y by point and fold.
+    #: With clusters, Σ w and Σ w y by bin and fold.
     folds: tuple[Floats, Floats] | None = None
-    #: Whether each patch is one cycle of a periodic x.
+    #: Whether each segment is one cycle of a periodic x.
     wraps: bool = False
 
     @classmethod
-    def in_patches(
-        cls, bins: pl.DataFrame, dims: int, cells: int, options: Options
-    ) -> tuple[Patches, Self, Ints]:
-        """Also gives the point of each row of the table. A curve's points are in order of x."""
-        table, point = along_x(bins) if dims == 1 else (bins, np.arange(bins.height))
-        patches, patch = Patches.of(table, dims, cells, options)
-        x = np.array([table[f"x{axis}"].to_numpy() for axis in range(dims)])
+    def in_segments(
+        cls, table: pl.DataFrame, dims: int, cells: int, options: Options
+    ) -> tuple[SegmentAxes, Self, Ints]:
+        """Also gives the bin of each row of the table. A curve's bins are in order of x."""
+        by_x, bin_of = along_x(table) if dims == 1 else (table, np.arange(table.height))
+        segments, segment = SegmentAxes.of(by_x, dims, cells, options)
+        x = np.array([by_x[f"x{axis}"].to_numpy() for axis in range(dims)])
         rows, w, ww, wy, wwy, wwyy = (
-            table[name].to_numpy() * 1.0 if name in table else np.zeros(table.height)
+            by_x[name].to_numpy() * 1.0 if name in by_x else np.zeros(by_x.height)
             for name in ("n", "w", "ww", "wy", "wwy", "wwyy")
         )
         mean, folds = wy / w, None
-        if "fold" in bins and bins["fold"].n_unique() > 1:
-            shape = table.height, int(bins["fold"].to_numpy().max()) + 1
-            cell = np.ravel_multi_index((point, bins["fold"].to_numpy()), shape)
+        if "fold" in table and table["fold"].n_unique() > 1:
+            shape = by_x.height, int(table["fold"].to_numpy().max()) + 1
+            cell = np.ravel_multi_index((bin_of, table["fold"].to_numpy()), shape)
             weight, total = (
-                runs.total(cell, bins[name].to_numpy(), math.prod(shape)).reshape(shape)
-                for name in ("w", "wy" if "wy" in bins else "w")
+                runs.total(cell, table[name].to_numpy(), math.prod(shape)).reshape(shape)
+                for name in ("w", "wy" if "wy" in table else "w")
             )
             folds = weight, total
-        points = cls(
-            patch=patch,
+        bins = cls(
+            segment=segment,
             x=x,
-            t=np.array([axis.measure(at, patch) for axis, at in zip(patches.axes, x, strict=True)]),
-            shape=patches.shape,
+            t=np.array(
+                [axis.measure(at, segment) for axis, at in zip(segments.axes, x, strict=True)]
+            ),
+            shape=segments.shape,
             rows=rows,
             weight=w,
             squared=ww,
             mean=mean,
             spread=np.maximum((wwyy - 2 * mean * wwy) / ww + mean**2, 0) * (rows > 1),
-            variance=np.ones(table.height),
-            is_one_value=(table["low0"] == table["high0"]).to_numpy() & (dims == 1),
+            variance=np.ones(by_x.height),
+            is_one_value=(by_x["low0"] == by_x["high0"]).to_numpy() & (dims == 1),
             folds=folds,
             wraps=options.wraps,
         )
-        return patches, points, point
+        return segments, bins, bin_of
 
     @classmethod
     def stacked(cls, batches: Sequence[Self]) -> Self:
         """Batches of one shape, as one."""
-        first, patches = batches[0], batches[0].shape[0]
+        first, segments = batches[0], batches[0].shape[0]
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(batch, name) for batch in batches], axis=-1)
             for name in (field.name for field in fields(first))
             if isinstance(getattr(first, name), np.ndarray)
         }
-        arrays["patch"] += patches * np.repeat(np.arange(len(batches)), len(first.patch))
+        arrays["segment"] += segments * np.repeat(np.arange(len(batches)), len(first.segment))
         folds = None
         if first.folds is not None:
             weight, total = np.concatenate([batch.folds or () for batch in batches], axis=1)
             folds = weight, total
-        shape = patches * len(batches), *first.shape[1:]
+        shape = segments * len(batches), *first.shape[1:]
         return replace(first, **arrays, shape=shape, folds=folds)
 
     @property
@@ -108,23 +110,23 @@ class Points:
 
     @lazy
     def index(self) -> Ints:
-        """Each point's cell along each covariate."""
+        """Each bin's cell along each covariate."""
         return np.clip(self.t.astype(np.int64), 0, self.shape[1] - 1)
 
     @lazy
     def cell(self) -> Ints:
-        """Each point's cell, numbered through the whole batch."""
-        return np.asarray(np.ravel_multi_index((self.patch, *self.index), self.shape))
+        """Each bin's cell, numbered through the whole batch."""
+        return np.asarray(np.ravel_multi_index((self.segment, *self.index), self.shape))
 
     @lazy
     def precision(self) -> Floats:
-        """The weight that a point has in the fit."""
+        """The weight that a bin has in the fit."""
         return self.weight / self.variance
 
     def by_cell(self, values: Floats) -> Floats:
         return runs.total(self.cell, values, math.prod(self.shape)).reshape(self.shape)
 
-    def by_patch(self, cells: Floats) -> Floats:
+    def by_segment(self, cells: Floats) -> Floats:
         """The totals of some values in cells, shaped to broadcast against those."""
         return np.asarray(cells.sum(axis=tuple(range(1, 1 + self.dims)), keepdims=True))
 
@@ -133,9 +135,9 @@ class Points:
         return runs.ratio(self.by_cell(self.precision * values), self.by_cell(self.precision))
 
     def moments(self, values: Floats, degree: int) -> Floats:
-        """Σ values uᵏ in each cell, as a tensor of `Dense`."""
-        patches, *cells = self.shape
-        tensor = np.zeros([*(n for count in cells for n in (count, 1, degree + 1)), patches])
+        """Σ values uᵏ in each cell, as a tensor of `CellArrays`."""
+        segments, *cells = self.shape
+        tensor = np.zeros([*(n for count in cells for n in (count, 1, degree + 1)), segments])
         products = {(0,) * self.dims: values}
         for powers in powers_up_to(self.dims, degree):
             if any(powers):
@@ -146,7 +148,7 @@ class Points:
             tensor[slot] = np.moveaxis(self.by_cell(products[powers]), 0, -1)
         return tensor
 
-    def dense(self, degree: int) -> Dense:
+    def as_arrays(self, degree: int) -> CellArrays:
         """The moments for a local polynomial whose kernel is constant within each cell."""
         return replace(
             self.holding(self.moments(self.precision, 2 * degree)),
@@ -154,22 +156,24 @@ class Points:
             squared_weight=self.moments(self.squared / self.variance**2, 2 * degree),
         )
 
-    def holding(self, moments: Floats) -> Dense:
+    def holding(self, moments: Floats) -> CellArrays:
         """Cells that hold only some `moments`, as their weights."""
         totals, dims = moments[(slice(None), slice(None), slice(1)) * self.dims], self.dims
-        return Dense(moments, totals, totals, (0,) * dims, (1,) * dims, (None,) * dims, self.wraps)
+        return CellArrays(
+            moments, totals, totals, (0,) * dims, (1,) * dims, (None,) * dims, self.wraps
+        )
 
-    def by_fold(self) -> tuple["Points", "Points"]:
-        """With a patch for each patch and fold: the rows of that fold, and all the others."""
+    def by_fold(self) -> tuple["WeightedBins", "WeightedBins"]:
+        """With a segment for each segment and fold: the rows of that fold, and all the others."""
         assert self.folds is not None
         weight, total = self.folds
         count = weight.shape[1]
 
-        def holding(weight: Floats, total: Floats) -> Points:
+        def holding(weight: Floats, total: Floats) -> WeightedBins:
             share = (weight / self.weight[:, None]).ravel()
             return replace(
                 self,
-                patch=(self.patch[:, None] * count + np.arange(count)).ravel(),
+                segment=(self.segment[:, None] * count + np.arange(count)).ravel(),
                 x=self.x.repeat(count, axis=1),
                 t=self.t.repeat(count, axis=1),
                 shape=(self.shape[0] * count, *self.shape[1:]),
@@ -186,29 +190,29 @@ class Points:
         return holding(weight, total), holding(*others)
 
     def at(self, values: Floats) -> Floats:
-        """From the nodes, which are the corners of the cells, to the points."""
-        return _from_nodes(values, self.dims, self._corners)
+        """From the nodes, which bound the cells, to the bins."""
+        return _from_nodes(values, self.dims, self._nodes)
 
     @lazy
-    def _corners(self) -> list[tuple[Ints, Floats]]:
-        patches, *cells = self.shape
-        return nodes_around((patches, *(count + 1 for count in cells)), self.patch, self.t)
+    def _nodes(self) -> list[tuple[Ints, Floats]]:
+        segments, *cells = self.shape
+        return nodes_around((segments, *(count + 1 for count in cells)), self.segment, self.t)
 
     @lazy
     def within_cell(self) -> Floats:
         return self.t - self.index
 
 
-def corners(u: Floats) -> Iterator[tuple[tuple[int, ...], Floats]]:
-    """Each corner of a cell, and its share in linear interpolation at places u within the cell."""
-    for corner in itertools.product((0, 1), repeat=len(u)):
-        first, *rest = (place if side else 1 - place for place, side in zip(u, corner, strict=True))
-        yield corner, math.prod(rest, start=first)
+def nodes_of_cell(u: Floats) -> Iterator[tuple[tuple[int, ...], Floats]]:
+    """Each node of a cell, and its share in linear interpolation at places u within the cell."""
+    for sides in itertools.product((0, 1), repeat=len(u)):
+        first, *rest = (place if side else 1 - place for place, side in zip(u, sides, strict=True))
+        yield sides, math.prod(rest, start=first)
 
 
-def interpolated(values: Floats, patch: Ints, t: Floats) -> Floats:
-    """Values (..., patch, *nodes), at places t (covariate, place) in given patches."""
-    return _from_nodes(values, len(t), nodes_around(values.shape[-1 - len(t) :], patch, t))
+def interpolated(values: Floats, segment: Ints, t: Floats) -> Floats:
+    """Values (..., segment, *nodes), at places t (covariate, place) in given segments."""
+    return _from_nodes(values, len(t), nodes_around(values.shape[-1 - len(t) :], segment, t))
 
 
 def _from_nodes(values: Floats, dims: int, around: list[tuple[Ints, Floats]]) -> Floats:
@@ -217,13 +221,13 @@ def _from_nodes(values: Floats, dims: int, around: list[tuple[Ints, Floats]]) ->
     return sum(rest, first)
 
 
-def nodes_around(shape: Sequence[int], patch: Ints, t: Floats) -> list[tuple[Ints, Floats]]:
-    """For each corner of the cells that hold some places: its flat index, and its share."""
+def nodes_around(shape: Sequence[int], segment: Ints, t: Floats) -> list[tuple[Ints, Floats]]:
+    """For each node of the cells that hold some places: its flat index, and its share."""
     last = np.array(shape[1:])[:, None] - 1
     t = np.clip(t, 0, last)
     index = np.minimum(t.astype(np.int64), last - 1)
-    first = np.ravel_multi_index((patch, *index), shape)
+    first = np.ravel_multi_index((segment, *index), shape)
     return [
-        (first + np.ravel_multi_index((0, *corner), shape), share)
-        for corner, share in corners(t - index)
+        (first + np.ravel_multi_index((0, *sides), shape), share)
+        for sides, share in nodes_of_cell(t - index)
     ]

@@ -23,9 +23,9 @@ from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import ClusterScores
 from gpasql._core.options import Options
 from gpasql._smooth.draft import Draft, along, lines
-from gpasql._smooth.equivalent_kernel import Bins, Weights, sparse_nodes, thinned
+from gpasql._smooth.equivalent_kernel import EquivalentKernel, sparse_nodes, thinned
 from gpasql._smooth.linalg import differences
-from gpasql._sums.bin_table import marginal
+from gpasql._sums.bin_table import Bins, bins_along
 
 #: Folds beyond this many are merged. The standard error then has 1.6% of noise of its own.
 MOST_FOLDS = 2048
@@ -55,14 +55,12 @@ def clustered(draft: Draft, sums: pl.DataFrame, options: Options, kept: int) -> 
     """
     folds = _Folds.of(draft, sums, "wy")
     at = sparse_nodes(draft.curve)
-    (scores, effective), own = (
-        folds.on_curve(at, options.derivative),
-        folds.at_levels(draft.levels.x),
-    )
+    scores, effective = folds.on_curve(at, options.derivative)
+    mass_scores = folds.at_masses(draft.curve.masses.x)
     draft = draft.holding(se=np.sqrt(_on_grid(draft, at, _squares(scores))))
-    draft = replace(draft, levels=draft.levels._replace(variance=_squares(own)))
+    draft = draft.with_masses(draft.curve.masses._replace(se=np.sqrt(_squares(mass_scores))))
     if kept:
-        draft = _keeping(draft, at, scores, own, options, folds.fold % kept, kept)
+        draft = _keeping(draft, at, scores, mass_scores, options, folds.fold % kept, kept)
     return _with_counts(draft, folds.clusters, effective)
 
 
@@ -71,25 +69,25 @@ def clustered_quantile(
 ) -> Draft:
     """One quantile's errors, from `n`, `w`, `ww` and the weight below it by bin and fold."""
     folds = _Folds.of(draft, sums, f"below{which}")
-    at, levels, tau = sparse_nodes(draft.curve), draft.levels, options.quantiles[which]
+    at, masses, tau = sparse_nodes(draft.curve), draft.curve.masses, options.quantiles[which]
     # By bin, the variance of the weight below if rows are independent: as it is, and as τ has it.
     share, squared = np.clip(folds.fitted, 0, 1), runs.total(folds.which, sums["ww"].to_numpy())
     noise = np.column_stack([squared * share * (1 - share), squared * tau * (1 - tau)])
     independent = np.full((len(at), 2), np.nan)
-    for nodes, near, weights in folds.weights.blocks(at, folds.bins):
+    for nodes, near, weights in folds.weights.chunks(at, folds.bins):
         independent[nodes] = weights**2 @ noise[near]
-    (scores, effective), own = folds.on_curve(at, 0), folds.at_levels(levels.x)
+    (scores, effective), mass_scores = folds.on_curve(at, 0), folds.at_masses(masses.x)
     on_grid = _on_grid(draft, at, _design_effect(scores, *independent.T))
-    at_levels = (noise / folds.bins.weight[:, None] ** 2)[folds.bin_of(levels.x)]
+    at_masses = (noise / folds.bins.weight[:, None] ** 2)[folds.bin_of(masses.x)]
     assert draft.widened is not None
-    draft = draft.widened(on_grid, _design_effect(own, *at_levels.T))
+    draft = draft.widened(on_grid, _design_effect(mass_scores, *at_masses.T))
     if kept:  # the parts of the share, scaled to make up the quantile's own error
-        errors = draft.curve.near(at, draft.curve.values["se"]), np.sqrt(draft.levels.variance)
-        scores, own = (
+        errors = draft.curve.near(at, draft.curve.values["se"]), draft.curve.masses.se
+        scores, mass_scores = (
             parts * runs.ratio(se, np.sqrt(_squares(parts)))[:, None]
-            for parts, se in zip((scores, own), errors, strict=True)
+            for parts, se in zip((scores, mass_scores), errors, strict=True)
         )
-        draft = _keeping(draft, at, scores, own, options, folds.fold % kept, kept)
+        draft = _keeping(draft, at, scores, mass_scores, options, folds.fold % kept, kept)
     return _with_counts(draft, folds.clusters, effective)
 
 
@@ -100,19 +98,25 @@ def _design_effect(scores: Floats, independent: Floats, nominal: Floats) -> Floa
 
 
 def _keeping(
-    draft: Draft, at: Floats, smooth: Floats, own: Floats, options: Options, fold: Ints, kept: int
+    draft: Draft,
+    at: Floats,
+    smooth: Floats,
+    of_masses: Floats,
+    options: Options,
+    fold: Ints,
+    kept: int,
 ) -> Draft:
     """With the clusters' parts in its curve, blended as `joined` blends the estimates."""
-    curve, levels, scores = draft.curve, draft.levels, smooth.copy()
-    for places, chosen in lines(levels, options):
-        parts = own[chosen]
+    curve, masses, scores = draft.curve, draft.curve.masses, smooth.copy()
+    for places, chosen in lines(masses, options):
+        parts = of_masses[chosen]
         if options.derivative:
             parts = differences(places / options.unit, options.derivative, 3) @ parts
-        near, between = along(curve, at, places, np.vstack([levels.share[chosen], parts.T]))
+        near, between = along(curve, at, places, np.vstack([masses.share[chosen], parts.T]))
         scores[near] += between[0, :, None] * (between[1:].T - scores[near])
-    if len(levels.x) and len(at):
-        beside = smooth[np.abs(at - levels.x[:, None]).argmin(axis=1)]
-        own = beside + levels.share[:, None] * (own - beside)
+    if len(masses.x) and len(at):
+        beside = smooth[np.abs(at - masses.x[:, None]).argmin(axis=1)]
+        of_masses = beside + masses.share[:, None] * (of_masses - beside)
 
     def packed(x: Floats, parts: Floats) -> ClusterScores:
         variance = _squares(parts)
@@ -122,7 +126,9 @@ def _keeping(
         merged = directions @ (fold[:, None] == np.arange(kept))
         return ClusterScores(x, variance, merged.astype(np.float32))
 
-    curve = replace(curve, cluster_scores=packed(at, scores), level_scores=packed(levels.x, own))
+    curve = replace(
+        curve, cluster_scores=packed(at, scores), mass_scores=packed(masses.x, of_masses)
+    )
     return replace(draft, curve=curve)
 
 
@@ -138,7 +144,7 @@ def _corrected(scores: Floats, leverage: Floats) -> Floats:
 class _Folds(NamedTuple):
     """One response's residuals about its own smooth."""
 
-    weights: Weights
+    weights: EquivalentKernel
     bins: Bins
     #: For each row of the table of sums, its bin.
     which: Ints
@@ -153,37 +159,35 @@ class _Folds(NamedTuple):
     @classmethod
     def of(cls, draft: Draft, sums: pl.DataFrame, response: str) -> Self:
         assert draft.weights is not None
-        found, (fold, distinct) = marginal(sums), numbered_folds(sums["fold"].to_numpy())
+        bins, bin_of = bins_along(sums)
+        fold, distinct = numbered_folds(sums["fold"].to_numpy())
         w, wy, x = (sums[name].to_numpy() * 1.0 for name in ("w", response, "x0"))
-        bins, total = (
-            Bins(found.x, runs.total(found.which, w), found.rows),
-            runs.total(found.which, wy),
-        )
+        total = runs.total(bin_of, wy)
         at = thinned(draft.curve, bins.x)
         fitted = np.interp(bins.x, at, draft.weights.applied(at, bins, total))
-        own = total / bins.weight
-        fitted = np.where(np.isnan(fitted), own, fitted)
+        means = total / bins.weight
+        fitted = np.where(np.isnan(fitted), means, fitted)
         by_row = np.interp(x, bins.x, fitted)
-        # A value with a level of its own is measured from that.
-        is_level = np.isin(bins.x, draft.levels.x[draft.levels.share > 0])
-        fitted = np.where(is_level, own, fitted)
-        by_row = np.where(is_level[found.which], own[found.which], by_row)
+        # A point mass is measured from its own mean.
+        is_mass = np.isin(bins.x, draft.curve.masses.x[draft.curve.masses.share > 0])
+        fitted = np.where(is_mass, means, fitted)
+        by_row = np.where(is_mass[bin_of], means[bin_of], by_row)
         shape = len(bins.x), fold.max() + 1
-        cell = np.ravel_multi_index((found.which, fold), shape)
+        cell = np.ravel_multi_index((bin_of, fold), shape)
         residuals, weight = (
             runs.total(cell, values, shape[0] * shape[1]).reshape(shape)
             for values in (wy - w * by_row, w)
         )
         count = sums["fold"].n_unique()
-        return cls(draft.weights, bins, found.which, fitted, residuals, weight, distinct, count)
+        return cls(draft.weights, bins, bin_of, fitted, residuals, weight, distinct, count)
 
     def on_curve(self, at: Floats, derivative: int) -> tuple[Floats, Floats]:
         """Each fold's part in the error, and the effective number of clusters, at some places."""
         scores, effective = np.full((len(at), len(self.fold)), np.nan), np.full(len(at), np.nan)
-        of_level = list(self.weights.blocks(at, self.bins))
-        of_estimate = self.weights.blocks(at, self.bins, derivative) if derivative else of_level
-        for (nodes, near, own), (_, _, weights) in zip(of_level, of_estimate, strict=True):
-            leverage = own @ self.weight[near]
+        of_curve = list(self.weights.chunks(at, self.bins))
+        of_estimate = self.weights.chunks(at, self.bins, derivative) if derivative else of_curve
+        for (nodes, near, shares), (_, _, weights) in zip(of_curve, of_estimate, strict=True):
+            leverage = shares @ self.weight[near]
             scores[nodes] = _corrected(weights @ self.residuals[near], leverage)
             effective[nodes] = runs.ratio(np.ones(1), (leverage**2).sum(axis=1), np.nan)
         return scores, effective
@@ -191,17 +195,17 @@ class _Folds(NamedTuple):
     def bin_of(self, x: Floats) -> Ints:
         return np.minimum(np.searchsorted(self.bins.x, x), len(self.bins.x) - 1)
 
-    def at_levels(self, x: Floats) -> Floats:
+    def at_masses(self, x: Floats) -> Floats:
         """Each fold's part in the error of the mean at each of some values."""
-        own = self.bin_of(x)
-        total = self.bins.weight[own, None]
-        return _corrected(self.residuals[own] / total, self.weight[own] / total)
+        tied = self.bin_of(x)
+        total = self.bins.weight[tied, None]
+        return _corrected(self.residuals[tied] / total, self.weight[tied] / total)
 
 
 def _on_grid(draft: Draft, at: Floats, values: Floats) -> Floats:
     curve, warp = draft.curve, draft.curve.warp(0)
-    found = np.interp(warp(curve.axes()[0]), warp(at), values) if len(at) else np.nan
-    return np.where(np.isnan(curve.values["estimate"]), np.nan, found)
+    on_grid = np.interp(warp(curve.axes()[0]), warp(at), values) if len(at) else np.nan
+    return np.where(np.isnan(curve.values["estimate"]), np.nan, on_grid)
 
 
 def _with_counts(draft: Draft, clusters: int, effective: Floats) -> Draft:

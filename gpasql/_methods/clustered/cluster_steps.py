@@ -1,6 +1,4 @@
-"""`cluster=`: a second pass sums by cluster, and the curves get their errors from that."""
-
-from dataclasses import replace
+"""`cluster=`: a second scan sums by cluster, and the curves get their errors from that."""
 
 import numpy as np
 import polars as pl
@@ -30,7 +28,7 @@ def with_clustered_errors(
 ) -> list[Draft]:
     each = len(options.quantiles) or 1
     by_group = [drafts[first : first + each] for first in range(0, len(drafts), each)]
-    curves = [[replace(d.curve, levels=d.levels.table()) for d in own] for own in by_group]
+    curves = [[draft.curve for draft in of_group] for of_group in by_group]
     sums = FoldSums(rows, extent, curves, options)
     tables = sums.of_rows_below() if options.quantiles else sums.of_y()
     every = pl.concat(tables)
@@ -44,10 +42,10 @@ def with_clustered_errors(
         clustered_quantile(draft, table, which, options, kept)
         if options.quantiles
         else clustered(draft, table, options, kept)
-        for own, table in counted(
+        for of_group, table in counted(
             "Summing clusters", zip(by_group, tables, strict=True), len(tables)
         )
-        for which, draft in enumerate(own)
+        for which, draft in enumerate(of_group)
     ]
     counts = [(draft.curve.all_clusters, draft.curve.clusters) for draft in drafts]
     judge_counts(counts, rows.variables.cluster.label if rows.variables.cluster else "")

@@ -1,4 +1,4 @@
-"""The pass for clustered standard errors: sums in coarse bins, with clusters hashed into folds."""
+"""The scan for clustered standard errors: sums in coarse bins, with clusters hashed into folds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from gpasql._scan.bin_query import entry_of, every_entry, in_bins, key_of, locat
 from gpasql._scan.lookup import Lookup
 from gpasql._scan.request import ByEntry, Request, summed
 from gpasql._sums.axis import Logarithm
-from gpasql._sums.bin_plan import Binning
+from gpasql._sums.bin_plan import BinPlan
 from gpasql._sums.extent import Extent
 from gpasql._sums.merge import sorted_by
 
@@ -53,41 +53,40 @@ class FoldSums:
         """For each group, a table with `n`, `w` and `wy`."""
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
         y = lookup.less("y", "centre", self.extent.centre)
-        return self._summed(Request({"wy": f"sum({self._w}y)"}, values={"y": y}, lookup=lookup))
+        return self._summed(
+            Request({"wy": f"sum({self.rows.weighted('y')})"}, values={"y": y}, lookup=lookup)
+        )
 
     def of_rows_below(self) -> list[pl.DataFrame]:
         """For each group, `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
-        by_entry, lines = every_entry(self._binning), {}
-        values = {"entry": entry_of(self._binning, key_of(self._binning, "x", "t0"), lookup)}
-        totals = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
+        by_entry, lines = every_entry(self._bin_plan), {}
+        values = {"entry": entry_of(self._bin_plan, key_of(self._bin_plan, "x", "t0"), lookup)}
+        sums = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
         for which, curves in enumerate(zip(*self.fits, strict=True)):
             # Within a bin, the quantile is taken to be a straight line.
             start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
-            level = by_entry.number(f"level{which}", start)
+            at_start = by_entry.number(f"start{which}", start)
             rise = by_entry.number(f"rise{which}", end - start)
-            lines[f"line{which}"] = f"{level} + {rise} * (t0 - floor(t0))"
-            totals[f"below{which}"] = f"sum({self._w}(y <= line{which})::DOUBLE)"
-        request = Request(totals, values=values, lookup=lookup, by_entry=ByEntry(by_entry, lines))
+            lines[f"line{which}"] = f"{at_start} + {rise} * (t0 - floor(t0))"
+            is_below = f"(y <= line{which})::DOUBLE"
+            sums[f"below{which}"] = f"sum({self.rows.weighted(is_below)})"
+        request = Request(sums, values=values, lookup=lookup, by_entry=ByEntry(by_entry, lines))
         return self._summed(request)
 
-    @property
-    def _w(self) -> str:
-        return "w * " if self.rows.is_weighted else ""
-
     @cached_property
-    def _binning(self) -> Binning:
+    def _bin_plan(self) -> BinPlan:
         for per_bandwidth in (self._per_bandwidth, _FEWEST_PER_BANDWIDTH):
             plans = np.array([self._plan(*each, per_bandwidth) for each in enumerate(self.fits)])
             centre, scale, width, low, high = plans.T
-            binning = Binning.covering(Logarithm(centre, scale), width, low, high)
-            cells = np.minimum(self.extent.rows, binning.size * float(fold_count(self.extent)))
+            bin_plan = BinPlan.covering(Logarithm(centre, scale), width, low, high)
+            cells = np.minimum(self.extent.rows, bin_plan.size * float(fold_count(self.extent)))
             if (held := 4 * cells.sum()) <= limits.MOMENTS:
                 break
         remedy = "Use a larger bandwidth or fewer groups with cluster."
         limits.check(held, limits.MOMENTS, "moments", remedy)
-        levels = np.concatenate([curve.levels[:, 0] for own in self.fits for curve in own])
-        return replace(binning, ties=tuple(np.unique(levels).tolist()))
+        masses = np.concatenate([curve.masses.x for curves in self.fits for curve in curves])
+        return replace(bin_plan, ties=tuple(np.unique(masses).tolist()))
 
     @property
     def _per_bandwidth(self) -> float:
@@ -108,7 +107,7 @@ class FoldSums:
         if self.options.selector == "auto":
             rows = self.extent.least[group, 0], self.extent.greatest[group, 0]
             # Only bounds leave rows off its grid. A range from footers may be too wide.
-            beyond = _FARTHEST * np.ptp(x) if self.options.box else 0
+            beyond = _FARTHEST * np.ptp(x) if self.options.grid_ends else 0
             ends = np.clip(rows, x[0] - beyond, x[-1] + beyond)
         # The logarithm's central bin is as wide as its scale, so that lies well below any window.
         warp = Logarithm(centre, min(scale, h[h > 0].min(initial=scale)) / 16)
@@ -122,21 +121,21 @@ class FoldSums:
 
     def _at_edges(self, curves: Sequence[Curve], share: float) -> Floats:
         """By group and bin, each curve at some share of the way through the bin."""
-        numbers, found = np.arange(self._binning.numbers), []
+        numbers, by_group = np.arange(self._bin_plan.numbers), []
         for group, curve in enumerate(curves):
-            x = self._binning.place(numbers, np.full(len(numbers), group), share)
-            values, (own_x, own_value) = curve.near(x), curve.levels.T[:2]
-            has_level = self._binning.is_tie(numbers) & np.isin(x, own_x)
-            values[has_level] = own_value[np.searchsorted(own_x, x[has_level])]
-            found.append(values)
-        return np.array(found)
+            x = self._bin_plan.place(numbers, np.full(len(numbers), group), share)
+            values, masses = curve.near(x), curve.masses
+            is_mass = self._bin_plan.is_tie(numbers) & np.isin(x, masses.x)
+            values[is_mass] = masses.estimate[np.searchsorted(masses.x, x[is_mass])]
+            by_group.append(values)
+        return np.array(by_group)
 
     def _summed(self, request: Request) -> list[pl.DataFrame]:
         request = replace(request, keys=self.rows.folds(fold_count(self.extent)))
-        request = in_bins(self.rows, request, self._binning, "x", 0, ends=False)
-        table = located(summed(self.rows, request), self._binning, "x", 0)
+        request = in_bins(self.rows, request, self._bin_plan, "x", 0, ends=False)
+        table = located(summed(self.rows, request), self._bin_plan, "x", 0)
         number = pl.col("bin0")
         table = table.filter(
-            number.is_between(1, self._binning.size) | (number > self._binning.size + 1)
+            number.is_between(1, self._bin_plan.size) | (number > self._bin_plan.size + 1)
         )
         return sorted_by(table, ["curve", "bin0"]).partition_by("curve")

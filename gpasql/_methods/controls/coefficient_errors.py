@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.curve import ToOverall
 from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
 from gpasql._methods.controls.products import Products
 from gpasql._methods.controls.robinson import Robinson
@@ -64,7 +65,7 @@ def with_coefficients_error(
     """For a curve that is `shown` at some values of the controls. It also learns what would change
     at the `overall` ones, unless those have NaN."""
     assert draft.weights is not None
-    bins, curve, levels = fit.bins, draft.curve, draft.levels
+    bins, curve, masses = fit.bins, draft.curve, draft.curve.masses
     sums = (fit.products.sums - np.outer(fit.bins.weight, shown))[:, fit.estimated]
 
     def added(away: Floats) -> Floats:
@@ -79,12 +80,14 @@ def with_coefficients_error(
     step = np.zeros_like(shown) if derivative else overall - shown
     shift = np.full(len(at), step @ fit.effects)
     further_variance = added(away - step[fit.estimated]) - added(away)
-    to_overall = np.column_stack([at, shift, further_variance])
-    curve = replace(curve, to_overall=to_overall[np.isfinite(to_overall).all(axis=1)])
-    own = np.abs(bins.x - levels.x[:, None]).argmin(axis=1)
-    levels = levels._replace(variance=levels.variance + added(sums[own] / bins.weight[own, None]))
-    se = np.sqrt(curve.values["se"] ** 2 + on_grid)
-    return replace(draft, curve=curve, levels=levels).holding(se=se)
+    is_known = np.isfinite(shift) & np.isfinite(further_variance)
+    to_overall = ToOverall(at[is_known], shift[is_known], further_variance[is_known])
+
+    nearest = np.abs(bins.x - masses.x[:, None]).argmin(axis=1)
+    at_masses = added(sums[nearest] / bins.weight[nearest, None])
+    masses = masses._replace(se=np.sqrt(masses.se**2 + at_masses))
+    draft = replace(draft, curve=replace(curve, masses=masses, to_overall=to_overall))
+    return draft.holding(se=np.sqrt(curve.values["se"] ** 2 + on_grid))
 
 
 def _sandwich(fit: Robinson, meat: Floats) -> Errors:

@@ -16,16 +16,16 @@ from gpasql._methods.controls.robinson import Robinson
 
 def overall_means(fits: Sequence[Robinson]) -> Floats:
     """By group and column. A group that cannot be held there has NaN in the column at fault."""
-    own, factor = np.array([fit.means for fit in fits]), fits[0].factor
-    means = np.average(own, axis=0, weights=[fit.bins.weight.sum() for fit in fits])
-    is_shared = (own > 0).all(axis=0)
+    by_group, factor = np.array([fit.means for fit in fits]), fits[0].factor
+    means = np.average(by_group, axis=0, weights=[fit.bins.weight.sum() for fit in fits])
+    is_shared = (by_group > 0).all(axis=0)
     for number in range(factor.max() + 1):
         shares = np.where(is_shared, means, 0)[factor == number]
         means[factor == number] = shares / shares.sum() if shares.any() else np.nan
     means[0] = 0  # y
-    found = np.tile(means, (len(fits), 1))
-    for row, fit in zip(found, fits, strict=True):
+    held_at = np.tile(means, (len(fits), 1))
+    for row, fit in zip(held_at, fits, strict=True):
         constant = [j for j, others in fit.collinear.items() if not others]
         is_there = np.isclose(row[constant], fit.means[constant])
         row[constant] = np.where(is_there, row[constant], np.nan)
-    return found
+    return held_at

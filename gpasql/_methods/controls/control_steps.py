@@ -74,7 +74,7 @@ class Adjustment:
 def partial_out(rows: Rows, options: Options) -> Adjustment:
     controls = Controls(rows, options)
     extent, bins = controls.extent, controls.bins.by_curve()
-    labels = {name: v.label for name, v in zip(rows.controls, rows.variables.controls, strict=True)}
+    labels = {name: variable.label for name, variable in rows.regressors.items()}
     terms = ["", *(labels[name] for name in rows.numeric)]
     terms += [f"{labels[levels.name]}={level}" for levels in controls.levels for level in levels]
     factors = [labels[levels.name] for levels in controls.levels]
@@ -84,8 +84,8 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
 
     pairs = zip(bins, controls.products(), strict=True)
     fits = [
-        robinson(own, products, factor, options)
-        for own, products in counted("Fitting controls", pairs, len(bins))
+        robinson(of_group, products, factor, options)
+        for of_group, products in counted("Fitting controls", pairs, len(bins))
     ]
     _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
@@ -95,23 +95,26 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     )
     if rows.is_clustered:
         scores = controls.scores(curves, effects)
-        errors = [clustered_errors(fit, *own) for fit, own in zip(fits, scores, strict=True)]
+        errors = [
+            clustered_errors(fit, *of_group) for fit, of_group in zip(fits, scores, strict=True)
+        ]
     else:
         squared = controls.squared_products(curves, effects)
         errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
     overall = overall_means(fits)
     shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])
-    for group, column in np.argwhere(np.isnan(shown))[:1]:
+    if np.isnan(shown).any():
+        group, column = np.argwhere(np.isnan(shown))[0]
         control = terms[column] if factor[column] < 0 else factors[factor[column]]
-        is_constant = column in fits[group].collinear
-        cause = f"is constant in {group_labels(extent.keys)[group]!r}"
-        cause = cause if is_constant else "has no level that they all share"
+        cause = "has no level that they all share"
+        if column in fits[group].collinear:
+            cause = f"is constant in {group_labels(extent.keys)[group]!r}"
         raise GpaError(
             f"The groups cannot be held at common values: {control!r} {cause}. "
             "Leave out that control, or some groups."
         )
     adjusted = controls.adjusted(effects, (shown * effects).sum(axis=1))
-    levels = [""] * sizes[0] + [level for own in controls.levels for level in own]
+    levels = [""] * sizes[0] + [level for names in controls.levels for level in names]
     return Adjustment(adjusted, extent, terms, levels, fits, errors, shown, overall)
 
 

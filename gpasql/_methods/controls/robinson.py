@@ -13,11 +13,11 @@ from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV
 from gpasql._core.options import Options
 from gpasql._core.warp import Warp
-from gpasql._methods.auto.point_masses import is_dominant
+from gpasql._methods.auto.point_masses import is_heavy
 from gpasql._methods.controls.products import Products
-from gpasql._smooth.equivalent_kernel import Bins, smoothed
+from gpasql._smooth.equivalent_kernel import smoothed
 from gpasql._smooth.linalg import dependent
-from gpasql._sums.bin_table import Marginal
+from gpasql._sums.bin_table import Bins
 from gpasql._sums.segments import Segments, median_and_spread
 
 # A column is collinear if under this share of its variance is left after x, or after the others.
@@ -57,17 +57,17 @@ class Robinson(NamedTuple):
         return np.asarray(self.fitted[:, 0] - self.fitted @ self.effects)
 
 
-def robinson(found: Marginal, products: Products, factor: Ints, options: Options) -> Robinson:
+def robinson(scanned: Bins, products: Products, factor: Ints, options: Options) -> Robinson:
     """For one curve."""
-    bins = Bins(found.x, products.weight, found.rows)
+    bins = scanned._replace(weight=products.weight)
     wanted = _wanted(products, factor)
 
     total = np.diag(products.about_means())
-    fitted, leverage = _on_x(found, products, None)
+    fitted, leverage = _on_x(bins, products, None)
     bread = products.about(fitted)
     varies = (np.diag(bread) > _LEFT_BY_X * total) & (total > 1e-12 * np.diag(products.cross))
     if options.bandwidth is not None:
-        fitted, leverage = _on_x(found, products, options)
+        fitted, leverage = _on_x(bins, products, options)
         bread = products.about(fitted)
         varies &= np.diag(bread) > _LEFT_BY_OTHERS * total
 
@@ -105,26 +105,26 @@ def _wanted(products: Products, factor: Ints) -> Bools:
     return wanted
 
 
-def _on_x(found: Marginal, products: Products, given: Options | None) -> tuple[Floats, Floats]:
+def _on_x(bins: Bins, products: Products, given: Options | None) -> tuple[Floats, Floats]:
     """Each column's smooth and each bin's leverage: at a given bandwidth, or else a narrow line."""
     weight, sums = products.weight, products.sums
-    own = sums / weight[:, None]
+    means = sums / weight[:, None]
     if given is not None and given.bandwidth is not None:
-        bins, h = Bins(found.x, weight, found.rows), float(given.bandwidth[0])
+        h = float(given.bandwidth[0])
         fitted, leverage = smoothed(bins, sums, h, given.kernel, given.degree)
-        return np.where(np.isnan(fitted), own, fitted), leverage
-    segments, segment = Segments.of(found)
-    # A value that holds many rows may have a level of its own in any column, so it keeps its means.
-    is_smoothed = ~is_dominant(segment, found.rows, found.low == found.high)
-    fitted, leverage = own.copy(), np.ones(len(weight))
+        return np.where(np.isnan(fitted), means, fitted), leverage
+    segments, segment = Segments.of(bins)
+    # A value that holds many rows may be a point mass of any column, so it keeps its means.
+    is_smoothed = ~is_heavy(segment, bins.rows, bins.low == bins.high)
+    fitted, leverage = means.copy(), np.ones(len(weight))
     for number in range(len(segments.low)):
         mine = np.flatnonzero(is_smoothed & (segment == number))
-        t, rows = Warp(*segments.warp.take(number))(found.x[mine]), found.rows[mine]
+        t, rows = Warp(*segments.warp.take(number))(bins.x[mine]), bins.rows[mine]
         if len(mine) > 1:
             h = float(median_and_spread(0 * mine, t, rows)[1][0] * rows.sum() ** _RATE)
-            bins = Bins(t, weight[mine], rows)
-            fitted[mine], leverage[mine] = smoothed(bins, sums[mine], h, EPANECHNIKOV, 1)
-    return np.where(np.isnan(fitted), own, fitted), leverage
+            warped = Bins.at(t, weight[mine], rows)
+            fitted[mine], leverage[mine] = smoothed(warped, sums[mine], h, EPANECHNIKOV, 1)
+    return np.where(np.isnan(fitted), means, fitted), leverage
 
 
 def _absorb_x(products: Products, x: Floats, levels: Ints) -> bool:

@@ -1,4 +1,4 @@
-"""The passes for controls: their sums and cross-products by bin and level, and y net of them."""
+"""The scans for controls: their sums and cross-products by bin and level, and y net of them."""
 
 import itertools
 import math
@@ -21,10 +21,10 @@ from gpasql._scan.bin_query import entry_of, key_of
 from gpasql._scan.factor_levels import listed_levels
 from gpasql._scan.lookup import EntryLookup, Lookup
 from gpasql._scan.request import ByEntry, Columns, Request, summed
-from gpasql._scan.scan_bins import Binned, Job, for_bandwidth, scan_bins
+from gpasql._scan.scan_bins import BinSums, Job, for_bandwidth, scan_bins
 from gpasql._scan.survey import LARGE_TABLE
 from gpasql._sums import budget
-from gpasql._sums.bin_table import Marginal, marginal
+from gpasql._sums.bin_table import Bins, bins_along
 from gpasql._sums.extent import Extent
 from gpasql._sums.moments import Moment
 
@@ -36,7 +36,7 @@ Margins = dict[tuple[str, ...], pl.DataFrame]
 
 
 class _Residual(NamedTuple):
-    """What a pass needs in order to sum residuals."""
+    """What a scan needs in order to sum residuals."""
 
     values: Columns
     by_entry: ByEntry
@@ -60,9 +60,9 @@ class Controls:
         return self._scanned.extent
 
     @cached_property
-    def bins(self) -> Marginal:
+    def bins(self) -> Bins:
         """The bins of x of all curves, in order of place."""
-        return marginal(self._scanned.table)
+        return bins_along(self._scanned.table)[0]
 
     def products(self) -> list[Products]:
         """Each curve's sums under the weights w."""
@@ -94,8 +94,8 @@ class Controls:
             else:
                 place = self._column(table, key)
             parts.append(table.select("curve", "fold", place=place, total="sum_"))
-        for own in pl.concat(parts).sort("curve", maintain_order=True).partition_by("curve"):
-            yield own["fold"], own["place"].to_numpy(), own["total"].to_numpy()
+        for of_curve in pl.concat(parts).sort("curve", maintain_order=True).partition_by("curve"):
+            yield of_curve["fold"], of_curve["place"].to_numpy(), of_curve["total"].to_numpy()
 
     def adjusted(self, effects: Floats, offsets: Floats) -> Rows:
         """The rows with y less `effects` (curve, column) times the columns, plus `offsets`."""
@@ -106,7 +106,7 @@ class Controls:
     # The scans.
 
     @cached_property
-    def _scanned(self) -> Binned:
+    def _scanned(self) -> BinSums:
         """Sums of the numbers and their products by bin of x, and by level if those are few."""
 
         def request(lookup: Lookup, extent: Extent) -> Request:
@@ -132,19 +132,21 @@ class Controls:
         return counts
 
     def _joint_keys(self, extent: Extent) -> list[str]:
-        """All the fixed effects, if one pass can sum by their every combination. Otherwise none."""
-        cells = self._bin_counts(extent).sum() * math.prod(float(len(own)) for own in self.levels)
+        """All the fixed effects, if one scan can sum by their every combination. Otherwise none."""
+        cells = self._bin_counts(extent).sum() * math.prod(
+            float(len(names)) for names in self.levels
+        )
         sums = cells * len(self._sums("", self._numeric, 2))
         return list(self._level_keys) if 0 < sums <= _MOST_JOINT_SUMS else []
 
     def _margins(self, sets: list[list[str]], residual: _Residual | None, sums: Columns) -> Margins:
-        """One pass, which sums by each of some sets of keys."""
+        """One scan, which sums by each of some sets of keys."""
         if not sets:
             return {}
-        lookup, binning = self._lookup, self._scanned.binnings[0]
-        codes = {"bin0": key_of(binning, "x", "t0"), **self._level_keys}
+        lookup, bin_plan = self._lookup, self._scanned.bin_plans[0]
+        codes = {"bin0": key_of(bin_plan, "x", "t0"), **self._level_keys}
         values = {
-            "t0": lookup.measured(binning.axis, "x"),
+            "t0": lookup.measured(bin_plan.axis, "x"),
             **codes,
             **self._centred(lookup, self.extent),
             **self.rows.folds(fold_count(self.extent)),
@@ -164,7 +166,7 @@ class Controls:
     def _products(
         self, weight: str, numeric: list[str], residual: _Residual | None, by_bin: pl.DataFrame
     ) -> list[Products]:
-        """From the sums by bin. If those are not also by level, two more passes supply that."""
+        """From the sums by bin. If those are not also by level, two more scans supply that."""
         singles = [[key] for key in self._level_keys]
         pairs = [list(pair) for pair in itertools.combinations(["bin0", *self._level_keys], 2)]
         if self._joint_keys(self.extent):
@@ -181,22 +183,22 @@ class Controls:
             place = np.ravel_multi_index(index, target.shape)
             np.add.at(target.reshape(-1), place, totals.to_numpy().astype(np.float64))
 
-        curve, own_bin = by_bin["curve"].to_numpy(), self._bin(by_bin)
+        curve, bin_of = by_bin["curve"].to_numpy(), self._bin(by_bin)
         for j, name in columns:
-            add(sums, (own_bin, j), by_bin[f"sum_{name}"])
+            add(sums, (bin_of, j), by_bin[f"sum_{name}"])
         for (j, a), (k, b) in itertools.combinations_with_replacement(columns, 2):
             add(cross, (curve, j, k), by_bin[f"sum_{a}{b}"])
         for keys, table in margins.items():
             curve, level = table["curve"].to_numpy(), self._column(table, keys[-1])
             if keys[0] == "bin0":
-                add(sums, (own_bin if table is by_bin else self._bin(table), level), table["sum_"])
+                add(sums, (bin_of if table is by_bin else self._bin(table), level), table["sum_"])
             else:  # two fixed effects, or one with itself
                 add(cross, (curve, self._column(table, keys[0]), level), table["sum_"])
             for j, name in columns if len(keys) == 1 else ():
                 add(cross, (curve, j, level), table[f"sum_{name}"])
 
         ends = runs.starts(self.bins.curve)[1:]
-        weights = runs.total(own_bin, by_bin["sum_"].to_numpy(), bins)
+        weights = runs.total(bin_of, by_bin["sum_"].to_numpy(), bins)
         for upper in cross:
             upper += np.triu(upper, 1).T
         return list(map(Products, np.split(weights, ends), np.split(sums, ends), cross))
@@ -212,7 +214,7 @@ class Controls:
 
     def _entries(self, curve: Ints, number: Floats | Ints) -> Ints:
         """A curve and a bin as one number, as `entry_of` gives it in SQL."""
-        return np.asarray(curve * self._scanned.binnings[0].numbers + number + 1, dtype=np.int64)
+        return np.asarray(curve * self._scanned.bin_plans[0].numbers + number + 1, dtype=np.int64)
 
     def _column(self, table: pl.DataFrame, key: str) -> Ints:
         return np.asarray(self._columns[key].start + table[key].to_numpy())
@@ -231,7 +233,7 @@ class Controls:
 
     @property
     def _w(self) -> str:
-        return "w" * self.rows.is_weighted
+        return "w" if self.rows.is_weighted else ""
 
     @cached_property
     def _numeric(self) -> list[str]:
@@ -240,8 +242,8 @@ class Controls:
     @cached_property
     def _level_keys(self) -> dict[str, str]:
         return {
-            f"level_{own.name}": Code(write_sql.level_number(own.name, own), len(own))
-            for own in self.levels
+            f"level_{names.name}": Code(write_sql.level_number(names.name, names), len(names))
+            for names in self.levels
         }
 
     @cached_property
@@ -284,18 +286,17 @@ class Controls:
             effect = lookup.number(f"effect_{name}", effects[:, j])
             terms.append(f"{effect} * {lookup.less(name, '', self._centres[name])}")
         for key, number in self._level_keys.items():
-            own = effects[:, self._columns[key]]
-            entry = f"{number}::BIGINT + 1" + f" + curve * {own.shape[1]}" * bool(lookup.groups)
-            terms.append(write_sql.entry(own, entry))
+            of_levels = effects[:, self._columns[key]]
+            terms.append(write_sql.entry(of_levels, lookup.entry(number, of_levels.shape[1])))
         return " + ".join(terms)
 
     def _residual(self, fitted: Floats, effects: Floats) -> _Residual:
         """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
-        binning, lookup = self._scanned.binnings[0], self._lookup
+        bin_plan, lookup = self._scanned.bin_plans[0], self._lookup
         by_entry = EntryLookup(self._entries(self.bins.curve, self.bins.number))
         values = {
-            "entry": entry_of(binning, "bin0", lookup),
+            "entry": entry_of(bin_plan, "bin0", lookup),
             "net": f"y_ - ({self._explained(lookup, effects)})",
         }
-        e = f"{'w * ' * self.rows.is_weighted}(net - {by_entry.number('fitted', fitted)})"
+        e = self.rows.weighted(f"(net - {by_entry.number('fitted', fitted)})")
         return _Residual(values, ByEntry(by_entry, {"e": e}))

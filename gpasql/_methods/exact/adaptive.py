@@ -13,10 +13,10 @@ from gpasql._core.kernels import Kernel
 from gpasql._methods.exact.cross_validation import CrossValidation, Losses, chosen
 from gpasql._methods.exact.residuals import Residuals
 from gpasql._smooth.tent_sums import pool
-from gpasql._sums.cell_arrays import Dense
-from gpasql._sums.cell_table import Cells
+from gpasql._sums.cell_arrays import CellArrays
+from gpasql._sums.cell_table import CellTable
 
-# The busiest stretch of a curve needs a narrower window than any constant bandwidth would.
+# The busiest range of a curve needs a narrower window than any constant bandwidth would.
 FEWEST_CELLS = 2
 # Losses are pooled over this many cross-validated bandwidths on each side.
 _POOL = 8.0
@@ -26,8 +26,8 @@ _LONE = 4.0
 
 
 def local_bandwidths(
-    cells: Cells,
-    dense: Dense,
+    cells: CellTable,
+    arrays: CellArrays,
     residuals: Residuals,
     validation: CrossValidation,
     losses: Losses,
@@ -35,8 +35,8 @@ def local_bandwidths(
 ) -> tuple[Floats, pl.DataFrame]:
     """The bandwidth in cells (curve, node, 1), and the table of constant bandwidths."""
     ladder, curve = np.array(validation.ladders[0]), cells.table["curve"].to_numpy()
-    shape = (cells.curves, dense.nodes[0] - 1)
-    flat = np.ravel_multi_index((curve, residuals.cell[0] - dense.start[0]), shape)
+    shape = (cells.curves, arrays.nodes[0] - 1)
+    flat = np.ravel_multi_index((curve, residuals.cell[0] - arrays.start[0]), shape)
 
     def along_x(values: Floats) -> Floats:
         return np.bincount(flat, values, shape[0] * shape[1]).reshape(shape).astype(np.float64)

@@ -19,37 +19,37 @@ from gpasql._methods.exact.cross_validation import coarseness, leave_one_out
 from gpasql._methods.exact.residuals import Residuals
 from gpasql._methods.exact.variance import standard_error
 from gpasql._smooth.local_polynomial import LocalFit, dot, fit_at, is_defined
-from gpasql._sums import cell_plan
-from gpasql._sums.cell_arrays import FEWEST_INTERVALS, Dense
-from gpasql._sums.cell_table import Cells, renumbered
+from gpasql._sums.cell_arrays import FEWEST_INTERVALS, CellArrays
+from gpasql._sums.cell_plan import grid_density
+from gpasql._sums.cell_table import CellTable, renumbered
 
 
 def assemble(
-    cells: Cells, dense: Dense, residuals: Residuals, options: Options, bandwidth: Floats
+    cells: CellTable, arrays: CellArrays, residuals: Residuals, options: Options, bandwidth: Floats
 ) -> list[Curve]:
     """A batch's curves. `bandwidth` is in cells, by curve, node and covariate.
 
-    It has one node if it is constant, and else one for each node of the dense cells.
+    It has one node if it is constant, and else one for each node of the arrays of cells.
     """
-    density, varies = cell_plan.density(options.kernel, cells.basis), bandwidth.shape[1] > 1
-    at_cells = bandwidth[residuals.curve, (residuals.cell[0] - dense.start[0]) * varies]
+    density, varies = grid_density(options.kernel, cells.basis), bandwidth.shape[1] > 1
+    at_cells = bandwidth[residuals.curve, residuals.cell[0] - arrays.start[0] if varies else 0]
     starts = runs.starts(residuals.curve)
     stride = _strides(cells, np.minimum.reduceat(at_cells, starts), density)
-    intervals = -(-cells.lattice.span // stride)
+    intervals = -(-cells.plan.span // stride)
     curve, node = _points(intervals, stride)
-    at_points = bandwidth[curve, (node[:, 0] - dense.start[0]) * varies]
+    at_points = bandwidth[curve, node[:, 0] - arrays.start[0] if varies else 0]
 
     parts, losses = [], np.empty(len(at_cells))
     for (h, factor), numbers in _plans(bandwidth, stride, density).items():
         members = np.isin(np.arange(cells.curves), numbers)
-        part, rows = dense.coarsened(factor), residuals
+        part, rows = arrays.coarsened(factor), residuals
         if not members.all():
             part = part.holding({name: t[..., members] for name, t in part.tensors.items()})
             rows = Residuals(renumbered(residuals.table, members), cells.basis)
         fit = fit_at(part, options.kernel, cells.basis.degree, h)
         scored = members[residuals.curve]
-        own = (at_cells[scored] == h).all(axis=1)
-        losses[np.flatnonzero(scored)[own]] = leave_one_out(fit, rows)[own]
+        has_this_h = (at_cells[scored] == h).all(axis=1)
+        losses[np.flatnonzero(scored)[has_this_h]] = leave_one_out(fit, rows)[has_this_h]
         point = np.flatnonzero(members[curve] & (at_points == h).all(axis=1))
         index = (np.cumsum(members)[curve[point]] - 1, *(node[point] // factor - part.start).T)
         parts.append(_window_sums(fit, rows, options, index).with_columns(point=point))
@@ -58,7 +58,7 @@ def assemble(
         pl.concat(parts)
         .sort("point")
         .with_columns(
-            centre=cells.extent.centre[curve], h=at_points[:, 0] * cells.lattice.width[curve, 0]
+            centre=cells.extent.centre[curve], h=at_points[:, 0] * cells.plan.width[curve, 0]
         )
     )
     values = grid.select(_values(options, len(fit.terms), varies))
@@ -72,8 +72,8 @@ def _plans(
 ) -> dict[tuple[tuple[float, ...], tuple[int, ...]], list[int]]:
     """The curves that share a bandwidth and a coarseness, and so can be fitted together."""
     plans = defaultdict(list)
-    for number, (own, steps) in enumerate(zip(bandwidth, stride.tolist(), strict=True)):
-        for h in sorted(set(map(tuple, own.tolist()))):
+    for number, (of_curve, steps) in enumerate(zip(bandwidth, stride.tolist(), strict=True)):
+        for h in sorted(set(map(tuple, of_curve.tolist()))):
             factor = tuple(coarseness(*axis, density) for axis in zip(h, steps, strict=True))
             plans[h, factor].append(number)
     return plans
@@ -121,9 +121,9 @@ def _values(options: Options, terms: int, varies: bool) -> list[pl.Expr]:
     ]
 
 
-def _strides(cells: Cells, bandwidth: Floats, density: int) -> Ints:
+def _strides(cells: CellTable, bandwidth: Floats, density: int) -> Ints:
     """The cells between grid points: a power of two, unless the grid is given."""
-    plan = cells.lattice
+    plan = cells.plan
     if plan.stride:
         return np.broadcast_to(plan.stride, plan.span.shape)
     most = np.minimum(bandwidth / density, plan.span / FEWEST_INTERVALS[cells.basis.dims])
@@ -141,7 +141,7 @@ def _points(intervals: Ints, stride: Ints) -> tuple[Ints, Ints]:
 
 
 def _curves(
-    cells: Cells,
+    cells: CellTable,
     residuals: Residuals,
     grid: pl.DataFrame,
     intervals: Ints,
@@ -149,7 +149,7 @@ def _curves(
     bandwidth: Floats,
     errors: Floats,
 ) -> list[Curve]:
-    plan, rows, span = cells.lattice, cells.extent.rows, intervals * stride
+    plan, rows, span = cells.plan, cells.extent.rows, intervals * stride
     high, beyond = plan.high, cells.beyond
     if high is None:
         index = np.array(residuals.cell).T

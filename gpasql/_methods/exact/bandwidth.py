@@ -17,8 +17,8 @@ from gpasql._methods.exact.cross_validation import (
 )
 from gpasql._methods.exact.derivative import derivative_bandwidth
 from gpasql._methods.exact.residuals import Residuals
-from gpasql._sums.cell_arrays import Dense, densify
-from gpasql._sums.cell_table import Cells
+from gpasql._sums.cell_arrays import CellArrays, as_arrays
+from gpasql._sums.cell_table import CellTable
 
 
 def fewest_cells(dims: int) -> int:
@@ -27,37 +27,36 @@ def fewest_cells(dims: int) -> int:
 
 
 def choose(
-    cells: Cells, dense: Dense, residuals: Residuals, options: Options
+    cells: CellTable, arrays: CellArrays, residuals: Residuals, options: Options
 ) -> tuple[Floats, list[Floats]]:
     """A batch's bandwidths in cells (curve, node, covariate), and each curve's table of scores."""
     kernel, basis = options.kernel, cells.basis
     if "fold" in cells.table:
         folds = cells.table.with_columns(curve=pl.col("fold").rank("dense").cast(pl.Int64) - 1)
-        dense, residuals = densify(cells, folds), Residuals(folds, basis)
+        arrays, residuals = as_arrays(cells, folds), Residuals(folds, basis)
     varies = options.selector == "adaptive"
     fewest = adaptive.FEWEST_CELLS if varies else fewest_cells(basis.dims)
     validation = CrossValidation(cells, residuals, kernel, fewest)
-    losses = losses_of(cells, dense, residuals, kernel)
+    losses = losses_of(cells, arrays, residuals, kernel)
     if varies:
         bandwidth, table = adaptive.local_bandwidths(
-            cells, dense, residuals, validation, losses, kernel
+            cells, arrays, residuals, validation, losses, kernel
         )
     else:
         table = validation.search(losses)
         bandwidth = chosen(table)[:, None]
     if options.derivative:
-        linear, quadratic = (
-            chosen(
-                table
-                if degree == basis.degree
-                else validation.search(losses_of(at, dense, residuals, kernel))
-            )
-            for degree in (1, 2)
-            for at in [replace(cells, basis=replace(basis, degree=degree))]
-        )
+
+        def best_at(degree: int) -> Floats:
+            if degree == basis.degree:
+                return chosen(table)
+            at_degree = replace(cells, basis=replace(basis, degree=degree))
+            return chosen(validation.search(losses_of(at_degree, arrays, residuals, kernel)))
+
+        linear, quadratic = best_at(1), best_at(2)
         best = derivative_bandwidth(kernel, basis.degree, options.derivative, linear, quadratic)
         wanted = bandwidth * (best / chosen(table))[:, None]
         rungs = np.searchsorted(np.sqrt(LADDER[1:] * 1.0 * LADDER[:-1]), wanted)
         ends = validation.narrowest[:, None], validation.widest[:, None]
         bandwidth = np.clip(LADDER[rungs], *ends).astype(np.float64)
-    return bandwidth, scores(table, cells.lattice.width)
+    return bandwidth, scores(table, cells.plan.width)

@@ -18,9 +18,9 @@ from gpasql._core.errors import GpaError
 from gpasql._core.kernels import Kernel
 from gpasql._methods.exact.residuals import Residuals
 from gpasql._smooth.local_polynomial import LocalFit, fit_at
-from gpasql._sums import cell_plan
-from gpasql._sums.cell_arrays import Dense
-from gpasql._sums.cell_table import Cells
+from gpasql._sums.cell_arrays import CellArrays
+from gpasql._sums.cell_plan import grid_density, widest_bandwidth
+from gpasql._sums.cell_table import CellTable
 
 # Four candidates to each doubling: the best is within 12% of any bandwidth, or 1.2% in RMSE.
 LADDER = np.array([1, 2, 3, *(step << shift for shift in range(28) for step in (4, 5, 6, 7))])
@@ -33,29 +33,29 @@ PRICE_OF_GAPS = 0.005
 _TIE = 1e-12
 
 #: A bandwidth in cells, for each covariate.
-Candidate = tuple[int, ...]
+BandwidthInCells = tuple[int, ...]
 #: Gives each cell's sum of squared held-out errors, with NaN where a row is alone.
-Losses = Callable[[Candidate], Floats]
+Losses = Callable[[BandwidthInCells], Floats]
 
 
 def leave_one_out(fit: LocalFit, residuals: Residuals) -> Floats:
     return residuals.sum_of_squares(fit) / (1 - residuals.leverage(fit)) ** 2
 
 
-def losses_of(cells: Cells, dense: Dense, residuals: Residuals, kernel: Kernel) -> Losses:
-    """For cells with folds, `dense` and `residuals` must have a curve for each fold."""
+def losses_of(cells: CellTable, arrays: CellArrays, residuals: Residuals, kernel: Kernel) -> Losses:
+    """For cells with folds, `arrays` and `residuals` must have a curve for each fold."""
     held_out = leave_one_out
     if "fold" in cells.table:
-        dense, held_out = (
-            dense.without_each(),
+        arrays, held_out = (
+            arrays.without_each(),
             lambda fit, residuals: residuals.sum_of_squares(fit),
         )
-    density = cell_plan.density(kernel, cells.basis)
+    density = grid_density(kernel, cells.basis)
 
-    def losses(candidate: Candidate) -> Floats:
-        coarse = dense.coarsened([coarseness(h, h, density) for h in candidate])
-        if dense.dims > 1:  # the search wanders, and its coarse copies would pile up
-            dense.forget()
+    def losses(candidate: BandwidthInCells) -> Floats:
+        coarse = arrays.coarsened([coarseness(h, h, density) for h in candidate])
+        if arrays.dims > 1:  # the search wanders, and its coarse copies would pile up
+            arrays.forget()
         return held_out(fit_at(coarse, kernel, cells.basis.degree, candidate), residuals)
 
     return losses
@@ -75,16 +75,16 @@ def coarseness(bandwidth: float, stride: int, density: int) -> int:
 class CrossValidation:
     """Scores candidates on one batch of curves. Windows span at least `fewest` cells."""
 
-    def __init__(self, cells: Cells, residuals: Residuals, kernel: Kernel, fewest: int) -> None:
-        dims, span = cells.basis.dims, cells.lattice.span
+    def __init__(self, cells: CellTable, residuals: Residuals, kernel: Kernel, fewest: int) -> None:
+        dims, span = cells.basis.dims, cells.plan.span
         histograms = [cells.histogram(axis) for axis in range(dims)]
         steps = np.array([histogram.spacing() for histogram in histograms]).transpose(1, 2, 0)
         bridging, self._preferred = 0.505 * steps / kernel.radius
-        allowed = cells.lattice.room / (kernel.reach + 0.25)
+        allowed = cells.plan.room / (kernel.reach + 0.25)
         if (allowed < fewest).any():
             raise GpaError("Too few cells are known around this grid. Use other bounds.")
         # A covariate that does not matter wants a window far wider than its range.
-        most = np.maximum(cell_plan.widest(kernel) * span * min(dims, 2), fewest)
+        most = np.maximum(widest_bandwidth(kernel) * span * min(dims, 2), fewest)
         last = np.searchsorted(LADDER, np.minimum(most, allowed), "right") - 1
         first = np.minimum(np.searchsorted(LADDER, np.maximum(fewest, bridging)), last)
         #: By curve and covariate, and for each covariate the candidates of any curve.
@@ -96,7 +96,9 @@ class CrossValidation:
 
         curve, index = cells.table["curve"].to_numpy(), np.array(residuals.cell).T
         self._starts = runs.starts(curve)
-        focus = np.array([histogram.levelled().around_core(_FOCUS) for histogram in histograms])
+        focus = np.array(
+            [histogram.without_majority().around_core(_FOCUS) for histogram in histograms]
+        )
         low, high = np.floor(focus.transpose(1, 2, 0))
         scored = np.asarray(((index >= low[curve]) & (index <= high[curve])).all(axis=1))
         self._scored = scored | (self._by_curve(scored) == 0)[curve]
@@ -114,7 +116,7 @@ class CrossValidation:
         known = self._by_curve(np.where(lone | ~self._scored, 0, losses))
         return np.array([known, self._by_curve(lone * self._weight)]) / self._total
 
-    def table(self, tried: Mapping[Candidate, Floats]) -> pl.DataFrame:
+    def table(self, tried: Mapping[BandwidthInCells, Floats]) -> pl.DataFrame:
         """A row for each curve and candidate: `h`, `mse` (null if not eligible) and `chosen`."""
         order = sorted(tried, key=lambda h: (np.prod(h), h))
         curve = np.repeat(np.arange(len(self._total)), len(order))
@@ -158,7 +160,7 @@ class CrossValidation:
         if len(ladders) == 1:
             return self.table({(h,): self.summed(losses((h,))) for h in ladders[0]})
         top = np.array([len(ladder) - 1 for ladder in ladders])
-        tried: dict[Candidate, Floats] = {}
+        tried: dict[BandwidthInCells, Floats] = {}
 
         def improve(moves: list[Floats]) -> Floats:
             for rungs in np.clip(moves, 0, top).astype(np.int64):

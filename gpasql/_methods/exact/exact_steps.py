@@ -26,62 +26,64 @@ from gpasql._methods.exact.bandwidth import choose, fewest_cells
 from gpasql._methods.exact.residuals import Residuals
 from gpasql._methods.exact.unresolved import of_cross_validation
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.equivalent_kernel import Weights
+from gpasql._smooth.equivalent_kernel import EquivalentKernel
 from gpasql._smooth.estimates import NO_ROW, Estimates
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 from gpasql._sums.bin_table import from_cells
 from gpasql._sums.budget import is_coarse
-from gpasql._sums.cell_arrays import batches, densify
-from gpasql._sums.cell_table import Cells, address, total_by_curve
+from gpasql._sums.cell_arrays import as_arrays, batches
+from gpasql._sums.cell_table import CellTable, address, total_by_curve
 from gpasql._sums.merge import merged
 
 
-def _with_rows(cells: Cells) -> Cells:
+def _with_rows(cells: CellTable) -> CellTable:
     """The curves that have a row near their grid."""
-    near = cells.within if cells.lattice.bandwidth is None else cells.table
+    near = cells.within if cells.plan.bandwidth is None else cells.table
     empty = total_by_curve(near, "n", cells.curves) == 0
     return cells.take(without(cells.extent.keys, {NO_ROW: empty}))
 
 
-def fit_cells(cells: Cells, options: Options) -> Estimates:
+def fit_cells(cells: CellTable, options: Options) -> Estimates:
     """Each curve at the bandwidth that its cells were cut for, or else at the best."""
     cells, curves = _with_rows(cells.in_one_cycle()), list[Curve]()
-    # A surface's dense moments are large, so those go one at a time.
+    # A surface's arrays of moments are large, so those go one at a time.
     each = in_parallel if cells.curves > 1 and cells.basis.dims == 1 else map
     for fitted in each(partial(_fit_batch, options=options), batches(cells)):
         curves += fitted
         report("Fitting curves", len(curves), cells.curves)
     bins = from_cells(cells)
     # Only a rate changes the exact estimator's band.
-    is_rate = not options.derivative and Support.of(bins, cells.extent.centre).is_rate
+    is_rate = not options.derivative and YRange.of(bins, cells.extent.centre).is_rate
     drafts = [
         Draft(
             curve,
-            Weights.of_options(options, options.degree, curve.bandwidth[0]),
-            is_unresolved=own,
+            EquivalentKernel.of_options(options, options.degree, curve.bandwidth[0]),
+            is_unresolved=is_held_back,
         )
-        for curve, own in zip(
+        for curve, is_held_back in zip(
             curves, _unresolved(curves, cells, bins, options).tolist(), strict=True
         )
     ]
-    return Estimates(drafts, cells.extent, bins, Support(is_rate, is_rate), [])
+    return Estimates(drafts, cells.extent, bins, YRange(is_rate, is_rate), [])
 
 
-def _unresolved(curves: list[Curve], cells: Cells, bins: pl.DataFrame, options: Options) -> Bools:
+def _unresolved(
+    curves: list[Curve], cells: CellTable, bins: pl.DataFrame, options: Options
+) -> Bools:
     """Where the cells are as fine as they can be, the curves that chose the narrowest candidate."""
-    narrowest = fewest_cells(cells.basis.dims) * cells.lattice.width
-    if is_coarse(len(curves), options.is_first_look):
+    narrowest = fewest_cells(cells.basis.dims) * cells.plan.width
+    if is_coarse(len(curves), options.is_first_round):
         return of_cross_validation(curves, bins, narrowest[:, 0])
     return np.asarray((np.array([curve.bandwidth for curve in curves]) <= narrowest).any(axis=1))
 
 
-def _fit_batch(batch: Cells, options: Options) -> list[Curve]:
+def _fit_batch(batch: CellTable, options: Options) -> list[Curve]:
     table = batch.table
     if "fold" in table:
         table = merged(table.drop("fold"), address(table.drop("fold")))
-    dense, residuals = densify(batch, table), Residuals(table, batch.basis)
-    if batch.lattice.bandwidth is not None:
-        return assemble(batch, dense, residuals, options, batch.lattice.bandwidth[:, None])
-    bandwidth, scores = choose(batch, dense, residuals, options)
-    curves = assemble(batch, dense, residuals, options, bandwidth)
-    return [replace(curve, scores=own) for curve, own in zip(curves, scores, strict=True)]
+    arrays, residuals = as_arrays(batch, table), Residuals(table, batch.basis)
+    if batch.plan.bandwidth is not None:
+        return assemble(batch, arrays, residuals, options, batch.plan.bandwidth[:, None])
+    bandwidth, scores = choose(batch, arrays, residuals, options)
+    curves = assemble(batch, arrays, residuals, options, bandwidth)
+    return [replace(curve, scores=tried) for curve, tried in zip(curves, scores, strict=True)]

@@ -16,10 +16,10 @@ from gpasql._engine.rows import Rows, open_rows
 from gpasql._methods.exact.bandwidth import choose
 from gpasql._methods.exact.residuals import Residuals
 from gpasql._scan import survey
-from gpasql._scan.scan_cells import on
+from gpasql._scan.scan_cells import scan_known_extent
 from gpasql._smooth.asymptotics import bias_order
-from gpasql._sums.cell_arrays import batches, densify
-from gpasql._sums.cell_table import Cells, total_by_curve
+from gpasql._sums.cell_arrays import as_arrays, batches
+from gpasql._sums.cell_table import CellTable, total_by_curve
 from gpasql._sums.extent import Extent
 from gpasql._sums.moments import Basis, cell
 
@@ -74,16 +74,16 @@ def oneshot(rows: Rows, basis: Basis, options: Options) -> Choice:
 
 def _cross_validate(
     part: Rows, whole: Extent, basis: Basis, options: Options, subject: str
-) -> tuple[Cells, Floats, list[Floats]]:
+) -> tuple[CellTable, Floats, list[Floats]]:
     """Over the extent of all rows: the curves with enough, their bandwidths and their scores."""
-    options = replace(options, box=(whole.low[0], whole.high[0]), grid=None)
-    cells = on(part, survey.occupied(part).bounded(options), basis, options)
+    options = replace(options, grid_ends=(whole.low[0], whole.high[0]), grid=None)
+    cells = scan_known_extent(part, survey.occupied(part).bounded(options), basis, options)
     enough = total_by_curve(cells.within, "n", cells.curves) >= _FEWEST_ROWS
     if not enough.any():
         raise GpaError(f"{subject} has under {_FEWEST_ROWS} rows on the grid. Use bandwidth='cv'.")
     cells = cells.take(enough)
-    chosen = [choose(b, densify(b), Residuals(b.table, basis), options) for b in batches(cells)]
-    best = np.concatenate([bandwidth[:, 0] for bandwidth, _ in chosen]) * cells.lattice.width
+    chosen = [choose(b, as_arrays(b), Residuals(b.table, basis), options) for b in batches(cells)]
+    best = np.concatenate([bandwidth[:, 0] for bandwidth, _ in chosen]) * cells.plan.width
     return cells, best, [table for _, scores in chosen for table in scores]
 
 
@@ -96,7 +96,7 @@ def _rescaled(scores: Floats, shrink: float) -> Floats:
     return np.column_stack([scores[:, :-1] * shrink, scores[:, -1]])
 
 
-def _partitions_differ(cells: Cells) -> bool:
+def _partitions_differ(cells: CellTable) -> bool:
     """Compare each partition's distribution with the pooled one, along each covariate."""
     curve, counts = cells.table["curve"].to_numpy(), cells.table["n"].to_numpy()
     # By the Dvoretzky-Kiefer-Wolfowitz inequality, over all partitions and covariates at once.

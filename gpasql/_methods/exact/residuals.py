@@ -16,13 +16,13 @@ import polars as pl
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.lazy import lazy
 from gpasql._smooth.local_polynomial import LocalFit, dot
-from gpasql._sums.cell_arrays import Dense
+from gpasql._sums.cell_arrays import CellArrays
 from gpasql._sums.moments import Basis, cell
 
 #: A row that makes up this much of its own estimate has no neighbour to be judged by.
 LONE = 0.99
-#: For each corner of the dense cell around a mean: its side on each axis, its node, and its share.
-Corners = list[tuple[tuple[int, ...], Ints, Floats]]
+#: For each node of the wider cell around a mean: its side on each axis, its node, and its share.
+NodesAround = list[tuple[tuple[int, ...], Ints, Floats]]
 
 
 class Residuals:
@@ -43,24 +43,24 @@ class Residuals:
         self.xx = {(i, j): moment(0, i, j) - weight * u[i] * u[j] for i in along for j in along}
         self.xy = [moment(1, axis) - weight * y * u[axis] for axis in along]
         self.yy = moment(2) - weight * y * y
-        self._placed: dict[tuple[int, ...], tuple[list[Floats], Corners]] = {}
+        self._placed: dict[tuple[int, ...], tuple[list[Floats], NodesAround]] = {}
 
     @lazy
     def squared(self) -> Self:
         return type(self)(self.table, self.basis, True) if self.basis.weighted else self
 
     def sum_of_squares(self, fit: LocalFit) -> Floats:
-        """About the plane through the estimates at each cell's corners."""
+        """About the plane through the estimates at each cell's nodes."""
         estimate, dims = fit.coefficient(), self.basis.dims
         miss = self.mean_y.copy()
         slopes = [np.zeros_like(miss) for _ in range(dims)]
-        for corner, node, share in self.placed(fit.dense)[1]:
+        for sides, node, share in self.placed(fit.arrays)[1]:
             value = estimate.take(node)
             miss -= share * value
-            for slope, side in zip(slopes, corner, strict=True):
+            for slope, side in zip(slopes, sides, strict=True):
                 (np.add if side else np.subtract)(slope, value, out=slope)
         squares = self.yy + self.weight * miss * miss
-        for slope, factor, xy in zip(slopes, fit.dense.factor, self.xy, strict=True):
+        for slope, factor, xy in zip(slopes, fit.arrays.factor, self.xy, strict=True):
             slope /= factor * 2 ** (dims - 1)
             squares -= 2 * slope * xy
         for (i, j), xx in self.xx.items():
@@ -69,10 +69,10 @@ class Residuals:
 
     def leverage(self, fit: LocalFit) -> Floats:
         """NaN for a lone row."""
-        places, corners = self.placed(fit.dense)
+        places, nodes = self.placed(fit.arrays)
         leverage = np.zeros_like(self.weight)
-        for corner, node, share in corners:
-            v = [(u - side) / h for u, side, h in zip(places, corner, fit.bandwidth, strict=True)]
+        for sides, node, share in nodes:
+            v = [(u - side) / h for u, side, h in zip(places, sides, fit.bandwidth, strict=True)]
             terms = [
                 math.prod(a for a, p in zip(v, powers, strict=True) for _ in range(p))
                 for powers in fit.terms
@@ -83,21 +83,19 @@ class Residuals:
             leverage *= self.squared.weight / self.weight
         return np.where(leverage < LONE, leverage, np.nan)
 
-    def placed(self, dense: Dense) -> tuple[list[Floats], Corners]:
-        """Where each cell's mean falls in its dense cell, and that cell's corners."""
-        if dense.factor not in self._placed:
+    def placed(self, arrays: CellArrays) -> tuple[list[Floats], NodesAround]:
+        """Where each cell's mean falls in its wider cell, and that cell's nodes."""
+        if arrays.factor not in self._placed:
             base, places = self.curve, []
-            for axis, factor in enumerate(dense.factor):
+            for axis, factor in enumerate(arrays.factor):
                 outer, inner = np.divmod(self.cell[axis], factor)
-                base = base * dense.nodes[axis] + (outer - dense.start[axis])
+                base = base * arrays.nodes[axis] + (outer - arrays.start[axis])
                 places.append((inner + self.mean_x[axis]) / factor)
-            corners = []
-            for corner in itertools.product((0, 1), repeat=dense.dims):
-                first, *rest = (
-                    u if side else 1 - u for u, side in zip(places, corner, strict=True)
-                )
-                node = base + np.ravel_multi_index(corner, dense.nodes)
-                corners.append((corner, node, math.prod(rest, start=first)))
+            nodes = []
+            for sides in itertools.product((0, 1), repeat=arrays.dims):
+                first, *rest = (u if side else 1 - u for u, side in zip(places, sides, strict=True))
+                node = base + np.ravel_multi_index(sides, arrays.nodes)
+                nodes.append((sides, node, math.prod(rest, start=first)))
             # Bandwidths are tried in order, so only the latest coarseness is worth keeping.
-            self._placed = {dense.factor: (places, corners)}
-        return self._placed[dense.factor]
+            self._placed = {arrays.factor: (places, nodes)}
+        return self._placed[arrays.factor]

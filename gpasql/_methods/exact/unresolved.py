@@ -30,7 +30,7 @@ def of_cross_validation(curves: Sequence[Curve], bins: pl.DataFrame, narrowest: 
     totals = bins.lazy().group_by("curve").agg(pl.sum("n", "w"), pl.len(), squares.sum())
     table = totals.sort("curve").collect(engine="streaming")
     rows, weight, cells, within = (table[name].to_numpy() for name in ("n", "w", "len", "wyy"))
-    between = weight * np.array([own.error or 0.0 for own in curves]) ** 2 - within
+    between = weight * np.array([curve.error or 0.0 for curve in curves]) ** 2 - within
     chi_square = runs.ratio(between * (rows - cells), within)
     gains = np.array(list(map(_gains_clearly, curves, narrowest)))
     return np.asarray(gains | lacks_fit(chi_square - _LEFT_OUT * cells, cells, rows))

@@ -38,12 +38,12 @@ def standard_error(fit: LocalFit, residuals: Residuals, term: int = 0) -> Floats
 
 def _weighted_sum(fit: LocalFit, cells: Residuals, noise: Floats, term: int) -> Floats:
     """Σ l² noise over the cells."""
-    dense, kernel = fit.dense, fit.kernel
-    power = {1: 2 * kernel.power, 2: max(4, kernel.power)}.get(dense.dims, kernel.power)
+    arrays, kernel = fit.arrays, fit.kernel
+    power = {1: 2 * kernel.power, 2: max(4, kernel.power)}.get(arrays.dims, kernel.power)
     size = power + 2 * fit.degree + 1
-    ladders = [np.vander(place, size, increasing=True).T for place in cells.placed(dense)[0]]
+    ladders = [np.vander(place, size, increasing=True).T for place in cells.placed(arrays)[0]]
     moments = {
         powers: math.prod((ladders[axis][p] for axis, p in enumerate(powers)), start=noise)
-        for powers in powers_up_to(dense.dims, 2 * fit.degree, power)
+        for powers in powers_up_to(arrays.dims, 2 * fit.degree, power)
     }
-    return fit.variance(fit.sums(dense.scatter(cells.table, moments), 2 * fit.degree, 2), term)
+    return fit.variance(fit.sums(arrays.scatter(cells.table, moments), 2 * fit.degree, 2), term)

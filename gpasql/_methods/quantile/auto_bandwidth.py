@@ -19,20 +19,21 @@ import polars as pl
 
 from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._core.curve import Curve, PointMasses
 from gpasql._core.lazy import lazy
 from gpasql._core.options import Options
 from gpasql._methods.auto import point_masses
-from gpasql._methods.auto.auto_steps import fit_points, in_batches
+from gpasql._methods.auto.auto_steps import fit_batch_of_bins, in_batches
 from gpasql._methods.auto.averaging import Smooth
 from gpasql._methods.auto.to_grid import on_grids
-from gpasql._methods.auto.weighted_bins import Points, interpolated
+from gpasql._methods.auto.weighted_bins import WeightedBins, interpolated
 from gpasql._methods.quantile.response_scale import ResponseScale
 from gpasql._smooth.bands import BAND_REACH, wider_side_error
 from gpasql._smooth.draft import Draft, joined
-from gpasql._smooth.y_range import Support
+from gpasql._smooth.y_range import YRange
 from gpasql._sums.budget import cells_for
 from gpasql._sums.extent import Extent
-from gpasql._sums.xy_table import Distribution, blocks_along_x, median_block_rows
+from gpasql._sums.xy_table import XYBins, blocks_along_x, median_block_rows
 
 # A second step corrects for the roughness of the first q. A third changes little.
 _STEPS = 2
@@ -49,67 +50,70 @@ _REACH, _NARROWING = 0.7, 1.5
 _FEWEST_BEYOND = 2
 
 
-def fit_quantiles(
-    bins: pl.DataFrame, extent: Extent, options: Options, with_weights: bool
+def fit_auto_quantiles(
+    table: pl.DataFrame, extent: Extent, options: Options, with_weights: bool
 ) -> list[Draft]:
     """For each group, a curve for each quantile, all on one grid."""
 
-    def fit_batch(numbers: Ints, table: pl.DataFrame, cells: int) -> list[list[Draft]]:
-        return _fit_batch(table, len(numbers), len(extent.rows), cells, options, with_weights)
+    def fit_batch(numbers: Ints, batch: pl.DataFrame, cells: int) -> list[list[Draft]]:
+        return _fit_batch(batch, len(numbers), len(extent.rows), cells, options, with_weights)
 
     return in_batches(
-        bins, np.minimum(cells_for(extent.rows, 1, options), _MOST_CELLS), 1, fit_batch
+        table, np.minimum(cells_for(extent.rows, 1, options), _MOST_CELLS), 1, fit_batch
     )
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """The joint distribution, with each of its bins under the point that is its bin of x."""
+class _JointBins:
+    """The joint distribution, in bins of x and y. `bin_of` gives each one's bin of x alone."""
 
-    bins: Distribution
-    point: Ints
-    points: Points
-    #: The place of each bin in cells, and with clusters its fold.
+    joint: XYBins
+    bin_of: Ints
+    bins: WeightedBins
+    #: The place of each joint bin in cells, and with clusters its fold.
     t: Floats
     fold: Ints | None
     #: Whether tied values have been spread over intervals.
     is_spread: bool = False
 
     @lazy
-    def is_dominant(self) -> Bools:
-        return point_masses.dominant(self.points)
+    def is_heavy(self) -> Bools:
+        return point_masses.heavy_values(self.bins)
 
     def blocks(self, size: Floats) -> tuple[Ints, Bools]:
-        """Each point's block of about `size` rows by patch, and whether it is a block to itself."""
-        points = self.points
-        is_alone = self.is_dominant & (points.rows > size[points.patch] / 4)
-        return blocks_along_x(points.patch, points.rows, size, is_alone), is_alone
+        """Each bin's block of about `size` rows by segment, and whether it is a block to itself."""
+        bins = self.bins
+        is_alone = self.is_heavy & (bins.rows > size[bins.segment] / 4)
+        return blocks_along_x(bins.segment, bins.rows, size, is_alone), is_alone
 
     def between(self, block: Ints, is_alone: Bools, values: Floats) -> Floats:
-        """From blocks to points, by interpolation within each patch."""
-        points = self.points
-        # Patches lie side by side on one line, and each end of each repeats its nearest block.
-        along = points.t[0] + points.patch * (points.shape[1] + 1.0)
-        middles = runs.total(block, points.rows * along) / runs.total(block, points.rows)
+        """From blocks to bins, by interpolation within each segment."""
+        bins = self.bins
+        # Segments lie side by side on one line, and each end of each repeats its nearest block.
+        along = bins.t[0] + bins.segment * (bins.shape[1] + 1.0)
+        middles = runs.total(block, bins.rows * along) / runs.total(block, bins.rows)
         shared = np.flatnonzero(~is_alone)
-        first, last = (shared[ends(points.patch[shared])] for ends in (runs.starts, runs.lasts))
+        first, last = (shared[ends(bins.segment[shared])] for ends in (runs.starts, runs.lasts))
         inside = np.clip(
-            along, middles[block[first]][points.patch], middles[block[last]][points.patch]
+            along, middles[block[first]][bins.segment], middles[block[last]][bins.segment]
         )
         used = np.unique(block[shared])
         return np.where(is_alone, values[block], np.interp(inside, middles[used], values[used]))
 
-    def quantiles(self, block: Ints, levels: Floats, trend: Floats | None = None) -> Floats:
-        """By level and block of points, those of y less a trend at each bin."""
-        bins, point = self.bins if trend is None else self.bins.less(trend), self.point
+    def quantiles(self, block: Ints, taus: Floats, trend: Floats | None = None) -> Floats:
+        """By τ and block of bins, those of y less a trend at each joint bin."""
+        joint, bin_of = self.joint if trend is None else self.joint.less(trend), self.bin_of
         if self.is_spread:  # wide bins overlap, and so cannot be put in order
-            bins, source = bins.divided()
-            bins, point = bins._replace(least=bins.points, greatest=bins.points), point[source]
-        return bins.in_blocks(block[point], levels)
+            joint, source = joint.divided()
+            joint, bin_of = (
+                joint._replace(least=joint.as_point, greatest=joint.as_point),
+                bin_of[source],
+            )
+        return joint.in_blocks(block[bin_of], taus)
 
-    def by_point(self, values: Floats) -> Floats:
-        """The weighted mean of a value in each bin."""
-        return runs.total(self.point, self.bins.weight * values) / self.points.weight
+    def by_x(self, values: Floats) -> Floats:
+        """In each bin of x, the weighted mean of a value at each joint bin."""
+        return runs.total(self.bin_of, self.joint.weight * values) / self.bins.weight
 
 
 def _fit_batch(
@@ -117,82 +121,84 @@ def _fit_batch(
 ) -> list[list[Draft]]:
     """For some `curves`, out of so many `groups` in all."""
     taus = np.array(options.quantiles)
-    patches, points, point = Points.in_patches(table, 1, cells, options)
-    bins = Distribution.of(table)
-    t = patches.axes[0].measure(bins.x, points.patch[point])
-    fold = table["fold"].to_numpy() if points.folds is not None else None
-    rows = _Rows(bins, point, points, t, fold)
+    segments, bins, bin_of = WeightedBins.in_segments(table, 1, cells, options)
+    joint = XYBins.of(table)
+    t = segments.axes[0].measure(joint.x, bins.segment[bin_of])
+    fold = table["fold"].to_numpy() if bins.folds is not None else None
+    rows = _JointBins(joint, bin_of, bins, t, fold)
 
     # Put each curve's y on a scale where it has a density and an even spread.
     ends = np.searchsorted(table["curve"].to_numpy(), np.arange(curves + 1))
-    of_curve = [bins.take(slice(*pair)) for pair in itertools.pairwise(ends)]
-    scales = _scales(rows, patches.curve, patches.rows, of_curve)
-    mapped = (scale.forward(own) for scale, own in zip(scales, of_curve, strict=True))
-    bins = Distribution(*map(np.concatenate, zip(*mapped, strict=True)))
-    centre = bins.in_blocks(table["curve"].to_numpy(), np.array([0.5]))[0]
+    of_curve = [joint.take(slice(*pair)) for pair in itertools.pairwise(ends)]
+    scales = _scales(rows, segments.curve, segments.rows, of_curve)
+    mapped = (scale.forward(its_bins) for scale, its_bins in zip(scales, of_curve, strict=True))
+    joint = XYBins(*map(np.concatenate, zip(*mapped, strict=True)))
+    centre = joint.in_blocks(table["curve"].to_numpy(), np.array([0.5]))[0]
     is_spread = any(len(scale.values) for scale in scales)
-    rows = replace(rows, bins=bins.less(centre[table["curve"].to_numpy()]), is_spread=is_spread)
+    rows = replace(rows, joint=joint.less(centre[table["curve"].to_numpy()]), is_spread=is_spread)
 
     # Start from the trend of the medians, and the quantiles of the rows about it.
-    trend = _trend(rows, patches.rows, options.degree)
-    starts = [_start(rows, trend, patches.rows, tau) for tau in options.quantiles]
+    trend = _trend(rows, segments.rows, options.degree)
+    starts = [_start(rows, trend, segments.rows, tau) for tau in options.quantiles]
     quantiles = [start.middle for start in starts]
 
     # Each quantile is a further set of curves in one batch.
-    repeated, centres = patches.repeated(len(taus)), np.tile(centre, len(taus))
+    repeated, centres = segments.repeated(len(taus)), np.tile(centre, len(taus))
     for _ in range(_STEPS):
         steps = [_newton_step(rows, *each) for each in zip(starts, quantiles, strict=True)]
-        fit = fit_points(repeated, Points.stacked(steps), options.degree, centres, Support())
+        fit = fit_batch_of_bins(
+            repeated, WeightedBins.stacked(steps), options.degree, centres, YRange()
+        )
         # Within a bin of x, the curve still has its slope.
-        at_points, on_smooth = fit.at_points(), fit.smooth.points.at(fit.smooth.level)
-        offsets = (at_points - on_smooth).reshape(len(taus), -1)
-        levels_at_nodes = fit.smooth.level.reshape(len(taus), -1, cells + 1)
+        at_bins, on_smooth = fit.at_bins(), fit.smooth.bins.at(fit.smooth.fitted)
+        offsets = (at_bins - on_smooth).reshape(len(taus), -1)
+        at_nodes = fit.smooth.fitted.reshape(len(taus), -1, cells + 1)
         quantiles = [
-            interpolated(nodes, points.patch[point], t[None]) + offset[point]
-            for nodes, offset in zip(levels_at_nodes, offsets, strict=True)
+            interpolated(nodes, bins.segment[bin_of], t[None]) + offset[bin_of]
+            for nodes, offset in zip(at_nodes, offsets, strict=True)
         ]
 
     drafts = [joined(d, options) for d in on_grids(fit, centres, options, groups, with_weights)]
     return [
         [
-            _MapBack(scale, own.least.min(), own.greatest.max(), tau).applied(draft)
+            _MapBack(scale, its_bins.least.min(), its_bins.greatest.max(), tau).applied(draft)
             for draft, tau in zip(_in_order(drafts[number::curves]), taus, strict=True)
         ]
-        for number, (scale, own) in enumerate(zip(scales, of_curve, strict=True))
+        for number, (scale, its_bins) in enumerate(zip(scales, of_curve, strict=True))
     ]
 
 
 def _scales(
-    rows: _Rows, curve: Ints, patch_rows: Floats, of_curve: Sequence[Distribution]
+    rows: _JointBins, curve: Ints, segment_rows: Floats, of_curve: Sequence[XYBins]
 ) -> list[ResponseScale]:
-    block = rows.blocks(np.maximum(patch_rows**_BLOCK_POWER, _TAIL_ROWS))[0]
+    block = rows.blocks(np.maximum(segment_rows**_BLOCK_POWER, _TAIL_ROWS))[0]
     quartiles = rows.quantiles(block, np.array([0.25, 0.75]))
-    block_rows, owner = runs.total(block, rows.points.rows), np.empty(block.max() + 1, np.int64)
-    owner[block] = curve[rows.points.patch]
+    block_rows, owner = runs.total(block, rows.bins.rows), np.empty(block.max() + 1, np.int64)
+    owner[block] = curve[rows.bins.segment]
     return [
-        ResponseScale.of(bins, quartiles[:, owner == number], block_rows[owner == number])
-        for number, bins in enumerate(of_curve)
+        ResponseScale.of(joint, quartiles[:, owner == number], block_rows[owner == number])
+        for number, joint in enumerate(of_curve)
     ]
 
 
-def _trend(rows: _Rows, patch_rows: Floats, degree: int) -> Floats:
-    """At each bin, the smooth of the medians of small blocks."""
-    points, half = rows.points, np.array([0.5])
-    block, is_alone = rows.blocks(median_block_rows(patch_rows, points.shape[1]))
-    of_bin = block[rows.point]
+def _trend(rows: _JointBins, segment_rows: Floats, degree: int) -> Floats:
+    """At each joint bin, the smooth of the medians of small blocks."""
+    bins, half = rows.bins, np.array([0.5])
+    block, is_alone = rows.blocks(median_block_rows(segment_rows, bins.shape[1]))
+    of_bin = block[rows.bin_of]
     medians = rows.quantiles(block, half)[0]
     # On a steep curve, the median y of a block is that at its median x.
-    t = rows.bins._replace(least=rows.t, greatest=rows.t).in_blocks(of_bin, half)
-    patch, weight = np.empty(len(medians), np.int64), runs.total(block, points.weight)
-    patch[block] = points.patch
+    t = rows.joint._replace(least=rows.t, greatest=rows.t).in_blocks(of_bin, half)
+    segment, weight = np.empty(len(medians), np.int64), runs.total(block, bins.weight)
+    segment[block] = bins.segment
     variance = np.where(runs.total(block, is_alone) > 0, np.inf, 1.0)
     # A median counts for its block's rows, so that even one far out in a tail supports a window.
-    counts, squared = (runs.total(block, values) for values in (points.rows, points.squared))
-    blocks = Points(
-        patch=patch,
+    counts, squared = (runs.total(block, values) for values in (bins.rows, bins.squared))
+    blocks = WeightedBins(
+        segment=segment,
         x=t,
         t=t,
-        shape=points.shape,
+        shape=bins.shape,
         rows=counts,
         weight=weight,
         squared=squared,
@@ -200,73 +206,66 @@ def _trend(rows: _Rows, patch_rows: Floats, degree: int) -> Floats:
         spread=np.zeros_like(counts),
         variance=variance,
         is_one_value=np.zeros(len(counts), np.bool_),
-        wraps=points.wraps,
+        wraps=bins.wraps,
     )
-    level = Smooth(blocks, degree).level
-    smooth = interpolated(level, points.patch[rows.point], rows.t[None])
-    return np.where(is_alone[rows.point], medians[of_bin], smooth)
+    at_nodes = Smooth(blocks, degree).fitted
+    smooth = interpolated(at_nodes, bins.segment[rows.bin_of], rows.t[None])
+    return np.where(is_alone[rows.bin_of], medians[of_bin], smooth)
 
 
 class _Start(NamedTuple):
     """What blocks of rows say of one quantile."""
 
     tau: float
-    #: At each bin: the quantile, and those a little below and above it.
+    #: At each joint bin: the quantile, and those a little below and above it.
     lower: Floats
     middle: Floats
     upper: Floats
-    #: At each point, s.
+    #: At each bin of x, s.
     sparsity: Floats
 
 
-def _start(rows: _Rows, trend: Floats, patch_rows: Floats, tau: float) -> _Start:
+def _start(rows: _JointBins, trend: Floats, segment_rows: Floats, tau: float) -> _Start:
     tail = min(tau, 1 - tau)
-    block, is_alone = rows.blocks(np.maximum(_TAIL_ROWS / tail, patch_rows**_BLOCK_POWER))
-    beyond = tail * runs.total(block, rows.points.rows)
+    block, is_alone = rows.blocks(np.maximum(_TAIL_ROWS / tail, segment_rows**_BLOCK_POWER))
+    beyond = tail * runs.total(block, rows.bins.rows)
     reach = tail * np.minimum(_REACH, _NARROWING * beyond**-0.25)
     about_trend = rows.quantiles(block, tau + reach[:, None] * np.array([-1, 0, 1]), trend)
     lower, middle, upper = (
-        trend + rows.between(block, is_alone, q)[rows.point] for q in about_trend
+        trend + rows.between(block, is_alone, q)[rows.bin_of] for q in about_trend
     )
     slopes = (about_trend[2] - about_trend[0]) / (2 * reach)
     return _Start(tau, lower, middle, upper, rows.between(block, is_alone, slopes))
 
 
-def _newton_step(rows: _Rows, start: _Start, quantile: Floats) -> Points:
-    """The points of z."""
-    points, tau, sparsity = rows.points, start.tau, start.sparsity
+def _newton_step(rows: _JointBins, start: _Start, quantile: Floats) -> WeightedBins:
+    """The bins of z."""
+    bins, tau, sparsity = rows.bins, start.tau, start.sparsity
     # s holds only where it was measured. From farther off, a step might never come back.
     quantile = np.clip(quantile, start.lower, start.upper)
-    below = rows.bins.share_below(quantile, tau)
-    z, folds = quantile + sparsity[rows.point] * (tau - below), points.folds
+    below = rows.joint.share_below(quantile, tau)
+    z, folds = quantile + sparsity[rows.bin_of] * (tau - below), bins.folds
     if folds is not None and rows.fold is not None:
-        cell = np.ravel_multi_index((rows.point, rows.fold), folds[0].shape)
-        total = runs.total(cell, rows.bins.weight * z, folds[0].size)
+        cell = np.ravel_multi_index((rows.bin_of, rows.fold), folds[0].shape)
+        total = runs.total(cell, rows.joint.weight * z, folds[0].size)
         folds = folds[0], total.reshape(folds[0].shape)
-    share = np.clip(rows.by_point(below), 0, 1)
-    spread = sparsity**2 * share * (1 - share) * (points.rows > 1)
+    share = np.clip(rows.by_x(below), 0, 1)
+    spread = sparsity**2 * share * (1 - share) * (bins.rows > 1)
     noise = sparsity**2 * tau * (1 - tau)
-    return replace(points, mean=rows.by_point(z), spread=spread, known_noise=noise, folds=folds)
+    return replace(bins, mean=rows.by_x(z), spread=spread, known_noise=noise, folds=folds)
 
 
 def _in_order(drafts: list[Draft]) -> list[Draft]:
     """One group's curves, sorted at every x."""
-    # A value with a level of its own at one quantile has one at all, so that none can cross there.
-    x, first = np.unique(np.concatenate([d.levels.x for d in drafts]), return_index=True)
-    every = type(drafts[0].levels)(
-        *(np.concatenate(parts)[first] for parts in zip(*(d.levels for d in drafts), strict=True))
-    )
+    # A point mass of one quantile is one of all, so that none can cross there.
+    every = PointMasses.stacked(draft.curve.masses for draft in drafts)
+    every = every.take(np.unique(every.x, return_index=True)[1])
+    masses = [_at_masses(draft.curve, every) for draft in drafts]
     on_grid = np.sort([draft.curve.values["estimate"] for draft in drafts], axis=0)
-    at_levels = [_at_levels(draft, x) for draft in drafts]
-    means = np.sort([mean for mean, _, _ in at_levels], axis=0)
+    at_masses = np.sort([one.estimate for one in masses], axis=0)
     return [
-        replace(
-            draft.holding(estimate=estimate),
-            levels=every._replace(mean=mean, variance=se**2, unit_variance=unit),
-        )
-        for draft, estimate, mean, (_, se, unit) in zip(
-            drafts, on_grid, means, at_levels, strict=True
-        )
+        draft.holding(estimate=on_grid[k]).with_masses(masses[k]._replace(estimate=at_masses[k]))
+        for k, draft in enumerate(drafts)
     ]
 
 
@@ -279,22 +278,26 @@ class _MapBack(NamedTuple):
     tau: float
 
     def applied(
-        self, draft: Draft, on_grid: Floats | float = 1.0, at_levels: Floats | float = 1.0
+        self, draft: Draft, on_grid: Floats | float = 1.0, at_masses: Floats | float = 1.0
     ) -> Draft:
         """Design effects apply before the map, since they may carry a band over a step in y."""
-        values, own = draft.curve.values, draft.levels
+        values, masses = draft.curve.values, draft.curve.masses
         sampling = values["se"] ** 2 * on_grid
         variance = sampling + values["allowance"]
         estimate, error = self._on_y(values["estimate"], variance, values["unit_variance"])
         share = runs.ratio(sampling, variance, 1.0)
-        mean, se = self._on_y(own.mean, own.variance * at_levels, own.unit_variance)
+        mean, se = self._on_y(masses.estimate, masses.se**2 * at_masses, masses.unit_variance)
         mapped = draft.holding(
             estimate=estimate, se=error * np.sqrt(share), allowance=error**2 * (1 - share)
         )
         return replace(
             mapped,
-            curve=replace(mapped.curve, error=None, scores=np.empty((0, 2))),
-            levels=own._replace(mean=mean, variance=se**2),
+            curve=replace(
+                mapped.curve,
+                error=None,
+                scores=np.empty((0, 2)),
+                masses=masses._replace(estimate=mean, se=se),
+            ),
             # Only a clustered fit asks for weights.
             widened=partial(self.applied, draft) if draft.weights else None,
         )
@@ -310,14 +313,13 @@ class _MapBack(NamedTuple):
         return np.where(np.isnan(g), np.nan, estimate), np.where(is_known, error, np.nan)
 
 
-def _at_levels(draft: Draft, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """The estimate, its standard error and Σ l² at some values, with or without own levels."""
-    curve, own = draft.curve, draft.levels
-    values = curve.values
-    error = np.sqrt(values["se"] ** 2 + values["allowance"])
-    mean, se, unit = (
-        curve.near(x, v) for v in (values["estimate"], error, values["unit_variance"])
-    )
-    mine = np.searchsorted(x, own.x)
-    mean[mine], se[mine], unit[mine] = own.mean, np.sqrt(own.variance), own.unit_variance
-    return mean, se, unit
+def _at_masses(curve: Curve, wanted: PointMasses) -> PointMasses:
+    """A curve's values at some point masses, whether or not they are among its own."""
+    values, masses = curve.values, curve.masses
+    estimate = curve.near(wanted.x)
+    se = curve.near(wanted.x, np.sqrt(values["se"] ** 2 + values["allowance"]))
+    unit_variance = curve.near(wanted.x, values["unit_variance"])
+    known = np.searchsorted(wanted.x, masses.x)
+    estimate[known], se[known] = masses.estimate, masses.se
+    unit_variance[known] = masses.unit_variance
+    return wanted._replace(estimate=estimate, se=se, unit_variance=unit_variance)

@@ -27,10 +27,10 @@ from gpasql._methods.exact.cross_validation import MOST_LONE
 from gpasql._methods.quantile.median_trend import MOST_BLOCKS, MedianTrend
 from gpasql._smooth.bands import wider_side_error
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.equivalent_kernel import CACHED_WEIGHTS, Weights
+from gpasql._smooth.equivalent_kernel import CACHED_WEIGHTS, EquivalentKernel
 from gpasql._sums.cell_arrays import FEWEST_INTERVALS
 from gpasql._sums.histogram import Histogram
-from gpasql._sums.xy_table import Distribution
+from gpasql._sums.xy_table import XYBins
 
 # Nodes to a bandwidth, on the grid and while scoring.
 _DENSITY, _SCORING_DENSITY = 8, 3
@@ -39,21 +39,21 @@ _MOST_POINTS = 2**15
 _PATIENCE = 2
 # Nodes are taken together while their kernel weights fit the processor's cache.
 _FEWEST_NODES, _MOST_NODES = 3, 256
-#: From some nodes, their windows' Σ l² and the share of a row at each: the levels (level, node).
-Levels = Callable[[Ints, Floats, Floats], Floats]
+#: From some nodes, their windows' Σ l² and the share of a row at each: τ (τ, node).
+Taus = Callable[[Ints, Floats, Floats], Floats]
 
 
-def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> list[Draft]:
+def fit_at_one_bandwidth(table: pl.DataFrame, options: Options, is_clustered: bool) -> list[Draft]:
     """One curve for each quantile, from one group's bins."""
     order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
-    rows = Distribution.of(table).take(order)
+    rows = XYBins.of(table).take(order)
     fold = table["fold"].to_numpy()[order] if "fold" in table else None
     # The bins at one x go together, so that a value which most rows share is seen as such.
     histogram = Histogram.of(table.with_columns(curve=0), pl.col("x0"), pl.col("x0"))
-    low, high = (float(end[0]) for end in options.box or histogram.extent())
+    low, high = (float(end[0]) for end in options.grid_ends or histogram.extent())
     h = None if options.bandwidth is None else float(options.bandwidth[0])
-    if not options.box and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
-        low, high = (float(end[0]) for end in histogram.levelled().bulk(1))
+    if not options.grid_ends and (h is None or (high - low) / h * _DENSITY > _MOST_POINTS):
+        low, high = (float(end[0]) for end in histogram.without_majority().bulk(1))
     count, beyond = int(rows.rows.sum()), int(rows.rows @ ((rows.x < low) | (rows.x > high)))
     if options.wraps:
         rows, source = _with_neighbouring_cycles(rows, low, high)
@@ -74,7 +74,7 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     estimates = np.clip(estimates, rows.least.min(), rows.greatest.max())
 
     curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
-    empty = Draft(curve, Weights.of_options(options, 0, h))
+    empty = Draft(curve, EquivalentKernel.of_options(options, 0, h))
     drafts = [
         empty.holding(estimate=estimate, se=se, weight=weight)
         for estimate, se in zip(estimates, errors, strict=True)
@@ -89,12 +89,12 @@ def fit_quantiles(table: pl.DataFrame, options: Options, is_clustered: bool) -> 
     return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
 
 
-def _about(trend: MedianTrend | None, rows: Distribution) -> Distribution:
+def _about(trend: MedianTrend | None, rows: XYBins) -> XYBins:
     return rows.less(trend(rows.x)) if trend else rows
 
 
 def _fitted(
-    about_trend: Distribution,
+    about_trend: XYBins,
     trend: MedianTrend | None,
     at: Floats,
     h: float,
@@ -114,19 +114,19 @@ def _fitted(
 
 
 def _woodruff(
-    rows: Distribution, at: Floats, h: float, kernel: Kernel, taus: Floats, design_effect: Floats
+    rows: XYBins, at: Floats, h: float, kernel: Kernel, taus: Floats, design_effect: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The same with no trend, for a column of `taus`."""
 
     def share_error(nodes: Ints, variance: Floats) -> Floats:
         return np.asarray(np.sqrt(taus * (1 - taus) * design_effect[nodes] * variance))
 
-    def levels(nodes: Ints, variance: Floats, _: Floats) -> Floats:
+    def taus_of(nodes: Ints, variance: Floats, _: Floats) -> Floats:
         reach = 2 * np.nan_to_num(share_error(nodes, variance))
         return np.concatenate([taus + 0 * reach, taus - reach, taus + reach])
 
-    found, weight, variance = window_quantiles(rows, at, h, kernel, levels)
-    estimates, lower, upper = np.split(found, 3)
+    quantiles, weight, variance = window_quantiles(rows, at, h, kernel, taus_of)
+    estimates, lower, upper = np.split(quantiles, 3)
 
     # Beyond the most extreme row of a window, the distribution is unknown.
     of_share = share_error(np.arange(len(at)), variance)
@@ -138,9 +138,7 @@ def _woodruff(
     return estimates, np.where(is_known, errors, np.nan), weight
 
 
-def _with_neighbouring_cycles(
-    rows: Distribution, low: float, high: float
-) -> tuple[Distribution, Ints]:
+def _with_neighbouring_cycles(rows: XYBins, low: float, high: float) -> tuple[XYBins, Ints]:
     """The bins again, half a period beyond either end, and the bin that each is a copy of."""
     x, source = runs.unrolled(rows.x, high - low)
     near = np.abs(x - (low + high) / 2) <= high - low
@@ -148,11 +146,11 @@ def _with_neighbouring_cycles(
 
 
 def window_quantiles(
-    rows: Distribution, at: Floats, h: float, kernel: Kernel, levels: Levels
+    rows: XYBins, at: Floats, h: float, kernel: Kernel, taus_of: Taus
 ) -> tuple[Floats, Floats, Floats]:
-    """Quantiles (level, node), with NaN in an empty window; each window's weight; and its Σ l²."""
-    points, reach = rows.points, kernel.reach * h
-    found = np.full((len(levels(np.arange(1), np.ones(1), np.ones(1))), len(at)), np.nan)
+    """Quantiles (τ, node), with NaN in an empty window; each window's weight; and its Σ l²."""
+    points, reach = rows.as_point, kernel.reach * h
+    quantiles = np.full((len(taus_of(np.arange(1), np.ones(1), np.ones(1))), len(at)), np.nan)
     weight, variance = np.zeros(len(at)), np.full(len(at), np.nan)
     first, stop = np.searchsorted(rows.x, at - reach), np.searchsorted(rows.x, at + reach, "right")
     for nodes in _sharing_rows(first, stop):
@@ -163,11 +161,11 @@ def window_quantiles(
         has_weight = running[:, -1] > 1e-9 * ((k > 0) * w).max(axis=1)
         total = np.where(has_weight, running[:, -1], np.nan)
         weight[nodes], variance[nodes] = np.nan_to_num(total), k**2 @ squared / total**2
-        own = kernel(np.zeros(1)) * (k @ squared) / total**2
-        wanted = np.clip(levels(nodes, variance[nodes], own), 1e-12, 1 - 1e-12) * total
+        leverage = kernel(np.zeros(1)) * (k @ squared) / total**2
+        wanted = np.clip(taus_of(nodes, variance[nodes], leverage), 1e-12, 1 - 1e-12) * total
         for j in np.flatnonzero(has_weight).tolist():
-            found[:, nodes[j]] = points[near[running[j].searchsorted(wanted[:, j])]]
-    return found, weight, variance
+            quantiles[:, nodes[j]] = points[near[running[j].searchsorted(wanted[:, j])]]
+    return quantiles, weight, variance
 
 
 def _sharing_rows(first: Ints, stop: Ints) -> Iterator[Ints]:
@@ -181,7 +179,7 @@ def _sharing_rows(first: Ints, stop: Ints) -> Iterator[Ints]:
         nodes = nodes[count:]
 
 
-def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) -> Floats:
+def pinball(rows: XYBins, tau: float, if_below: Floats, if_above: Floats) -> Floats:
     """Each bin's mean loss, for an estimate that depends on the side that a row is on."""
     under, over = rows.share_below(if_below, 0), 1 - rows.share_below(if_above, 1)
     width = rows.greatest - rows.least
@@ -189,9 +187,7 @@ def pinball(rows: Distribution, tau: float, if_below: Floats, if_above: Floats) 
     return (1 - tau) * short + tau * over * (rows.greatest - over * width / 2 - if_above)
 
 
-def _scores(
-    rows: Distribution, fold: Ints | None, low: float, high: float, options: Options
-) -> Floats:
+def _scores(rows: XYBins, fold: Ints | None, low: float, high: float, options: Options) -> Floats:
     """Bandwidths with their mean loss, tried from wide to narrow while that still falls."""
     is_scored = (rows.x >= low) & (rows.x < high if options.wraps else rows.x <= high)
     steps = np.diff(np.unique(rows.x[is_scored]))
@@ -213,7 +209,8 @@ def _scores(
     h = 0.9 * (high - low) / (2 * options.kernel.reach if options.wraps else options.kernel.radius)
     # A trend's block medians serve every bandwidth.
     trends = [
-        MedianTrend.of(own, h, options.kernel) if options.degree else None for own, _ in splits
+        MedianTrend.of(trained, h, options.kernel) if options.degree else None
+        for trained, _ in splits
     ]
     while not tried or h >= narrowest:
         at = np.linspace(low, high, int(max(8, _SCORING_DENSITY * (high - low) / h)) + 1)
@@ -232,8 +229,8 @@ def _scores(
 
 
 def _held_out(
-    trained: Distribution,
-    tested: Distribution,
+    trained: XYBins,
+    tested: XYBins,
     trend: MedianTrend | None,
     at: Floats,
     h: float,
@@ -246,16 +243,18 @@ def _held_out(
     """
     taus = np.array(options.quantiles)[:, None]
 
-    def levels(_nodes: Ints, _variance: Floats, own: Floats) -> Floats:
-        share = np.minimum(own, 0.5) * overlap
+    def taus_of(_nodes: Ints, _variance: Floats, leverage: Floats) -> Floats:
+        share = np.minimum(leverage, 0.5) if overlap else np.zeros_like(leverage)
         return np.concatenate([taus * (1 - share) + share, taus * (1 - share)])
 
-    found, _, variance = window_quantiles(_about(trend, trained), at, h, options.kernel, levels)
-    known, left = ~np.isnan(found[0]), _about(trend, tested)
+    quantiles, _, variance = window_quantiles(
+        _about(trend, trained), at, h, options.kernel, taus_of
+    )
+    known, left = ~np.isnan(quantiles[0]), _about(trend, tested)
     if not known.any():
         return np.inf, tested.weight.sum()
     is_alone = np.interp(tested.x, at, np.nan_to_num(variance, nan=0.0)) > 0.9
-    values = np.array([np.interp(tested.x, at[known], line[known]) for line in found])
+    values = np.array([np.interp(tested.x, at[known], line[known]) for line in quantiles])
     each = zip(options.quantiles, *np.split(values, 2), strict=True)
-    losses = np.mean([pinball(left, *own) for own in each], axis=0)
+    losses = np.mean([pinball(left, *of_tau) for of_tau in each], axis=0)
     return float(tested.weight @ losses), float(tested.weight @ is_alone)

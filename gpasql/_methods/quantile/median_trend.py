@@ -18,8 +18,9 @@ from gpasql._core import runs
 from gpasql._core.arrays import Floats
 from gpasql._core.kernels import Kernel
 from gpasql._core.lazy import lazy
-from gpasql._smooth.equivalent_kernel import Bins, smoothed
-from gpasql._sums.xy_table import Distribution, blocks_along_x, median_block_rows
+from gpasql._smooth.equivalent_kernel import smoothed
+from gpasql._sums.bin_table import Bins
+from gpasql._sums.xy_table import XYBins, blocks_along_x, median_block_rows
 
 MOST_BLOCKS = 512
 
@@ -34,7 +35,7 @@ class MedianTrend:
     kernel: Kernel
 
     @classmethod
-    def of(cls, rows: Distribution, h: float, kernel: Kernel) -> Self:
+    def of(cls, rows: XYBins, h: float, kernel: Kernel) -> Self:
         """The rows are in order of x."""
         value = runs.numbered(rows.x)
         counts, total, half = runs.total(value, rows.rows), rows.rows.sum(), np.array([0.5])
@@ -42,7 +43,7 @@ class MedianTrend:
         one_run, none_alone = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.bool_)
         block = blocks_along_x(one_run, counts, size, none_alone)[value]
         x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]
-        blocks = Bins(x, runs.total(block, rows.weight), runs.total(block, rows.rows))
+        blocks = Bins.at(x, runs.total(block, rows.weight), runs.total(block, rows.rows))
         return cls(blocks, rows.in_blocks(block, half)[0], rows.x[[0, -1]], h, kernel)
 
     def __call__(self, at: Floats) -> Floats:
@@ -50,9 +51,9 @@ class MedianTrend:
 
     def with_own_noise(self, at: Floats, taus: Floats, se: Floats, median_se: Floats) -> Floats:
         """Standard errors (quantile, node) that take in the trend's, for a column of `taus`."""
-        shared, own = (np.interp(at, self.blocks.x, sums) for sums in self._noise)
+        shared, unshared = (np.interp(at, self.blocks.x, sums) for sums in self._noise)
         correlation = np.sqrt(np.minimum(taus, 1 - taus) / np.maximum(taus, 1 - taus))
-        added = 2 * correlation * se * median_se * shared + median_se**2 * own
+        added = 2 * correlation * se * median_se * shared + median_se**2 * unshared
         return np.asarray(np.sqrt(np.maximum(se**2 + added, 0)))
 
     @lazy

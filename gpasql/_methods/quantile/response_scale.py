@@ -15,7 +15,7 @@ from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.warp import Warp
 from gpasql._sums.histogram import MASS_SHARE, TAIL
-from gpasql._sums.xy_table import Distribution
+from gpasql._sums.xy_table import XYBins
 
 # The scales tried, in the narrowest block's interquartile ranges.
 _SCALES = 4.0 ** np.arange(-1, 5)
@@ -25,8 +25,8 @@ _GAIN = 6.0
 _LOG_SPREAD_VARIANCE = 1.36
 # Steps between values are kept if they are at least this share of the interquartile range.
 _COARSE = 1 / 8
-# A mass needs this many times the room between its neighbours. A value on a lattice does not.
-_MASS_ROOM = 3
+# A heavy tie needs this many times the room between its neighbours. One among even steps does not.
+_TIE_ROOM = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class ResponseScale:
     is_kept: Bools
 
     @classmethod
-    def of(cls, bins: Distribution, quartiles: Floats, block_rows: Floats) -> Self:
+    def of(cls, bins: XYBins, quartiles: Floats, block_rows: Floats) -> Self:
         """`quartiles` holds the lower and the upper one in each of some blocks along x."""
         values, which = np.unique([bins.least, bins.greatest], return_inverse=True)
         is_one_value = bins.least == bins.greatest
@@ -58,16 +58,16 @@ class ResponseScale:
             none = np.empty(0)
             return cls(warp, none, none, none, none, none > 0)
 
-        # The empty stretch beside a repeated value is shared between the values at its ends.
+        # The empty range beside a repeated value is shared between the values at its ends.
         t = warp(values)
         covered = runs.total(which, ~is_one_value, len(values))[:-1] > 0
         half_steps = np.diff(t) / 2 * ((is_repeated[:-1] | is_repeated[1:]) & ~covered)
         below, above = np.append(half_steps[0], half_steps), np.append(half_steps, half_steps[-1])
-        # A mass amid other values needs more room, to be no denser than those.
+        # A heavy tie amid other values needs more room, to be no denser than those.
         needed = np.zeros(len(values))
-        for mass in np.flatnonzero(tied > np.maximum(MASS_SHARE * rows.sum(), 1)).tolist():
-            needed[mass] = tied[mass] * _spacing_beside(t, rows, mass)
-        added = np.where(needed > _MASS_ROOM * (below + above), needed, 0)
+        for tie in np.flatnonzero(tied > np.maximum(MASS_SHARE * rows.sum(), 1)).tolist():
+            needed[tie] = tied[tie] * _spacing_beside(t, rows, tie)
+        added = np.where(needed > _TIE_ROOM * (below + above), needed, 0)
         room = np.cumsum(added)
         spread = np.median(np.diff(warp(quartiles), axis=0))
         is_kept = (added > 0) | (below + above >= _COARSE * spread)
@@ -77,7 +77,7 @@ class ResponseScale:
             warp, values[chosen], starts[chosen], ends[chosen], room[chosen], is_kept[chosen]
         )
 
-    def forward(self, bins: Distribution) -> Distribution:
+    def forward(self, bins: XYBins) -> XYBins:
         """The bins on the new scale."""
         ends = [self.warp(bins.least), self.warp(bins.greatest)]
         if len(self.values):
@@ -85,8 +85,8 @@ class ResponseScale:
             is_spread = (bins.least == bins.greatest) & (self.values[before] == bins.least)
             room = np.where(before >= 0, self.room[before], 0)
             ends = [
-                np.where(is_spread, own[before], end + room)
-                for own, end in zip((self.starts, self.ends), ends, strict=True)
+                np.where(is_spread, of_ties[before], end + room)
+                for of_ties, end in zip((self.starts, self.ends), ends, strict=True)
             ]
         return bins._replace(least=ends[0], greatest=ends[1])
 
@@ -112,12 +112,12 @@ def _most_even(quartiles: Floats, rows: Floats, ends: Floats) -> Warp:
         lower, upper = warp(quartiles)
         logs = np.log(np.maximum(upper - lower, 1e-300))
         squares = rows @ (logs - np.average(logs, weights=rows)) ** 2 / _LOG_SPREAD_VARIANCE
-        unevenness.append(squares + _GAIN * bool(warp.scale))
+        unevenness.append(squares + _GAIN if warp.scale else squares)
     return warps[int(np.argmin(unevenness))]
 
 
-def _spacing_beside(t: Floats, rows: Floats, mass: int) -> float:
-    """The length for each row, among the central 90% of the others and the mass itself."""
-    others = np.cumsum(rows * (np.arange(len(t)) != mass))
+def _spacing_beside(t: Floats, rows: Floats, tie: int) -> float:
+    """The length for each row, among the central 90% of the others and the tie itself."""
+    others = np.cumsum(rows * (np.arange(len(t)) != tie))
     ends = t[np.searchsorted(others, np.array([TAIL, 1 - TAIL]) * others[-1])]
-    return float(np.ptp([*ends, t[mass]]) / max(others[-1], 1))
+    return float(np.ptp([*ends, t[tie]]) / max(others[-1], 1))

@@ -16,20 +16,20 @@ from gpasql._core.options import Options
 from gpasql._engine.rows import Rows
 from gpasql._scan.bin_query import entry_of, every_entry, in_bins, in_key_order, key_of, located
 from gpasql._scan.lookup import Lookup
-from gpasql._scan.request import ByEntry, Plan, Request, extremes, settled
-from gpasql._scan.scan_bins import Binned, Job, for_bandwidth, scan_bins
+from gpasql._scan.request import ByEntry, Request, ScanPlan, extremes, settled
+from gpasql._scan.scan_bins import BinSums, Job, for_bandwidth, scan_bins
 from gpasql._sums import budget
 from gpasql._sums.axis import Axis, Logarithm
-from gpasql._sums.bin_plan import Binning
+from gpasql._sums.bin_plan import BinPlan
 from gpasql._sums.extent import Extent
 from gpasql._sums.histogram import Histogram
-from gpasql._sums.xy_table import Distribution
+from gpasql._sums.xy_table import XYBins
 
 # With no more rows than this, each pair of x and y is a bin.
 _SMALL_TABLE = 2**16
 # Bins of y. The fullest then holds about 1.5% of a normal sample.
 _Y_BINS = 256
-# Half as many do for a first look at over so many groups, each of under so many rows. The bias of
+# Half as many do for a first round of over so many groups, each of under so many rows. The bias of
 # a bin's width then stays far below the curve's noise.
 _MANY_GROUPS, _MODEST_GROUP = 8, 2**20
 # A bin is crowded if it holds this share of its bin of x, and this many rows.
@@ -39,7 +39,7 @@ _NEGLIGIBLE = 0.005
 _MOST_RESCANS = 3
 
 
-def scan_distribution(rows: Rows, options: Options, known: Extent | None = None) -> Binned:
+def scan_xy_bins(rows: Rows, options: Options, known: Extent | None = None) -> BinSums:
     """Bins with `n`, `w` and `ww`, whose y lies between `low1` and `high1` at their mean x.
 
     The extent has the range of y after that of x.
@@ -48,7 +48,7 @@ def scan_distribution(rows: Rows, options: Options, known: Extent | None = None)
     def counts(extent: Extent) -> list[Floats]:
         usual = np.full(
             len(extent.rows),
-            budget.QUANTILES.each(len(extent.rows), options.is_first_look),
+            budget.QUANTILES.each(len(extent.rows), options.is_first_round),
             np.float64,
         )
         along_x = for_bandwidth(extent, options, usual)
@@ -61,17 +61,17 @@ def scan_distribution(rows: Rows, options: Options, known: Extent | None = None)
         counts,
         lambda *_: _request(rows, options),
         _SMALL_TABLE,
-        errs_fine=not options.is_first_look,
+        errs_fine=not options.is_first_round,
     )
-    binned = scan_bins(rows, options, job, known)
-    table = _with_squares(binned.table)
-    outcome = _checked(_Rescan(rows, options, binned), table) if binned.binnings else table
-    table = settled(rows, outcome) if isinstance(outcome, Plan) else outcome
-    return Binned(table, binned.extent, binned.binnings[:1])
+    scanned = scan_bins(rows, options, job, known)
+    table = _with_squares(scanned.table)
+    outcome = _checked(_Rescan(rows, options, scanned), table) if scanned.bin_plans else table
+    table = settled(rows, outcome) if isinstance(outcome, ScanPlan) else outcome
+    return BinSums(table, scanned.extent, scanned.bin_plans[:1])
 
 
 def _y_bins(extent: Extent, options: Options) -> Floats:
-    is_many = options.is_first_look and len(extent.rows) > _MANY_GROUPS
+    is_many = options.is_first_round and len(extent.rows) > _MANY_GROUPS
     return np.where(is_many & (extent.rows < _MODEST_GROUP), _Y_BINS / 2, _Y_BINS)
 
 
@@ -88,29 +88,29 @@ def _with_squares(table: pl.DataFrame) -> pl.DataFrame:
 class _Rescan:
     rows: Rows
     options: Options
-    first: Binned
+    first: BinSums
     #: By curve and bin of x, the rise in y across that bin that the last scan took out.
     rise: Floats | float = 0.0
     scans: int = 0
 
     def entries(self, table: pl.DataFrame) -> Ints:
         """For each row of a table, its curve and bin of x as one number."""
-        return (table["curve"] * self.first.binnings[0].numbers + table["bin0"]).to_numpy()
+        return (table["curve"] * self.first.bin_plans[0].numbers + table["bin0"]).to_numpy()
 
     def offsets(self, table: pl.DataFrame) -> Floats:
         """How far each row of a table lies from the middle of its bin of x, in bins."""
-        along_x = self.first.binnings[0]
+        along_x = self.first.bin_plans[0]
         t = along_x.axis.measure(table["x0"].to_numpy(), table["curve"].to_numpy())
         return np.asarray(t - np.floor(t) - 0.5)
 
 
-def _checked(state: _Rescan, table: pl.DataFrame) -> pl.DataFrame | Plan[pl.DataFrame]:
-    along_x = state.first.binnings[0]
+def _checked(state: _Rescan, table: pl.DataFrame) -> pl.DataFrame | ScanPlan[pl.DataFrame]:
+    along_x = state.first.bin_plans[0]
     occupied, column = np.unique(state.entries(table), return_inverse=True)
-    bins = Distribution.of(table)
+    bins = XYBins.of(table)
     rows = runs.total(column, bins.rows)
     lower, median, upper = bins.in_blocks(column, np.array([0.25, 0.5, 0.75]))
-    rise = _rises(occupied, median, rows) * (state.options.degree > 0)
+    rise = _rises(occupied, median, rows) if state.options.degree else np.zeros(len(rows))
 
     fewer = _Y_BINS / _y_bins(state.first.extent, state.options)[table["curve"].to_numpy()]
     crowded_share = _CROWDED_SHARE * np.sqrt(fewer)
@@ -130,18 +130,19 @@ def _checked(state: _Rescan, table: pl.DataFrame) -> pl.DataFrame | Plan[pl.Data
         spread_out[occupied] = values
         return spread_out
 
-    rise = rise * (needs_tilt or np.any(state.rise))
+    if not (needs_tilt or np.any(state.rise)):
+        rise = np.zeros(len(rows))
     # A row may lie anywhere in its bin of x, so a change of slope blurs what is known of it.
     blur = np.abs(by_entry(rise, 0) - state.rise)[occupied][column] / 2
-    level = bins.less(rise[column] * state.offsets(table))
-    order = runs.in_order(column, level.least)
-    low, high = (level.least - blur)[order], (level.greatest + blur)[order]
-    own = Binning.resolving(
+    untilted = bins.less(rise[column] * state.offsets(table))
+    order = runs.in_order(column, untilted.least)
+    low, high = (untilted.least - blur)[order], (untilted.greatest + blur)[order]
+    by_bin = BinPlan.resolving(
         Histogram(column[order], low, high, bins.rows[order]), np.full(len(rows), _Y_BINS), slack=1
     )
-    warp = Logarithm(by_entry(own.warp.centre, 0), by_entry(own.warp.scale, 0))
-    axis = Axis(by_entry(own.axis.origin, 0), by_entry(own.axis.width, 1), warp)
-    along_y = Binning(axis, own.size, state.first.binnings[1].ties)
+    warp = Logarithm(by_entry(by_bin.warp.centre, 0), by_entry(by_bin.warp.scale, 0))
+    axis = Axis(by_entry(by_bin.axis.origin, 0), by_entry(by_bin.axis.width, 1), warp)
+    along_y = BinPlan(axis, by_bin.size, state.first.bin_plans[1].ties)
     return _following(replace(state, rise=by_entry(rise, 0), scans=state.scans + 1), along_y)
 
 
@@ -155,29 +156,31 @@ def _rises(entries: Ints, medians: Floats, rows: Floats) -> Floats:
     return np.asarray((before + after) / 2 * (before * after > 0))
 
 
-def _following(state: _Rescan, along_y: Binning) -> Plan[pl.DataFrame]:
+def _following(state: _Rescan, along_y: BinPlan) -> ScanPlan[pl.DataFrame]:
     """Scan again, with y measured from a line in each bin of x."""
-    rows, along_x = state.rows, state.first.binnings[0]
+    rows, along_x = state.rows, state.first.bin_plans[0]
     lookup, by_entry = Lookup(state.first.extent.keys, rows.variables.by), every_entry(along_x)
-    own, rise = _request(rows, state.options), by_entry.number("rise", np.asarray(state.rise))
+    plain, rise = _request(rows, state.options), by_entry.number("rise", np.asarray(state.rise))
     about_line = {
         "r": f"y - {rise} * (t0 - floor(t0) - 0.5e0)",
         "t1": by_entry.measured(along_y.axis, "r"),
     }
     request = Request(
-        totals={**own.totals, **extremes("r")},
-        keys={"bin1": key_of(along_y, "y", "t1"), **own.keys},
+        sums={**plain.sums, **extremes("r")},
+        keys={"bin1": key_of(along_y, "y", "t1"), **plain.keys},
         values={"entry": entry_of(along_x, key_of(along_x, "x", "t0"), lookup)},
         lookup=lookup,
         by_entry=ByEntry(by_entry, about_line),
     )
-    return Plan(in_bins(rows, request, along_x, "x", 0, ends=True), partial(_read, state, along_y))
+    return ScanPlan(
+        in_bins(rows, request, along_x, "x", 0, ends=True), partial(_read, state, along_y)
+    )
 
 
 def _read(
-    state: _Rescan, along_y: Binning, sums: pl.DataFrame
-) -> pl.DataFrame | Plan[pl.DataFrame]:
-    table = in_key_order(_with_squares(located(sums, state.first.binnings[0], "x", 0)))
+    state: _Rescan, along_y: BinPlan, sums: pl.DataFrame
+) -> pl.DataFrame | ScanPlan[pl.DataFrame]:
+    table = in_key_order(_with_squares(located(sums, state.first.bin_plans[0], "x", 0)))
     entry, number = state.entries(table), table["bin1"].to_numpy()
     line = np.asarray(state.rise)[entry] * state.offsets(table)
     is_tie, tie = along_y.is_tie(number), along_y.place(number, entry, 0)

@@ -18,7 +18,7 @@ from gpasql._core.storage import PathLike, replacing
 from gpasql._core.units import per
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
-from gpasql._model.plot.plot_curves import Curves
+from gpasql._model.plot.plot_curves import CurvePlot
 from gpasql._model.plot.plot_maps import maps
 
 
@@ -46,7 +46,7 @@ def draw(
         if kind == "cv":
             _scores(figure, fitted, axes)
         elif len(fitted.variables.x) == 1 or simultaneous:
-            Curves(fitted, simultaneous, scale).draw(figure, axes)
+            CurvePlot(fitted, simultaneous, scale).draw(figure, axes)
         else:
             maps(figure, fitted, scale, at or {}, axes)
     return figure
@@ -83,10 +83,9 @@ def _scores(figure: Figure, fitted: Fitted, given: Axes | None) -> None:
     groups = plot_axes.largest(fitted, MOST_DRAWN)
     panels = plot_axes.panels(figure, len(x), given, sharey=True)
     for axis, (axes, variable) in enumerate(zip(panels, x, strict=True)):
-        unit, name = (
-            per(variable),
-            " (days)" if variable.is_date else " (seconds)" * variable.is_time,
-        )
+        unit, name = per(variable), ""
+        if variable.is_time:
+            name = " (days)" if variable.is_date else " (seconds)"
         lines = []
         for _, (curve, *_) in groups:
             tried, which = np.unique(curve.scores[:, axis], return_inverse=True)

@@ -34,7 +34,7 @@ class Group(NamedTuple):
 
 def largest(fitted: Fitted, most: int) -> list[Group]:
     fan = len(fitted.quantiles) if fitted.is_fan else 1
-    labels = group_labels(fitted.keys[: len(fitted.keys) - fitted.is_fan])[::fan] or [""]
+    labels = group_labels(fitted.keys[: fitted.group_columns])[::fan] or [""]
     if len(labels) > most:
         warn(f"The plot shows the {most} largest of {len(labels):,} groups.")
     numbers = drawn(fitted.curves[::fan], most)
@@ -51,12 +51,12 @@ def panels(figure: Figure, count: int, given: Axes | None = None, **sharing: Any
         return [given]
     down = math.ceil(count / (2 if count == 4 else 3 if count <= 9 else 4))
     across = math.ceil(count / down)
-    figure.set_size_inches(max(8, 2.9 * across), max(4.8 - 0.8 * (across > 2), 0.8 + 2.4 * down))
-    found: list[Axes] = figure.subplots(down, across, squeeze=False, **sharing).ravel().tolist()
-    for number in range(count, len(found)):
-        found[number].remove()
-        found[number - across].tick_params(labelbottom=True)
-    return found[:count]
+    figure.set_size_inches(max(8, 2.9 * across), max(4.0 if across > 2 else 4.8, 0.8 + 2.4 * down))
+    every: list[Axes] = figure.subplots(down, across, squeeze=False, **sharing).ravel().tolist()
+    for number in range(count, len(every)):
+        every[number].remove()
+        every[number - across].tick_params(labelbottom=True)
+    return every[:count]
 
 
 def tidy(axes: Axes) -> None:
@@ -75,7 +75,7 @@ def legend(axes: Axes, fitted: Fitted, groups: list[Group], lines: list[Any]) ->
 
 def grouping(fitted: Fitted) -> str:
     by = fitted.variables.by
-    return "/".join(variable.label for variable in by[: len(by) - fitted.is_fan])
+    return "/".join(variable.label for variable in by[: fitted.group_columns])
 
 
 def places(values: Floats, variable: Variable) -> Any:
@@ -83,7 +83,7 @@ def places(values: Floats, variable: Variable) -> Any:
     return values.round().astype("datetime64[us]") if is_calendar else values
 
 
-class Scale(NamedTuple):
+class PlotAxis(NamedTuple):
     """How one covariate runs along an axis."""
 
     variable: Variable
@@ -93,7 +93,7 @@ class Scale(NamedTuple):
     name: str
 
     @classmethod
-    def of(cls, variable: Variable, curves: Sequence[Curve], axis: int, wish: str) -> "Scale":
+    def of(cls, variable: Variable, curves: Sequence[Curve], axis: int, wish: str) -> "PlotAxis":
         """ "auto" takes the largest curve's own scale, if a linear axis would crush its bulk."""
         low, high = min(c.low[axis] for c in curves), max(c.high[axis] for c in curves)
         curve = max(curves, key=lambda curve: curve.rows)
@@ -104,7 +104,7 @@ class Scale(NamedTuple):
             return cls(variable, Warp(0.0, low / 1024), low, high, f"{variable.label} (log scale)")
         if wish == "auto" and not variable.is_time and stretch.max() > _SKEWED * stretch.min():
             return cls(variable, curve.warp(axis), low, high, f"{variable.label} (log-like scale)")
-        zone = " (UTC)" * bool(variable.period and variable.kind == "timestamptz")
+        zone = " (UTC)" if variable.period and variable.kind == "timestamptz" else ""
         return cls(variable, Warp(), low, high, variable.label + zone)
 
     def apply(self, axes: Axes, count: int = 8, upright: bool = False) -> None:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from gpasql._core.curve import MOST_DRAWN, Curve
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
-from gpasql._model.plot.plot_axes import Group, Scale
+from gpasql._model.plot.plot_axes import Group, PlotAxis
 from gpasql._model.text import words
 
 _TITLE_WIDTH = 95
@@ -22,13 +22,13 @@ _MOST_TOGETHER = 6
 _GREY = "0.35"
 
 
-class Curves:
+class CurvePlot:
     def __init__(self, fitted: Fitted, simultaneous: bool = False, scale: str = "auto") -> None:
         self._fitted, self._simultaneous, self._x = fitted, simultaneous, fitted.variables.x[0]
         self._groups = plot_axes.largest(fitted, MOST_DRAWN)
         self._curves = [curve for group in self._groups for curve in group.curves]
-        self._scale = Scale.of(self._x, self._curves, 0, scale)
-        self._has_dots = not fitted.derivative and any(len(c.means) for c in self._curves)
+        self._scale = PlotAxis.of(self._x, self._curves, 0, scale)
+        self._has_dots = not fitted.derivative and any(len(c.dots.x) for c in self._curves)
 
     def draw(self, figure: Figure, given: Axes | None) -> None:
         fitted, groups = self._fitted, self._groups
@@ -79,8 +79,8 @@ class Curves:
     def _group(self, axes: Axes, group: Group, colour: Any) -> Any:
         """Gives a line for the legend. A fan's curves are labelled at their ends."""
         fitted, lines = self._fitted, []
-        own = replace(fitted, curves=tuple(group.curves))
-        for number, critical in enumerate(own.critical_values(0.95, self._simultaneous)):
+        of_group = replace(fitted, curves=tuple(group.curves))
+        for number, critical in enumerate(of_group.critical_values(0.95, self._simultaneous)):
             curve, depth = group.curves[number], 1.0
             if fitted.is_fan:  # the median stands out, and the tails fade
                 depth -= 0.8 * abs(fitted.quantiles[number] - 0.5)
@@ -97,19 +97,23 @@ class Curves:
         axes.fill_between(
             at, *fitted.band(estimate, curve.values["se"], critical), alpha=0.18, **style
         )
-        if self._has_dots and len(curve.means):
-            place, mean, rows = curve.means.T
+        if self._has_dots and len(curve.dots.x):
+            place, mean, rows = curve.dots
             sizes = (4 + 24 * np.sqrt(rows / rows.max())) / (2 if fitted.is_fan else 1)
             axes.scatter(plot_axes.places(place, self._x), mean, sizes, alpha=0.45, **style)
-        if len(curve.levels):
-            place, level, se, _ = curve.levels.T
-            reach = np.abs(np.array(fitted.band(level, se, critical)) - level)
-            at = plot_axes.places(place, self._x)
-            axes.errorbar(at, level, reach, fmt="D", ms=3.5, linewidth=1, color=colour)
+        if len(curve.masses.x):
+            masses = curve.masses
+            reach = np.abs(
+                np.array(fitted.band(masses.estimate, masses.se, critical)) - masses.estimate
+            )
+            at = plot_axes.places(masses.x, self._x)
+            axes.errorbar(at, masses.estimate, reach, fmt="D", ms=3.5, linewidth=1, color=colour)
         return line
 
     def _label_end(self, axes: Axes, curve: Curve, text: str, colour: Any) -> None:
-        for last in np.flatnonzero(~np.isnan(curve.values["estimate"]))[-1:]:
+        known = np.flatnonzero(~np.isnan(curve.values["estimate"]))
+        if len(known):
+            last = known[-1]
             end = plot_axes.places(curve.axes()[0], self._x)[last], curve.values["estimate"][last]
             offset: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points"}
             axes.annotate(text, end, va="center", fontsize=8, color=colour, **offset)
@@ -126,8 +130,8 @@ class Curves:
         """Each group's rows for each length of the axis."""
         warp = self._scale.warp
         for number, (_, (curve, *_)) in enumerate(self._groups):
-            if len(curve.spans):
-                low, high, rows = curve.spans.T
+            if len(curve.bars.rows):
+                low, high, rows = curve.bars
                 x, heights = (
                     np.column_stack([low, low, high, high]).ravel(),
                     np.zeros((len(low), 4)),
@@ -156,10 +160,17 @@ class Curves:
         if np.isnan(se).all():
             return None
         half = 2.5 * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
-        shown = [*self._fitted.band(estimate, half, 1), *(curve.levels[:, 1] for curve in curves)]
-        for curve in curves * self._has_dots:  # the means of a few rows may lie outside the view
-            shown.append(curve.means[curve.means[:, 2] >= max(20, curve.rows / 1000), 1])
-        values = np.concatenate([*shown, [0.0] * bool(self._fitted.comparison)])
+        shown = [
+            *self._fitted.band(estimate, half, 1),
+            *(curve.masses.estimate for curve in curves),
+        ]
+        for curve in (
+            curves if self._has_dots else ()
+        ):  # the means of a few rows may lie outside the view
+            shown.append(curve.dots.y[curve.dots.rows >= max(20, curve.rows / 1000)])
+        if self._fitted.comparison:
+            shown.append(np.zeros(1))
+        values = np.concatenate(shown)
         low, high = np.nanmin(values), np.nanmax(values)
         margin = 0.05 * (high - low)
         return (low - margin, high + margin) if high - low > 1e-9 * abs(high) else None
@@ -174,8 +185,11 @@ class Curves:
         if cluster := fitted.variables.cluster:
             lines += textwrap.wrap(f"Clustered by {cluster.label}", _TITLE_WIDTH)
         rows = "partial residuals" if fitted.selector == "additive" else "rows"
-        marks = [f"Dots are {'quantiles' if fitted.quantiles else 'means'} of the {rows} in bins"]
-        marks *= self._has_dots
-        if any(len(curve.levels) for curve in self._curves):
+        marks = []
+        if self._has_dots:
+            marks.append(
+                f"Dots are {'quantiles' if fitted.quantiles else 'means'} of the {rows} in bins"
+            )
+        if any(len(curve.masses.x) for curve in self._curves):
             marks.append(f"{'d' if marks else 'D'}iamonds are values with a level of their own")
         return "\n".join([*lines, "; ".join(marks)]).strip()

@@ -15,7 +15,7 @@ from gpasql._core.curve import Curve
 from gpasql._core.errors import GpaError, listing
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
-from gpasql._model.plot.plot_axes import Scale
+from gpasql._model.plot.plot_axes import PlotAxis
 from gpasql._model.text import words
 
 _MOST_MAPS = 6
@@ -33,7 +33,7 @@ def maps(
     colours: dict[str, Any] = {"vmin": low, "vmax": high}
     if fitted.comparison:
         colours = {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r"}
-    scales = [Scale.of(x[axis], curves, axis, scale) for axis in (0, 1)]
+    scales = [PlotAxis.of(x[axis], curves, axis, scale) for axis in (0, 1)]
     notes = ", ".join(
         f"{variable.label} = {words.place(place, curves[0].low[i], curves[0].high[i], variable)}"
         for i, (variable, place) in enumerate(zip(x[2:], held, strict=True), 2)
@@ -41,24 +41,25 @@ def maps(
     panels = plot_axes.panels(figure, len(groups), given)
     for axes, group, curve, values in zip(panels, groups, curves, slices, strict=True):
         along = [
-            plot_axes.places(axis, own) for axis, own in zip(curve.axes()[:2], x, strict=False)
+            plot_axes.places(axis, covariate)
+            for axis, covariate in zip(curve.axes()[:2], x, strict=False)
         ]
         mesh = axes.pcolormesh(*along, values.T, rasterized=True, **colours)
         if high - low > 1e-9 * abs(high) and not np.isnan(values).all():
-            levels = MaxNLocator(7).tick_values(low, high)
-            lines = axes.contour(*along, values.T, levels, colors="w", linewidths=0.7)
+            contours = MaxNLocator(7).tick_values(low, high)
+            lines = axes.contour(*along, values.T, contours, colors="w", linewidths=0.7)
             axes.clabel(lines, fontsize=7)
-        if len(curve.means):
-            *places, rows = curve.means.T
+        if len(curve.dots.x):
+            *places, rows = curve.dots
             sizes = 1 + 9 * np.sqrt(rows / rows.max())
             dots = [plot_axes.places(*pair) for pair in zip(places, x, strict=False)]
             axes.scatter(dots[0], dots[1], sizes, color="k", alpha=0.3, linewidth=0)
         axes.set_title(": ".join(filter(None, [group.label, notes])), loc="left", fontsize=10)
         axes.set(xlabel=scales[0].name, ylabel=scales[1].name)
-        for axis, own in enumerate(scales):
-            own.apply(axes, 4 if groups[1:] else 6, upright=bool(axis))
+        for axis, covariate in enumerate(scales):
+            covariate.apply(axes, 4 if groups[1:] else 6, upright=bool(axis))
     figure.colorbar(mesh, ax=panels, label=textwrap.fill(fitted.estimand, 50), extend="both")
-    if given is None and len(curves[0].means):
+    if given is None and len(curves[0].dots.x):
         figure.suptitle(
             f"{fitted.rows:,} rows; dots show where they lie", x=0.01, ha="left", fontsize=10
         )

@@ -19,17 +19,19 @@ def line(curve: Curve, x: Variable) -> list[str]:
     values = _thinned(curve.values["estimate"], curve.values["weight"], 2 * WIDTH)
     if np.isnan(values).all():
         return []
-    level = _levels(values, 4 * HEIGHT) - 1
-    previous = np.append(level[0], level[:-1])
-    previous = np.where(previous < 0, level, previous)
+    height_of = _steps(values, 4 * HEIGHT) - 1
+    previous = np.append(height_of[0], height_of[:-1])
+    previous = np.where(previous < 0, height_of, previous)
     height = np.arange(4 * HEIGHT)[::-1, None]
     lit = (
-        (level >= 0)
-        & (height >= np.minimum(level, previous))
-        & (height <= np.maximum(level, previous))
+        (height_of >= 0)
+        & (height >= np.minimum(height_of, previous))
+        & (height <= np.maximum(height_of, previous))
     )
     codes = (lit.reshape(HEIGHT, 4, WIDTH, 2) * _DOTS[:, None, :]).sum(axis=(1, 3))
-    rows = ["".join(chr(0x2800 + code) if code else " " for code in row) for row in codes]
+    rows = [
+        "".join(chr(0x2800 + code) if code else " " for code in height_of) for height_of in codes
+    ]
     sides = words.ends(np.nanmin(values), np.nanmax(values), Variable("y"))
     lines = _framed(rows, sides, words.ends(curve.low[0], curve.high[0], x))
     return _marked(lines, curve, x) if curve.warps else lines
@@ -62,7 +64,7 @@ def shades(curve: Curve, x: tuple[Variable, ...]) -> list[str]:
     values = curve.values["estimate"].reshape(curve.shape)[np.ix_(across, up[::-1])].T
     if np.isnan(values).all():
         return []
-    rows = ["".join(_SHADES[i] for i in row) for row in _levels(values, len(_SHADES) - 1)]
+    rows = ["".join(_SHADES[i] for i in row) for row in _steps(values, len(_SHADES) - 1)]
     bottom, sides = (words.ends(*axis) for axis in zip(curve.low, curve.high, x, strict=True))
     low, high = words.ends(np.nanmin(values), np.nanmax(values), Variable("y"))
     return [*_framed(rows, sides, bottom), f"  {_SHADES[1]} {low}  to  {_SHADES[-1]} {high}"]
@@ -71,11 +73,11 @@ def shades(curve: Curve, x: tuple[Variable, ...]) -> list[str]:
 def spark(curve: Curve) -> str:
     """The curve's shape on one line."""
     values = _thinned(curve.values["estimate"], curve.values["weight"], WIDTH // 2)
-    return "" if np.isnan(values).all() else "".join(_BARS[i] for i in _levels(values, 8))
+    return "" if np.isnan(values).all() else "".join(_BARS[i] for i in _steps(values, 8))
 
 
 def _thinned(values: Floats, weights: Floats, count: int) -> Floats:
-    """Weighted means over equal stretches or, if the grid is coarser than those, interpolation."""
+    """Weighted means over equal ranges or, if the grid is coarser than those, interpolation."""
     if len(values) <= count:
         return np.interp(np.linspace(0, len(values) - 1, count), np.arange(len(values)), values)
     starts = np.arange(count) * len(values) // count
@@ -86,8 +88,8 @@ def _thinned(values: Floats, weights: Floats, count: int) -> Floats:
     )
 
 
-def _levels(values: Floats, count: int) -> Ints:
-    """Levels 1 to `count` from the least value to the greatest, and 0 where undefined."""
+def _steps(values: Floats, count: int) -> Ints:
+    """Steps 1 to `count` from the least value to the greatest, and 0 where undefined."""
     low, high = np.nanmin(values), np.nanmax(values)
     flat = high - low <= 1e-13 * max(abs(low), abs(high))
     share = values * 0 + 0.5 if flat else (values - low) / (high - low)

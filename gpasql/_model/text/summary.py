@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import limits, units
-from gpasql._core.curve import Curve, group_labels
+from gpasql._core.curve import Curve, PointMasses, group_labels
 from gpasql._core.errors import listing
 from gpasql._core.variables import Variable
 from gpasql._model.comparison import away_from_zero
 from gpasql._model.fitted import Fitted
 from gpasql._model.text import chart, words
 
-_MOST_GROUPS, _MOST_LEVELS = 12, 5
+_MOST_GROUPS, _MOST_LISTED = 12, 5
 _SELECTORS = {
     "given": "as given",
     "auto": "auto, median over rows",
@@ -44,8 +44,8 @@ def text(fitted: Fitted) -> str:
         items["estimate"] = words.printable(fitted.estimand)
     if fitted.variables.cluster:
         items["clusters"] = _clusters(fitted)
-    if levels := _levels(fitted):
-        items["own levels"] = levels
+    if masses := _point_masses(fitted):
+        items["own levels"] = masses
     if fitted.order_errors:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
@@ -68,8 +68,8 @@ def data(fitted: Fitted) -> dict[str, Any]:
             [_plain(end) for end in units.shown_places(np.array(pair), v)]
             for *pair, v in zip(curve.low, curve.high, x, strict=True)
         ]
-        levels = [_plain(at) for at in units.shown_places(curve.levels[:, 0], x[0])]
-        further = {"levels": levels, "references": list(curve.references)}
+        masses = [_plain(at) for at in units.shown_places(curve.masses.x, x[0])]
+        further = {"levels": masses, "references": list(curve.references)}
         return {
             "bandwidth": lengths if x[1:] else lengths[0],
             "bounds": bounds if x[1:] else bounds[0],
@@ -77,7 +77,7 @@ def data(fitted: Fitted) -> dict[str, Any]:
             "rows": curve.rows,
             "beyond": curve.beyond,
             "error": curve.error,
-        } | {name: own for name, own in further.items() if own}
+        } | {name: listed for name, listed in further.items() if listed}
 
     curves = [of_curve(curve) for curve in fitted.curves]
     keys = zip(*(column.cast(str) for column in fitted.keys), strict=True)
@@ -161,7 +161,7 @@ def _findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if not fitted.comparison or fitted.variables.x[1:]:
         return
     names = [f"quantile {tau}: " for tau in fitted.quantiles] if fitted.is_fan else [""]
-    for name, curve, stretches in zip(names, fitted.curves, away_from_zero(fitted), strict=True):
+    for name, curve, ranges in zip(names, fitted.curves, away_from_zero(fitted), strict=True):
         ends = curve.low[0], curve.high[0]
         if fitted.is_jump:
             jump, se = (
@@ -170,10 +170,10 @@ def _findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
             yield "jump", f"{name}{jump} (se {se}) at {words.place(sum(ends) / 2, *ends, x)}"
         band = f"the {'' if fitted.is_jump else 'simultaneous '}95% band"
         for sign, side in ((1, "above zero"), (-1, "below zero")):
-            found = [(own.low, own.high) for own in stretches if own.sign == sign]
-            if shown := [" to ".join(words.place(at, *ends, x) for at in own) for own in found]:
-                yield side, f"{name}{listing(shown, _MOST_LEVELS)} (by {band})"
-        if not stretches:
+            on_side = [(part.low, part.high) for part in ranges if part.sign == sign]
+            if shown := [" to ".join(words.place(at, *ends, x) for at in part) for part in on_side]:
+                yield side, f"{name}{listing(shown, _MOST_LISTED)} (by {band})"
+        if not ranges:
             yield "difference", f"{name}{band} holds zero throughout"
 
 
@@ -181,22 +181,24 @@ def _clusters(fitted: Fitted) -> str:
     largest = max(fitted.curves, key=lambda curve: curve.all_clusters or curve.clusters)
     if not largest.all_clusters:  # a file of version 2
         return f"hashed into {words.count(largest.clusters, 'fold')}"
-    text = f"{largest.all_clusters:,}" + " in the largest group" * bool(fitted.curves[1:])
+    text = f"{largest.all_clusters:,}"
     if fitted.rows > limits.ROWS_FOR_EXACT_CLUSTERS:
         text = f"hashed into {words.count(largest.all_clusters, 'fold')}"
-    return text + f", of which an estimate rests on about {largest.clusters:,}" * bool(
-        largest.clusters
-    )
+    elif len(fitted.curves) > 1:
+        text += " in the largest group"
+    if largest.clusters:
+        text += f", of which an estimate rests on about {largest.clusters:,}"
+    return text
 
 
-def _levels(fitted: Fitted) -> str:
+def _point_masses(fitted: Fitted) -> str:
     """The values of x that keep their own mean or quantile."""
     x, curve = fitted.variables.x[0], fitted.curves[0]
-    levels = np.concatenate([curve.levels for curve in fitted.curves])
-    places = np.unique(levels[np.argsort(-levels[:, 3], kind="stable"), 0], return_index=True)
-    commonest = np.sort(places[0][np.argsort(places[1])][:_MOST_LEVELS])
+    masses = PointMasses.stacked(curve.masses for curve in fitted.curves)
+    places = np.unique(masses.x[np.argsort(-masses.rows, kind="stable")], return_index=True)
+    commonest = np.sort(places[0][np.argsort(places[1])][:_MOST_LISTED])
     shown = [words.place(at, curve.low[0], curve.high[0], x) for at in commonest]
-    more = f" and {len(places[0]) - len(shown):,} more" * (len(places[0]) > len(shown))
+    more = f" and {len(places[0]) - len(shown):,} more" if len(places[0]) > len(shown) else ""
     return f"at {words.printable(x.label)} = {', '.join(shown)}{more}" if shown else ""
 
 
@@ -233,8 +235,9 @@ def _coefficients(fitted: Fitted) -> list[str]:
         for *names, estimate, se in frame.head(2 * _MOST_GROUPS).rows()
     ]
     references = list(dict.fromkeys(term for curve in fitted.curves for term in curve.references))
-    measured = f"  Levels are measured from {words.printable(listing(references, _MOST_LEVELS))}."
-    return aligned([(*row, "") for row in table], frame.height) + [measured] * bool(references)
+    measured = f"  Levels are measured from {words.printable(listing(references, _MOST_LISTED))}."
+    lines = aligned([(*row, "") for row in table], frame.height)
+    return [*lines, measured] if references else lines
 
 
 def aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:

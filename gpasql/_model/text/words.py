@@ -66,7 +66,7 @@ def within_cycle(place: float, variable: Variable) -> str:
 def ticks(warp: Warp, low: float, high: float, count: int) -> list[float]:
     """Round numbers that lie about evenly between two ends on a warped scale."""
     edges = warp.spaced(low, high, 4 * count + 1)
-    found = []
+    places = []
     for first, middle, last in zip(edges[1::4], edges[2::4], edges[3::4], strict=True):
         steps = (
             m * 10.0**k
@@ -74,16 +74,18 @@ def ticks(warp: Warp, low: float, high: float, count: int) -> list[float]:
             for m in (1, 0.5)
         )
         rounded = (round(middle / step) * step + 0.0 for step in steps)
-        found.append(next((value for value in rounded if first <= value <= last), middle))
-    return found
+        places.append(next((value for value in rounded if first <= value <= last), middle))
+    return places
 
 
 def formula(variables: Variables) -> str:
     text = f"{variables.response} ~ {' + '.join(v.label for v in variables.x)}"
     text += "".join(f" + {v.label}" for v in variables.controls)
     for variable in variables.x:
-        whose = f" for {variable.label}" * bool(variables.x[1:])
-        text += f", with period {length(variable.period, variable)}{whose}" * bool(variable.period)
+        if variable.period:
+            text += f", with period {length(variable.period, variable)}"
+            if len(variables.x) > 1:
+                text += f" for {variable.label}"
     if variables.by:
         text += f", by {', '.join(v.label for v in variables.by)}"
     if variables.weights:
