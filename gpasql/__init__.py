@@ -5,6 +5,7 @@ from pathlib import Path as _Path
 from gpasql._additive.additive_model import AdditiveModel
 from gpasql._additive.arguments import additive
 from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
+from gpasql._api import old_pickles as _old_pickles
 from gpasql._api.evaluate import evaluate
 from gpasql._api.exact import exact
 from gpasql._api.fit import fit
@@ -36,6 +37,10 @@ __all__ = [
     "sketch",
     "sql_script",
 ]
+
+# A pickle names its class by these, so it never depends on the private layout.
+Model.__module__ = AdditiveModel.__module__ = Sketch.__module__ = __name__
+_old_pickles.install()
 
 # Installing moves `sql/` and `cli/` into this package. In a checkout they lie beside it.
 if not (_Path(__file__).parent / "sql").is_dir():

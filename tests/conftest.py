@@ -3,12 +3,12 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from gpasql.cli.main import app
 from hypothesis import HealthCheck, settings
-from samples import FLIGHTS
 from typer.testing import CliRunner
 
 import gpasql
+from gpasql.cli.main import app
+from helpers.samples import FLIGHTS
 
 settings.register_profile(
     "seeded",

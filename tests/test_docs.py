@@ -4,18 +4,20 @@ import doctest
 import inspect
 import os
 import re
+import shlex
 import subprocess
 
 import pytest
 import typer
-from gpasql.cli.main import app
-from samples import ROOT
 
 import gpasql
 from gpasql._api.namespaces import ExprNamespace, FrameNamespace
 from gpasql._core.compatibility import CONFLICTS
+from gpasql._core.storage import Saveable
 from gpasql._model.predicting import Predicting
+from gpasql.cli.main import app
 from gpasql.sklearn import AdditiveRegressor, GPARegressor
+from helpers.samples import ROOT
 
 PAGES = {
     path.name: re.findall(
@@ -26,23 +28,41 @@ PAGES = {
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
-def test_examples_run(page, here, scripts, shell):
+def test_examples_run(page, here, run, shell):
     (here / "data").symlink_to(ROOT / "data")
-    environment = {**os.environ, "PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
     names = {}
     for language, code in PAGES[page]:
         if language == "python":
             exec(code, names)
         elif language == "sql":
             assert shell(code)
-        # The README's install and test commands have been run by the time this is.
-        elif (
-            command := re.sub(r"^.*pip install \S+ &&\s*", "", code, flags=re.S)
-        ) != "pytest -n 2\n":
-            done = subprocess.run(
-                ["bash", "-ec", command], env=environment, capture_output=True, check=False
-            )
-            assert done.returncode == 0, done.stderr.decode()
+        else:
+            for arguments, output in commands(code):
+                printed = run(*arguments).stdout
+                if output:
+                    (here / output).write_text(printed, encoding="utf-8")
+
+
+def commands(code):
+    """Each command's arguments and any file that it is sent to. They run in this process."""
+    # The README's install and test commands have been run by the time this is.
+    code = re.sub(r"^.*pip install \S+ &&\s*", "", code, flags=re.S).replace("pytest -n 2\n", "")
+    for line in code.replace("\\\n", "").splitlines():
+        # Nothing may be left that only a shell would understand.
+        assert not re.search(r"[$`]|[*|;&(<]", re.sub(r'"[^"$`]*"', "", line))
+        program, *arguments = shlex.split(line)
+        assert program == "gpasql"
+        yield (arguments[:-2], arguments[-1]) if ">" in arguments else (arguments, None)
+
+
+def test_the_readmes_first_command_runs_in_a_shell(here, scripts):
+    (here / "data").symlink_to(ROOT / "data")
+    command = PAGES["README.md"][0][1].rpartition("&&")[2]
+    environment = {**os.environ, "PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        ["bash", "-ec", command], env=environment, capture_output=True, check=False
+    )
+    assert done.returncode == 0, done.stderr.decode()
 
 
 def test_the_readme_shows_the_real_output(smooth_delay):
@@ -71,6 +91,7 @@ def public():
         GPARegressor,
         AdditiveRegressor,
         Predicting,
+        Saveable,
     ):
         yield item
         members = vars(item).items() if inspect.isclass(item) else ()

@@ -1,9 +1,9 @@
 """The additive model that users hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import polars as pl
 
@@ -11,7 +11,6 @@ from gpasql._additive import additive_summary
 from gpasql._additive.additive_fit import AdditiveFit
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive
-from gpasql._core import storage
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
 from gpasql._core.storage import PathLike
@@ -34,6 +33,7 @@ class AdditiveModel(Predicting):
     `linear`, and in Polars a struct of those.
     """
 
+    _KIND = "additive"
     _fit: AdditiveFit
 
     @property
@@ -112,13 +112,12 @@ class AdditiveModel(Predicting):
 
         return additive_plot.draw(self._fit, path, simultaneous, scale)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model as one Parquet file, whose table holds the curves.
+    def _contents(self) -> tuple[pl.DataFrame, dict[str, Any]]:
+        return self._fit.grid(), self._fit.footer()
 
-        Args:
-            path: On disk or in object storage. An earlier file is replaced whole or not at all.
-        """
-        storage.save(path, "additive", self._fit.grid(), self._fit.footer())
+    @classmethod
+    def _restored(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        return cls(AdditiveFit.restore(table, footer))
 
     @cached_property
     def _estimate(self) -> Additive:

@@ -11,13 +11,13 @@ from gpasql._additive.terms import (
     STEPS,
     CurveTerm,
     DesignTerm,
+    FactorTerm,
     KeyedTerm,
     LineTerm,
     column_sums,
     product,
     term_columns,
 )
-from gpasql._additive.terms_in_sql import key_sql, looked_up
 from gpasql._core import runs, write_sql
 from gpasql._core.arrays import Floats
 from gpasql._engine.rows import Rows
@@ -113,3 +113,18 @@ class ResidualScan:
                 ]
                 seen[columns] = np.bincount(node, minlength=term.size)
         return FoldResiduals(scores, whole["weight"].to_numpy() * 1.0, seen)
+
+
+def key_sql(term: KeyedTerm, column: str) -> str:
+    """SQL for `term.keys`."""
+    if isinstance(term, FactorTerm):
+        return write_sql.level_number(column, term.levels)
+    if term.warp.scale:
+        centre, per = map(write_sql.double, (term.warp.centre, 1 / term.warp.scale))
+        column = f"asinh(({column} - {centre}) * {per})"
+    origin, per = map(write_sql.double, (term.axis.origin[0], 1 / term.axis.width[0]))
+    return f"TRY_CAST(({column} - {origin}) * {per} AS USMALLINT)"
+
+
+def looked_up(values: Floats, key: str) -> str:
+    return write_sql.entry(values, f"{key}::BIGINT + 1", is_reused=False)

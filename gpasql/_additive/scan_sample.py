@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from gpasql._additive.scan_residuals import key_sql, looked_up
 from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
-from gpasql._additive.terms_in_sql import key_sql, looked_up
 from gpasql._core.arrays import Bools, Ints
 from gpasql._engine.rows import Rows
 

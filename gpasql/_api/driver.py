@@ -5,7 +5,6 @@ from dataclasses import replace
 from gpasql._core.arrays import Bools
 from gpasql._core.curve import take_curves
 from gpasql._core.options import Options
-from gpasql._core.progress import report
 from gpasql._core.threads import one_blas_thread
 from gpasql._engine.rows import Rows
 from gpasql._methods.auto.auto_steps import fit_bins
@@ -13,16 +12,13 @@ from gpasql._methods.clustered.cluster_steps import Singletons, with_clustered_e
 from gpasql._methods.controls.control_steps import partial_out
 from gpasql._methods.exact import pilot_oneshot
 from gpasql._methods.exact.exact_steps import fit_cells
-from gpasql._methods.quantile.auto_bandwidth import fit_auto_quantiles
-from gpasql._methods.quantile.fixed_bandwidth import fit_at_one_bandwidth
-from gpasql._methods.quantile.scan_xy import scan_xy_bins
+from gpasql._methods.quantile.quantile_steps import fit_quantiles
 from gpasql._methods.refinement import for_first_round, refined
 from gpasql._model.fitted import Fitted
 from gpasql._scan.scan_bins import scan_means
 from gpasql._scan.scan_cells import scan_into_cells, scan_known_extent
 from gpasql._smooth.draft import Draft, joined
-from gpasql._smooth.estimates import Estimates, within_bounds
-from gpasql._smooth.y_range import YRange
+from gpasql._smooth.estimates import Estimates
 from gpasql._sums.extent import Extent
 from gpasql._sums.moments import Basis
 
@@ -64,7 +60,7 @@ def _estimates(rows: Rows, options: Options, basis: Basis) -> Estimates:
 
     def one_round(options: Options, known: Extent | None = None) -> Estimates:
         if options.quantiles:
-            return _quantiles(rows, options, known)
+            return fit_quantiles(rows, options, known)
         return _means(rows, options, basis, known)
 
     options = for_first_round(options, len(rows.x)) if rows.groups else options
@@ -101,19 +97,6 @@ def _means(rows: Rows, options: Options, basis: Basis, known: Extent | None) -> 
         curves = [replace(curves[0], scores=scores)]
     drafts = [replace(draft, curve=c) for draft, c in zip(estimates.drafts, curves, strict=True)]
     return estimates._replace(drafts=drafts, notes=[*estimates.notes, *notes])
-
-
-def _quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimates:
-    scanned = scan_xy_bins(rows, options, known)
-    table, extent = within_bounds(scanned.table, scanned.extent, options)
-    if options.selector == "auto":
-        drafts = fit_auto_quantiles(table, extent, options, _needs_weights(rows))
-    else:
-        drafts = []
-        for number, of_group in enumerate(table.partition_by("curve")):
-            report("Fitting curves", number, len(extent.rows))
-            drafts += fit_at_one_bandwidth(of_group, options, rows.is_clustered)
-    return Estimates(drafts, extent, table, YRange(), [])
 
 
 def _needs_weights(rows: Rows) -> bool:

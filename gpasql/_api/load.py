@@ -1,11 +1,8 @@
 """`gpasql.load`: opens what `save` wrote."""
 
-from gpasql._additive.additive_fit import AdditiveFit
 from gpasql._additive.additive_model import AdditiveModel
 from gpasql._core import storage
 from gpasql._core.storage import PathLike
-from gpasql._model import sketch
-from gpasql._model.fitted import Fitted
 from gpasql._model.model import Model
 from gpasql._model.sketch import Sketch
 
@@ -28,10 +25,7 @@ def load(path: PathLike) -> Model | AdditiveModel | Sketch:
         327346
     """
     with storage.opened(path) as (table, footer):
-        if footer["kind"] == "model":
-            return Model(Fitted.restore(table, footer))
-        if footer["kind"] == "additive":
-            return AdditiveModel(AdditiveFit.restore(table, footer))
-        if footer["kind"] == "sketch":
-            return sketch.restore(table, footer)
+        for kind in (Model, AdditiveModel, Sketch):
+            if footer["kind"] == kind._KIND:
+                return kind._restored(table, footer)
         raise ValueError(f"unknown kind {footer['kind']!r}")

@@ -1,15 +1,17 @@
 """Files that gpasql writes: replaced whole or not at all, with versioned JSON in the footer."""
 
+import io
 import json
 import os
 import secrets
 import shutil
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import polars as pl
 import pyarrow as pa
@@ -87,19 +89,48 @@ def _upload(draft: Path, url: str) -> None:
         stream.write(content.read_buffer())
 
 
-def save(path: PathLike, kind: str, table: pl.DataFrame, footer: Mapping[str, Any]) -> None:
+class Saveable(ABC):
+    """What a user can save. Its pickle holds the saved file's bytes, and so no private name."""
+
+    _KIND: ClassVar[str]
+
+    @abstractmethod
+    def _contents(self) -> tuple[pl.DataFrame, dict[str, Any]]:
+        """The table and the footer."""
+
+    @classmethod
+    @abstractmethod
+    def _restored(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        """The inverse of `_contents`. Raises ValueError or LookupError if the two disagree."""
+
+    def save(self, path: PathLike) -> None:
+        """Write one Parquet file, which `gpasql.load` opens. A model's table is its grid.
+
+        Args:
+            path: On disk or in object storage. An earlier file is replaced whole or not at all.
+        """
+        with replacing(path) as draft:
+            _write(draft, self._KIND, *self._contents())
+
+    def __getstate__(self) -> bytes:
+        file = io.BytesIO()
+        _write(file, self._KIND, *self._contents())
+        return file.getvalue()
+
+    def __setstate__(self, file: bytes) -> None:
+        with opened("The pickle", file) as (table, footer):
+            vars(self).update(vars(self._restored(table, footer)))
+
+
+def _write(
+    target: Path | io.BytesIO, kind: str, table: pl.DataFrame, footer: Mapping[str, Any]
+) -> None:
     text = json.dumps({"kind": kind, "version": FORMAT_VERSION, **footer}, allow_nan=False)
-    with (
-        replacing(path) as draft,
-        pq.ParquetWriter(
-            draft,
-            table.to_arrow().schema,
-            compression="zstd",
-            use_dictionary=False,
-            write_page_checksum=True,
-        ) as writer,
-    ):
-        writer.write_table(table.to_arrow())
+    columns = table.to_arrow()
+    with pq.ParquetWriter(
+        target, columns.schema, compression="zstd", use_dictionary=False, write_page_checksum=True
+    ) as writer:
+        writer.write_table(columns)
         writer.add_key_value_metadata(
             {FOOTER_KEY: text, CHECKSUM_KEY: str(zlib.crc32(text.encode()))}
         )
@@ -119,10 +150,15 @@ def is_saved_file(place: str) -> bool:
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
-    """The table and footer of a saved file. A failure to make sense of them is called damage."""
+def opened(
+    path: PathLike, content: bytes | None = None
+) -> Iterator[tuple[pl.DataFrame, dict[str, Any]]]:
+    """The table and footer of a saved file. A failure to make sense of them is called damage.
+
+    Given the file's `content`, `path` only names it in messages.
+    """
     try:
-        with _fetched(path) as stream:
+        with _fetched(path) if content is None else pa.BufferReader(content) as stream:
             if stream.read(4) != b"PAR1":
                 raise GpaError(
                     f"{path} is not a gpasql model or sketch: it is not a Parquet file. "

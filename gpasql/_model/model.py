@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import polars as pl
 
-from gpasql._core import storage, units
+from gpasql._core import units
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve
 from gpasql._core.errors import require
@@ -41,6 +41,7 @@ class Model(Predicting):
         ['origin', 'x', 'estimate', 'se', 'weight']
     """
 
+    _KIND = "model"
     _fitted: Fitted
 
     @property
@@ -225,13 +226,12 @@ class Model(Predicting):
 
         return figure.draw(self._fitted, kind, path, simultaneous, scale, at, ax)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model as one Parquet file, whose table is `grid`.
+    def _contents(self) -> tuple[pl.DataFrame, dict[str, Any]]:
+        return self.grid, self._fitted.footer()
 
-        Args:
-            path: On disk or in object storage. An earlier file is replaced whole or not at all.
-        """
-        storage.save(path, "model", self.grid, self._fitted.footer())
+    @classmethod
+    def _restored(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        return cls(Fitted.restore(table, footer))
 
     @cached_property
     def _critical(self) -> dict[tuple[float, bool], float | Interpolant]:

@@ -1,7 +1,7 @@
 """What every kind of model can do once it has its two predictors."""
 
 import html
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,6 +10,7 @@ import polars as pl
 
 from gpasql._core.errors import GpaError
 from gpasql._core.recognise_spark import is_spark
+from gpasql._core.storage import Saveable
 from gpasql._predict import in_sql
 from gpasql._predict.duckdb_udf import Connection, register
 from gpasql._predict.stencil import Predictor
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 
-class Predicting(ABC):
+class Predicting(Saveable):
     """The base of `Model` and `AdditiveModel`."""
 
     def __repr__(self) -> str:

@@ -37,7 +37,7 @@ def as_json(curve: Curve) -> dict[str, Any]:
 
 
 def table_as_json(table: Floats) -> list[list[float | None]]:
-    return [[None if math.isnan(value) else value for value in row] for row in table.tolist()]
+    return [[value if math.isfinite(value) else None for value in row] for row in table.tolist()]
 
 
 def scores_as_json(scores: ClusterScores) -> dict[str, Any]:

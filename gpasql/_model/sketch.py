@@ -8,13 +8,12 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpasql._core import storage
 from gpasql._core.arrays import Ends
 from gpasql._core.compatibility import SKETCH, refuse_conflicts
 from gpasql._core.errors import GpaError
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import Bandwidth, Bounds, Grid, Options
-from gpasql._core.storage import PathLike
+from gpasql._core.storage import Saveable
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.unfittable import fittable
 from gpasql._core.variables import Variables, numbered
@@ -56,13 +55,14 @@ class Purpose:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sketch:
+class Sketch(Saveable):
     """Kernel moments of some rows. Get one from `gpasql.sketch` or `gpasql.load`.
 
     Sketches of different rows add up with `+` or `sum`, if they were made with the same options,
     and `fit` then reads no rows. Adding an input twice is refused.
     """
 
+    _KIND = "sketch"
     _purpose: Purpose
     _store: SketchTable
     _dropped: int
@@ -202,12 +202,7 @@ class Sketch:
             "notes": list(self._notes),
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write the sketch as one Parquet file.
-
-        Args:
-            path: On disk or in object storage. An earlier file is replaced whole or not at all.
-        """
+    def _contents(self) -> tuple[pl.DataFrame, dict[str, Any]]:
         store = self._store
         footer = {
             **asdict(self._purpose),
@@ -217,11 +212,33 @@ class Sketch:
             "dropped": self._dropped,
             "inputs": self._inputs,
         }
+        if self._notes:
+            footer["notes"] = self._notes
         names = numbered("group", len(store.keys))
         groups = (
             column.gather(store.curve).alias(n) for column, n in zip(store.keys, names, strict=True)
         )
-        storage.save(path, "sketch", store.table.with_columns(groups), footer)
+        return store.table.with_columns(groups), footer
+
+    @classmethod
+    def _restored(cls, table: pl.DataFrame, footer: Mapping[str, Any]) -> Self:
+        variables = Variables.from_json(footer["variables"])
+        bounds = footer["bounds"] and tuple(tuple(map(float, ends)) for ends in footer["bounds"])
+        kernel = KERNELS[footer["kernel"]]
+        purpose = Purpose(
+            variables, kernel.name, int(footer["degree"]), int(footer["order"]), bounds
+        )
+        centre = np.array(footer["centre"], dtype=np.float64)
+        firsts = table.unique("curve", keep="first", maintain_order=True)
+        if table.height != footer["cells"] or firsts["curve"].to_list() != list(range(len(centre))):
+            raise ValueError("its cells differ from what the footer says")
+        keys = tuple(firsts[name] for name in numbered("group", len(variables.by)))
+        store = SketchTable(
+            table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed
+        )
+        store = replace(store, table=table.select(*store.address, *store.basis.names))
+        inputs, notes = tuple(map(str, footer["inputs"])), tuple(map(str, footer.get("notes", ())))
+        return cls(purpose, store, int(footer["dropped"]), inputs, notes)
 
     def _basis_for(self, options: Options) -> Basis:
         purpose, store = self._purpose, self._store
@@ -260,21 +277,3 @@ def refuse_for_sketches(**options: object) -> None:
 
 def compact(store: SketchTable, purpose: Purpose) -> SketchTable:
     return store.compacted(purpose.grid_ends, sketch_cells(len(store.centre), store.basis))
-
-
-def restore(table: pl.DataFrame, footer: Mapping[str, Any]) -> Sketch:
-    """The inverse of `Sketch.save`. Raises ValueError or LookupError if the parts disagree."""
-    variables = Variables.from_json(footer["variables"])
-    bounds = footer["bounds"] and tuple(tuple(map(float, ends)) for ends in footer["bounds"])
-    kernel = KERNELS[footer["kernel"]]
-    purpose = Purpose(variables, kernel.name, int(footer["degree"]), int(footer["order"]), bounds)
-    centre = np.array(footer["centre"], dtype=np.float64)
-    firsts = table.unique("curve", keep="first", maintain_order=True)
-    if table.height != footer["cells"] or firsts["curve"].to_list() != list(range(len(centre))):
-        raise ValueError("its cells differ from what the footer says")
-    keys = tuple(firsts[name] for name in numbered("group", len(variables.by)))
-    store = SketchTable(
-        table, keys, centre, Basis.of(variables, kernel, purpose.degree), kernel.closed
-    )
-    store = replace(store, table=table.select(*store.address, *store.basis.names))
-    return Sketch(purpose, store, int(footer["dropped"]), tuple(map(str, footer["inputs"])))

@@ -1,0 +1,1 @@
+"""Simulated data, and naive row-level versions of the estimators."""
