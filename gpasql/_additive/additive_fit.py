@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from gpasql._additive.covariance import Covariance
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive, Part
 from gpasql._additive.terms import term_columns
@@ -54,7 +55,7 @@ class AdditiveFit:
     effects: tuple[Effect, ...]
     #: The intercept, and then each term's.
     coefficients: Floats
-    covariance: Floats
+    covariance: Covariance
     link: str
     exposure: Variable | None
     outside: str
@@ -86,7 +87,11 @@ class AdditiveFit:
         return Fitted(
             replace(self.variables, x=(effect.variable,), y=y),
             keys=(),
-            curves=(replace(effect.curve, clusters=self.clusters, all_clusters=self.folds),),
+            curves=(
+                replace(
+                    effect.curve, rows=self.rows, clusters=self.clusters, all_clusters=self.folds
+                ),
+            ),
             selector="additive",
             kernel="epanechnikov",
             degree=1,
@@ -113,16 +118,18 @@ class AdditiveFit:
 
     def table_of_coefficients(self) -> pl.DataFrame:
         """Linear terms in their own units, and the intercept where they are 0."""
-        intercept, rows = self._picking(0), list[Coefficient]()
+        intercept, rows = {0: 1.0}, list[Coefficient]()
         for effect, columns in zip(self.effects, self.term_columns, strict=True):
-            label = effect.variable.label
+            label, first, per = effect.variable.label, columns.start, units.per(effect.variable)
             if effect.line:
                 centre, scale = effect.line
-                slope = self._picking(columns.start) / scale
-                intercept -= centre * slope
-                rows.append((label, *self._contrast(slope * units.per(effect.variable))))
-            for column, level in enumerate(effect.levels[1:], columns.start + 1):
-                estimate, se = self._contrast(self._picking(column))
+                intercept[first] = -centre / scale
+                rows.append((label, *self._contrast({first: per / scale})))
+            if effect.curve and effect.curve.points == 2:  # x has two values, and so one slope
+                rise = per / (effect.curve.high[0] - effect.curve.low[0])
+                rows.append((label, *self._contrast({first: -rise, first + 1: rise})))
+            for column, level in enumerate(effect.levels[1:], first + 1):
+                estimate, se = self._contrast({column: 1.0})
                 if level in effect.redundant:
                     rows.append((f"{label}={level}", None, None))
                 else:
@@ -132,14 +139,10 @@ class AdditiveFit:
         rows.insert(0, ("(intercept)", *self._contrast(intercept)))
         return pl.DataFrame(rows, COEFFICIENT_COLUMNS, orient="row")
 
-    def _picking(self, column: int) -> Floats:
-        return np.eye(1, len(self.coefficients), column).ravel()
-
-    def _contrast(self, weights: Floats) -> tuple[float, float]:
-        """A weighted sum of the coefficients, and its standard error."""
-        return float(weights @ self.coefficients), math.sqrt(
-            abs(weights @ self.covariance @ weights)
-        )
+    def _contrast(self, weights: dict[int, float]) -> tuple[float, float]:
+        """A weighted sum of some coefficients, and its standard error."""
+        total = sum(weight * self.coefficients[column] for column, weight in weights.items())
+        return float(total), math.sqrt(self.covariance.variance(weights))
 
     def grid(self) -> pl.DataFrame:
         """The curves' grids, one after another, with times in microseconds."""
@@ -154,12 +157,13 @@ class AdditiveFit:
         return pl.concat([pl.DataFrame(schema=schema), *grids])
 
     def footer(self) -> dict[str, Any]:
-        triangle = self.covariance[np.triu_indices(len(self.covariance))].astype("<f8")
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        records = plain.pop("covariance").values.astype("<f8").tobytes()
+        return plain | {
             "variables": self.variables.as_json(),
             "exposure": self.exposure and asdict(self.exposure),
             "coefficients": self.coefficients.tolist(),
-            "covariance": base64.b64encode(triangle.tobytes()).decode(),
+            "covariance_records": base64.b64encode(records).decode(),
             "effects": [
                 {name: value for name, value in vars(effect).items() if name != "variable"}
                 | {"curve": effect.curve and saved_curves.as_json(effect.curve)}
@@ -183,16 +187,12 @@ class AdditiveFit:
             raise ValueError("the grid's size differs from what the footer says")
         if footer["link"] not in LINKS or footer["outside"] not in OUTSIDE:
             raise ValueError("unknown link or rule for outside")
-        upper = np.zeros((len(coefficients),) * 2)
-        upper[np.triu_indices(len(upper))] = np.frombuffer(
-            base64.b64decode(footer["covariance"]), "<f8"
-        )
         counts = ("rows", "dropped", "partitions", "passes", "clusters", "folds")
         return cls(
             variables,
             tuple(effects),
             coefficients,
-            upper + np.triu(upper, 1).T,
+            _covariance(footer, [slice(0, 1), *term_columns(effects)]),
             link=footer["link"],
             exposure=footer["exposure"] and Variable.from_json(footer["exposure"]),
             outside=footer["outside"],
@@ -201,3 +201,16 @@ class AdditiveFit:
             notes=tuple(map(str, footer["notes"])),
             **{name: int(footer[name]) for name in counts},
         )
+
+
+def _covariance(footer: Mapping[str, Any], terms: list[slice]) -> Covariance:
+    """Version 3 holds the whole upper triangle."""
+    if "covariance" in footer:
+        upper = np.zeros((terms[-1].stop,) * 2)
+        triangle = np.frombuffer(base64.b64decode(footer["covariance"]), "<f8")
+        upper[np.triu_indices(len(upper))] = triangle
+        return Covariance.of(upper + np.triu(upper, 1).T, terms)
+    saved = Covariance(np.frombuffer(base64.b64decode(footer["covariance_records"]), "<f8"), terms)
+    if len(saved.values) != saved.starts[-1]:
+        raise ValueError("the covariance's size differs from what the footer says")
+    return saved

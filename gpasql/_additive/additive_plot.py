@@ -47,7 +47,7 @@ def draw(fit: AdditiveFit, path: PathLike | None, simultaneous: bool, scale: str
 
 def _levels(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> None:
     """Each is measured from the first."""
-    se, at = np.sqrt(np.abs(np.diag(fit.covariance)[columns])), np.arange(len(effect.levels))
+    se, at = np.sqrt(np.abs(fit.covariance.diagonal[columns])), np.arange(len(effect.levels))
     reach = np.where(np.isin(effect.levels, effect.thin), np.nan, se) * critical_value(
         0.95, fit.clusters
     )
@@ -69,7 +69,7 @@ def _line(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> None:
     )
     reach = (
         np.abs(standard)
-        * np.sqrt(fit.covariance[columns, columns][0])
+        * np.sqrt(fit.covariance.diagonal[columns])
         * critical_value(0.95, fit.clusters)
     )
     axes.plot(at, estimate, linewidth=1.8)

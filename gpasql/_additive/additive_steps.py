@@ -1,28 +1,33 @@
 """The steps of an additive fit, in order."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpasql._additive import effects, scan_residuals, scan_sample
+from gpasql._additive import curve_check, effects, rare_events, scan_residuals, scan_sample
 from gpasql._additive.additive_fit import AdditiveFit, Effect
-from gpasql._additive.design import Design, Sample
-from gpasql._additive.identifiable import free_columns, warn_of_separation
-from gpasql._additive.links import Link
+from gpasql._additive.covariance import Covariance
+from gpasql._additive.curve_check import CurveCheck
+from gpasql._additive.design import Sample
+from gpasql._additive.identifiable import Separation, free_columns, separation
+from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.newton import Newton, Solution
 from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, term_columns
 from gpasql._core import limits
-from gpasql._core.arrays import Bools, Floats
+from gpasql._core.arrays import Floats
 from gpasql._core.curve import natural
-from gpasql._core.errors import GpaError
+from gpasql._core.errors import GpaError, listing, warn
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables
 from gpasql._engine.rows import Rows
+from gpasql._methods import advice
 from gpasql._methods.clustered.cluster_steps import judge_counts
 from gpasql._methods.controls.coefficient_errors import FEWEST
 from gpasql._scan.factor_levels import listed_levels
 from gpasql._scan.survey import surveyed
+from gpasql._smooth.lack_of_fit import Verdict
 
 # A curve has this many intervals for each fifth root of the rows, within these numbers. Many curves
 # share a budget, since the covariance grows as the square of all their nodes.
@@ -42,43 +47,90 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
     _check_values(rows, extent.usable, ends, link)
     drawn = scan_sample.sample(rows, extent.usable)
     terms = _terms(rows, extent.usable, ends, drawn)
-    sample = _sample(terms, scan_sample.topped_up(rows, terms, drawn), exposure)
-    del drawn
 
-    # Fit the sample, and correct that fit with sums over all rows.
-    free = free_columns(terms, sample)
-    scan = scan_residuals.ResidualScan(rows, terms, link).scores
-    solution = Newton(terms, sample, link, free).solve(scan, rows.is_clustered)
-    warn_of_separation(terms, sample, link, solution)
-    solution = effects.centred(terms, sample, solution)
-    solution = effects.with_interpolation_error(terms, sample, solution)
+    # Fit, check each curve against the rows, and fit again while some need more intervals.
+    terms, sample, solution, checks, separated = _refined(rows, link, terms, drawn)
+    separated.warn()
+    solution = effects.with_allowances(terms, solution, checks)
+    if link is not IDENTITY:
+        solution = rare_events.with_floors(terms, sample, solution)
 
     folds = clusters = 0
     if solution.last.folds and rows.variables.cluster:
         weight = solution.last.folds.weight
         folds, clusters = len(weight), round(weight.sum() ** 2 / (weight @ weight))
         judge_counts([(folds, clusters)], rows.variables.cluster.label)
-    usable = extent.usable
+    fitted = tuple(_effect(terms, number, sample, solution, checks) for number in range(len(terms)))
+    if nested := sorted(repr(effect.variable.label) for effect in fitted if effect.redundant):
+        warn(f"Some levels of {listing(nested)} follow from other factors, and have no estimate.")
     return AdditiveFit(
         replace(
             variables, x=(*variables.terms, *variables.linear), terms=(), linear=(), exposure=None
         ),
-        tuple(
-            _effect(terms, number, sample, solution, free, usable) for number in range(len(terms))
-        ),
+        fitted,
         solution.coefficients,
-        solution.covariance,
+        Covariance.of(solution.covariance, sample.design.term_columns),
         link.name,
         variables.exposure,
         outside,
-        rows=usable,
+        rows=extent.usable,
         dropped=extent.dropped,
         partitions=rows.partitions,
         passes=solution.passes,
         dispersion=solution.dispersion,
         clusters=clusters,
         folds=folds,
+        notes=tuple(_notes(terms, checks, rows.is_clustered)),
     )
+
+
+class _Stage(NamedTuple):
+    """A fit at one resolution, with its curves centred."""
+
+    terms: list[DesignTerm]
+    sample: Sample
+    solution: Solution
+    checks: dict[int, CurveCheck]
+    separation: Separation
+
+
+def _refined(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFrame) -> _Stage:
+    best = _one_stage(rows, link, terms, drawn)
+    passes, settled = best.solution.passes, set[int]()
+    while finer := curve_check.finer_curves(best.terms, best.checks, drawn, settled):
+        terms = [finer.get(number, term) for number, term in enumerate(best.terms)]
+        tried = _one_stage(rows, link, terms, drawn)
+        passes += tried.solution.passes
+        # A trend that is fine enough to follow a season can no longer be told from it.
+        if curve_check.confuses_curves(tried.checks, best.checks):
+            settled |= set(finer)
+        else:
+            best = tried
+    return best._replace(solution=best.solution._replace(passes=passes))
+
+
+def _one_stage(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFrame) -> _Stage:
+    """Fit the sample, correct that fit with sums over all rows, and check it against those."""
+    sample = Sample.of(terms, scan_sample.topped_up(rows, terms, drawn), rows.exposure)
+    scan = scan_residuals.ResidualScan(rows, terms, link).scores
+    newton = Newton(terms, sample, link, free_columns(terms, sample))
+    solution = newton.solve(scan, rows.is_clustered)
+    separated = separation(terms, sample, link, solution)
+    solution = effects.centred(terms, sample, solution)
+    checks = curve_check.checked(terms, sample, solution)
+    if separated.is_widespread:  # no curve is steep enough, and that has its own warning
+        checks = {number: check.waived() for number, check in checks.items()}
+    return _Stage(terms, sample, solution, checks, separated)
+
+
+def _notes(terms: list[DesignTerm], checks: dict[int, CurveCheck], is_clustered: bool) -> list[str]:
+    notes = []
+    for number, check in checks.items():
+        if check.verdict is Verdict.MISSES:
+            notes.append(advice.missed_detail("The rows", terms[number].variable, is_clustered))
+            warn(notes[-1])
+    scattered = [terms[n].variable for n, c in checks.items() if c.verdict is Verdict.SCATTERS]
+    return [*notes, advice.scatter(*scattered)] if scattered else notes
 
 
 def _check_kinds(variables: Variables) -> None:
@@ -153,28 +205,20 @@ def _terms(
     return terms
 
 
-def _sample(terms: list[DesignTerm], drawn: pl.DataFrame, exposure: str | None) -> Sample:
-    y, weight, stands_for, size = (
-        drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
-        for name in ("y", "w", "stands_for", exposure)
-    )
-    return Sample(Design.of(terms, drawn), y, weight, stands_for, size)
-
-
 def _effect(
-    terms: list[DesignTerm], number: int, sample: Sample, solution: Solution, free: Bools, rows: int
+    terms: list[DesignTerm],
+    number: int,
+    sample: Sample,
+    solution: Solution,
+    checks: dict[int, CurveCheck],
 ) -> Effect:
-    term, columns, entries = (
-        terms[number],
-        term_columns(terms)[number],
-        sample.design.entries[number + 1],
-    )
+    term, columns = terms[number], term_columns(terms)[number]
+    entries = sample.design.entries[number + 1]
     spread = effects.spread(entries, solution.coefficients[columns], sample)
     effect = Effect(term.variable, float(solution.freedom[columns].sum()), spread)
     if isinstance(term, CurveTerm):
-        return replace(
-            effect, curve=effects.as_curve(term, columns, entries, sample, solution, rows)
-        )
+        curve = effects.as_curve(term, columns, entries, sample, solution, checks[number])
+        return replace(effect, curve=curve)
     if isinstance(term, LineTerm):
         return replace(effect, line=(term.centre, term.scale))
     # A level that few clusters hold leaves too few residuals to show its noise.
@@ -184,6 +228,6 @@ def _effect(
     return replace(
         effect,
         levels=tuple(term.levels),
-        redundant=tuple(term.levels[1:].filter(~free[columns][1:])),
+        redundant=tuple(term.levels[1:].filter(~solution.free[columns][1:])),
         thin=tuple(term.levels.filter(is_thin | is_thin[0])),
     )

@@ -71,7 +71,7 @@ def additive(
     with open_rows(source, variables, connection, client) as rows:
         rows = rows.wrapped(dict(zip(rows.regressors, periods, strict=False)))
         fit = fit_additive(rows, chosen, outside)
-        notes = tuple(rows.engine.notes())
+        notes = (*fit.notes, *rows.engine.notes())
     return AdditiveModel(replace(fit, notes=notes, seconds=time.perf_counter() - started))
 
 

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from gpasql._additive.terms import (
     DesignTerm,
@@ -25,12 +26,6 @@ class Design:
     #: The intercept's, and then each term's.
     entries: list[Entries]
     term_columns: list[slice]
-
-    @classmethod
-    def of(cls, terms: list[DesignTerm], rows: pl.DataFrame) -> Self:
-        intercept = Entries(np.zeros(rows.height, np.int64), [np.ones(rows.height)])
-        entries = [entries_of(term, rows[term.column]) for term in terms]
-        return cls([intercept, *entries], [slice(0, 1), *term_columns(terms)])
 
     @property
     def size(self) -> int:
@@ -83,3 +78,20 @@ class Sample:
     weight: Floats
     stands_for: Floats
     exposure: Floats
+    #: By term, each row's key.
+    keys: list[NDArray[np.uint16]]
+
+    @classmethod
+    def of(cls, terms: list[DesignTerm], drawn: pl.DataFrame, exposure: str | None) -> Self:
+        y, weight, stands_for, size = (
+            drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
+            for name in ("y", "w", "stands_for", exposure)
+        )
+        intercept = Entries(np.zeros(drawn.height, np.int64), [np.ones(drawn.height)])
+        entries, keys = [intercept], []
+        for term in terms:
+            of_term, of_rows = entries_of(term, drawn[term.column])
+            entries.append(of_term)
+            keys.append(of_rows.astype(np.uint16))
+        design = Design(entries, [slice(0, 1), *term_columns(terms)])
+        return cls(design, y, weight, stands_for, size, keys)

@@ -8,9 +8,11 @@ over the rows, on the link's scale.
 
 import numpy as np
 
+from gpasql._additive.curve_check import CurveCheck
 from gpasql._additive.design import Sample
 from gpasql._additive.newton import Solution
 from gpasql._additive.terms import (
+    STEPS,
     CurveTerm,
     DesignTerm,
     Entries,
@@ -20,10 +22,11 @@ from gpasql._additive.terms import (
 )
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Bars, Curve, Dots
+from gpasql._core.curve import Bars, Curve, Dots, PointMasses
+from gpasql._sums.histogram import FEW_VALUES
 
-# Partial residuals are shown in about this many bins.
-_BINS = 32
+# Partial residuals get this many bins for each degree of freedom, within these numbers.
+_BINS_PER_FREEDOM, _FEWEST_BINS, _MOST_BINS = 2, 32, 512
 # A local linear fit with Epanechnikov's kernel spends this many degrees of freedom on a bandwidth.
 _FREEDOM_PER_BANDWIDTH = 0.75
 
@@ -31,32 +34,40 @@ _FREEDOM_PER_BANDWIDTH = 0.75
 def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solution:
     """With each curve's mean moved into the intercept."""
     weights = sample.weight * sample.stands_for
-    means, matrix = sample.design.sums(weights) / weights.sum(), np.eye(sample.design.size)
-    for term, columns in zip(terms, term_columns(terms), strict=True):
-        if isinstance(term, CurveTerm):
-            matrix[columns, columns] -= means[columns]
-            matrix[0, columns] = means[columns]
-    covariance = matrix @ solution.covariance @ matrix.T
+    means = sample.design.sums(weights) / weights.sum()
+    curves = [
+        c for t, c in zip(terms, term_columns(terms), strict=True) if isinstance(t, CurveTerm)
+    ]
+
+    def moved(by_column: Floats) -> Floats:
+        result = by_column.copy()
+        for columns in curves:
+            mean = means[columns] @ by_column[columns]
+            result[columns] -= mean
+            result[0] += mean
+        return result
+
+    covariance = moved(moved(solution.covariance).T)
     return solution._replace(
-        coefficients=matrix @ solution.coefficients, covariance=covariance / 2 + covariance.T / 2
+        coefficients=moved(solution.coefficients), covariance=covariance / 2 + covariance.T / 2
     )
 
 
-def with_interpolation_error(
-    terms: list[DesignTerm], sample: Sample, solution: Solution
+def with_allowances(
+    terms: list[DesignTerm], solution: Solution, checks: dict[int, CurveCheck]
 ) -> Solution:
-    """A grid's straight pieces miss a bend. That counts where rows lie to both sides of a node."""
-    allowance = np.zeros(len(solution.coefficients))
-    for term, columns, entries in zip(
-        terms, term_columns(terms), sample.design.entries[1:], strict=True
-    ):
-        if isinstance(term, CurveTerm):
-            has_rows = np.bincount(entries.first, minlength=term.intervals) > 0
-            misses = (
-                np.diff(solution.coefficients[columns], 2) / 12 * (has_rows[1:] & has_rows[:-1])
-            )
-            allowance[columns] = np.pad(misses**2, 1)
-    return solution._replace(covariance=solution.covariance + np.diag(allowance))
+    """For the bends that a grid's straight pieces miss, and any detail that its check found."""
+    covariance = solution.covariance.copy()
+    for number, check in checks.items():
+        term, columns = terms[number], term_columns(terms)[number]
+        # Two straight pieces can pass through any two values between their ends.
+        between = check.place[np.abs(check.place - np.rint(check.place)) > 1e-6]
+        values = np.bincount(between.astype(np.int64), minlength=term.size - 1)
+        can_miss = (np.minimum(values[1:], values[:-1]) > 0) & (values[1:] + values[:-1] > 2)
+        bends = np.diff(solution.coefficients[columns], 2) / 12 * can_miss
+        missed = np.sqrt(check.missed)
+        covariance[columns, columns] += np.diag(np.pad(bends**2, 1)) + np.outer(missed, missed)
+    return solution._replace(covariance=covariance)
 
 
 def spread(entries: Entries, coefficients: Floats, sample: Sample) -> float:
@@ -66,7 +77,12 @@ def spread(entries: Entries, coefficients: Floats, sample: Sample) -> float:
 
 
 def as_curve(
-    term: CurveTerm, columns: slice, entries: Entries, sample: Sample, solution: Solution, rows: int
+    term: CurveTerm,
+    columns: slice,
+    entries: Entries,
+    sample: Sample,
+    solution: Solution,
+    check: CurveCheck,
 ) -> Curve:
     """Its bandwidth is that of a local line with as many degrees of freedom."""
     x, estimate = term.warp.spaced(term.low, term.high, term.size), solution.coefficients[columns]
@@ -77,25 +93,47 @@ def as_curve(
         / max(solution.freedom[columns].sum(), 1)
         * term.warp.stretch(x)
     )
-    counts, weight = column_sums(entries, sample.stands_for, term.size), solution.weight[columns]
-
-    part = np.arange(term.size) // max(1, term.size // _BINS)
-    sums = (weight, weight * x, weight * estimate + solution.score[columns], counts)
-    total, place, partial, count = (runs.total(part, by_node) for by_node in sums)
-    shown = (count >= 1) & (total > 0)
-    dots = Dots(place[shown] / total[shown], partial[shown] / total[shown], count[shown])
+    counts = column_sums(entries, sample.stands_for, term.size)
     se = np.sqrt(np.abs(np.diag(solution.covariance)[columns]))
     return Curve(
         low=(term.low,),
         high=(term.high,),
         intervals=(term.intervals,),
         bandwidth=(float(h[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]),),
-        rows=rows,
+        rows=0,
         beyond=0,
         error=None,
         values={"estimate": estimate, "se": se, "weight": counts, "bandwidth": h},
         scores=np.empty((0, 2)),
         warps=(term.warp,) if term.warp.scale else (),
-        dots=dots,
+        dots=_dots(term, check, estimate, solution.freedom[columns].sum()),
+        masses=_at_values(term, check, estimate, solution.covariance[columns, columns]),
         bars=Bars(x[:-1], x[1:], runs.total(entries.first, sample.stands_for, term.intervals)),
     )
+
+
+def _dots(term: CurveTerm, check: CurveCheck, estimate: Floats, freedom: float) -> Dots:
+    """In bins that are fine enough to show the curve's turns, or the detail that it has missed."""
+    count = np.clip(_BINS_PER_FREEDOM * freedom, _FEWEST_BINS, _MOST_BINS)
+    count = _MOST_BINS if check.verdict.needs_refining else int(count)
+    part = np.minimum(check.place / term.intervals * count, count - 1).astype(np.int64)
+    on_curve = np.interp(check.place, np.arange(term.size), estimate)
+    x, weight = term.axis.place(check.place * STEPS, 0), check.weight
+    sums = (weight, weight * x, weight * on_curve + check.residual, check.rows)
+    total, place, partial, rows = (runs.total(part, by_step) for by_step in sums)
+    shown = total > 0
+    return Dots(place[shown] / total[shown], partial[shown] / total[shown], rows[shown])
+
+
+def _at_values(
+    term: CurveTerm, check: CurveCheck, estimate: Floats, covariance: Floats
+) -> PointMasses:
+    """The curve at each of a few values. The errors of the nodes beside one overstate its own."""
+    is_on_grid = term.has_node_for_each_value and term.intervals > 1
+    if is_on_grid or not 0 < len(term.values) <= FEW_VALUES:
+        return PointMasses.none()
+    t, nodes = term.axis.measure(term.values, 0) / STEPS, np.arange(term.size)
+    shares = np.maximum(1 - np.abs(t[:, None] - nodes), 0)
+    se = np.sqrt(np.abs(((shares @ covariance) * shares).sum(axis=1)))
+    rows = np.interp(t, check.place, check.rows)
+    return PointMasses.finished(term.values, shares @ estimate, se, rows)

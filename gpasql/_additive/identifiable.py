@@ -4,6 +4,8 @@ Penalties hold a curve's bends, so only the unpenalised parts can be confounded:
 curve's straight line, the levels, and the linear terms.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpasql._additive.design import Sample
@@ -20,6 +22,25 @@ _LEAST_LEFT = 1e-5
 _SEPARATED = 15.0
 # A level with less information than this has not seen one event.
 _NO_EVENT = 0.25
+
+
+class Separation(NamedTuple):
+    """The levels in which y hardly varies, and whether the covariates fix it in many rows."""
+
+    levels: list[str]
+    is_widespread: bool
+
+    def warn(self) -> None:
+        if self.levels:
+            warn(
+                f"Separation: y hardly varies where {listing(self.levels, 5)}, so those effects "
+                "are only known to be large. Merge such levels with others."
+            )
+        elif self.is_widespread:
+            warn(
+                "Separation: the covariates fix y exactly in many rows, so their effects are only "
+                "known to be large. Leave out any that y itself decides."
+            )
 
 
 def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
@@ -44,7 +65,6 @@ def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
         owners += [(term, columns.stop - len(unpenalised) + k) for k in range(len(unpenalised))]
     parts, means = np.vstack(straight), sample.design.sums(weights) / weights.sum()
     covariance = sample.design.gram(weights) / weights.sum() - np.outer(means, means)
-    redundant = set()
     for part, others in dependent(
         parts @ covariance @ parts.T, np.arange(len(parts)), _LEAST_LEFT
     ).items():
@@ -53,37 +73,24 @@ def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
             cause = f"is collinear with {listing(sorted(names))}" if names else "hardly varies"
             raise GpaError(f"The covariate {term.variable.label!r} {cause}. Leave it out.")
         free[column] = False
-        redundant.add(repr(term.variable.label))
-    if redundant:
-        labels = listing(sorted(redundant))
-        warn(f"Some levels of {labels} follow from other factors, and have no estimate.")
     if free.sum() > 1 and len(parts) + 1 >= len(weights):
         raise GpaError(f"{len(weights):,} rows are too few for so many terms. Leave some out.")
     return free
 
 
-def warn_of_separation(
+def separation(
     terms: list[DesignTerm], sample: Sample, link: Link, solution: Solution
-) -> None:
+) -> Separation:
     if link is IDENTITY:
-        return
+        return Separation([], False)
     names = []
     for term, columns in zip(terms, term_columns(terms), strict=True):
         effects: Floats = solution.coefficients[columns]
         if isinstance(term, FactorTerm):
-            is_lost = solution.weight[columns] < _NO_EVENT * solution.dispersion
+            is_lost = solution.weight[columns] < _NO_EVENT * solution.noise
             is_lost &= np.abs(effects - np.median(effects)) > _SEPARATED / 10
             names += [f"{term.variable.label}={level}" for level in term.levels.filter(is_lost)]
     eta = sample.design.times(solution.coefficients)
     is_rate = link.domain[1] == 1
     is_fixed = np.abs(eta) > _SEPARATED if is_rate else eta < eta.max() - 2 * _SEPARATED
-    if names:
-        warn(
-            f"Separation: y hardly varies where {listing(names, 5)}, so those effects are only "
-            "known to be large. Merge such levels with others."
-        )
-    elif is_fixed.mean() > 0.05:
-        warn(
-            "Separation: the covariates fix y exactly in many rows, so their effects are only "
-            "known to be large. Leave out any that y itself decides."
-        )
+    return Separation(names, bool(is_fixed.mean() > 0.05))

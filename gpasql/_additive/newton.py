@@ -4,7 +4,7 @@
     Var θ = A⁻¹ (M + φ P) A⁻¹
 
 P holds the curves' penalties, φ P allows for the bias of smoothing, and M is the meat of
-`additive_errors.py`. Only Xᵀ r decides where the steps end, so that alone is summed over all rows,
+`sandwich.py`. Only Xᵀ r decides where the steps end, so that alone is summed over all rows,
 by each term's own bins. H comes from a sample, whose error only slows the steps.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from gpasql._additive import sandwich
 from gpasql._additive.design import Sample
 from gpasql._additive.links import IDENTITY, Link
-from gpasql._additive.reml import Roughness, best_smoothness, penalty
+from gpasql._additive.reml import Roughness, best_smoothness, doubt, penalty
 from gpasql._additive.residual_sums import ResidualSums
 from gpasql._additive.terms import CurveTerm, DesignTerm, LineTerm
 from gpasql._core.arrays import Bools, Floats
@@ -26,24 +26,31 @@ from gpasql._smooth.linalg import inverted
 
 # The steps on the sample and the scans over all rows, at most; and those that may change λ.
 _MOST_STEPS, _MOST_PASSES, _CHOOSING = 60, 20, 12
-# Under a link, no step moves a row's η by more than this, since dμ/dη would change too much.
-_LONGEST_STEP = 3.0
+# Under a link, a step that moves some row's η by more than this may overshoot, and is tried first.
+_SAFE_STEP = 1.0
 # Steps end once they leave less than this share of a standard error.
 _CLOSE = 0.1
+# A change in φ by under this share hardly moves λ.
+_SLIGHT = 0.2
 # Under a link, the prior variances that keep separation finite: of a level or line, and of a node.
 _PRIOR, _NODE_PRIOR = 1e2, 1e4
 
 
 class Solution(NamedTuple):
-    """Arrays run over all columns. Those that are fixed at 0 have no variance."""
+    """Arrays run over all columns. Those that are not `free` are 0, and have no variance."""
 
+    free: Bools
     coefficients: Floats
     covariance: Floats
     #: Each column's degrees of freedom.
     freedom: Floats
-    #: Xᵀ r at the solution, and each column's Σ W x.
-    score: Floats
+    #: Each column's Σ W x.
     weight: Floats
+    #: At each row of the sample: W, and how much of r the step after the last scan took up.
+    row_weights: Floats
+    last_change: Floats
+    #: φ, and Pearson's estimate of it, in which every row counts alike.
+    noise: float
     dispersion: float
     last: ResidualSums
     passes: int
@@ -65,15 +72,17 @@ class Newton:
         self._information = self._gram(self._weights * sample.stands_for)
 
         number, weight = np.cumsum(free) - 1, float(self._information[0, 0])
-        self._curves = [
-            Roughness.of(
-                number[columns.start + 1], term.intervals, bool(term.variable.period), weight
-            )
-            for term, columns in zip(terms, self._design.term_columns[1:], strict=True)
-            if isinstance(term, CurveTerm)
-        ]
-        # About five degrees of freedom each.
-        self._smoothness = np.array([weight * len(c.columns) ** 3 / 1e4 for c in self._curves])
+        self._curves, starts = list[Roughness](), []
+        for term, columns in zip(terms, self._design.term_columns[1:], strict=True):
+            if isinstance(term, CurveTerm) and term.intervals > 1:
+                first, wraps = number[columns.start + 1], bool(term.variable.period)
+                self._curves.append(Roughness.of(first, term.intervals, wraps, weight))
+                # A search that starts smooth could not reach the detail that a curve has missed.
+                rough, about_five_degrees = 1 / term.intervals, term.intervals**3 / 1e4
+                starts.append(weight * (rough if term.is_refined else about_five_degrees))
+        self._smoothness = np.array(starts)
+        #: By curve, the φ at which its λ has settled.
+        self._settled_at = np.full(len(starts), np.nan)
         self._prior = self._prior_precision()
         self._freedom = 1.0
         # The φ of a fit that is exact but for rounding.
@@ -117,10 +126,10 @@ class Newton:
         from_link = (step**2 / 2) ** 2 / (noise * np.diag(inverse)) * (self._link is not IDENTITY)
         return bool(max(from_sample, from_link.max()) < _CLOSE**2)
 
-    def _at_sample(self) -> tuple[Floats, Floats]:
-        """W and r."""
-        sample = self._sample
-        mean = self._link.mean(NUMPY, self._design.times(self._theta)) * sample.exposure
+    def _at_sample(self, eta: Floats | None = None) -> tuple[Floats, Floats]:
+        """W and r, by default at θ."""
+        sample, eta = self._sample, self._design.times(self._theta) if eta is None else eta
+        mean = self._link.mean(NUMPY, eta) * sample.exposure
         return sample.weight * self._link.slope(mean), sample.weight * (sample.y - mean)
 
     def _gram(self, weights: Floats) -> Floats:
@@ -130,7 +139,7 @@ class Newton:
         return matrix[np.ix_(self._free, self._free)]
 
     def _noise(self, squares: float, rows: float) -> float:
-        """φ, by Pearson's rule. Zeros and ones have at least their binomial variance."""
+        """φ, as Σ r² / Σ W. Zeros and ones have at least their binomial variance."""
         weight, sample = float(self._information[0, 0]), self._sample
         noise = squares / weight * rows / max(rows - self._freedom, 1)
         if self._link.domain == (0, 1) and np.isin(sample.y, (0, 1)).all():
@@ -158,19 +167,44 @@ class Newton:
         score, theta = score[self._free], self._theta[self._free]
         theta[0] = 0  # the intercept has no penalty, and may dwarf the rest
         if is_choosing:
-            target, known = self._information @ theta + score, self._information + self._prior
-            self._smoothness = best_smoothness(known, target, self._curves, self._smoothness, noise)
-        inverse = inverted(self._information + self._penalty())
+            self._choose_smoothness(self._information @ theta + score, noise)
+        bending = self._penalty()
+        inverse, gradient = inverted(self._information + bending), score - bending @ theta
         self._freedom = float((inverse * self._information).sum())
-        step = inverse @ (score - self._penalty() @ theta)
+        step = inverse @ gradient
         moved = self._whole(step)
         if self._link is not IDENTITY:
-            moved /= max(1, np.abs(self._design.times(moved)).max() / _LONGEST_STEP)
+            moved *= self._safe_share(step, float(step @ gradient), bending)
         self._theta = self._theta + moved
         self._weights, self._residuals = self._at_sample()
         if self._link is not IDENTITY:
             self._information = self._gram(self._weights * self._sample.stands_for)
         return step, inverse
+
+    def _choose_smoothness(self, target: Floats, noise: Floats) -> None:
+        """A search for a fine curve's λ takes long, so it is not repeated for a slight change."""
+        is_fine = np.array([curve.is_fine for curve in self._curves], dtype=np.bool_)
+        is_kept = is_fine & (np.abs(noise / self._settled_at - 1) < _SLIGHT)
+        known, before = self._information + self._prior, self._smoothness
+        self._smoothness = best_smoothness(known, target, self._curves, before, noise, is_kept)
+        is_settled = self._link is IDENTITY or np.abs(np.log(self._smoothness / before)) < 0.5
+        self._settled_at = np.where(is_settled & ~is_kept, noise, self._settled_at)
+
+    def _safe_share(self, step: Floats, first_slope: float, bending: Floats) -> float:
+        """How much of a step is sure to raise the likelihood, whose slope only falls along it."""
+        sample, change = self._sample, self._design.times(self._whole(step))
+        eta, longest = self._design.times(self._theta), np.abs(change).max()
+
+        def slope(share: float) -> float:
+            lost = self._residuals - self._at_sample(eta + share * change)[1]
+            by_rows = (sample.stands_for * change) @ lost
+            return float(first_slope - by_rows - share * step @ bending @ step)
+
+        share = 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            while share * longest > _SAFE_STEP and not slope(share / 2) + slope(share) >= 0:
+                share /= 2
+        return share
 
     def _solution(
         self,
@@ -181,18 +215,23 @@ class Newton:
         noise: Floats,
         passes: int,
     ) -> Solution:
-        dispersion = self._noise(scores.total_squares, self._rows)
-        bias = dispersion * self._prior + penalty(len(step), self._curves, self._smoothness * noise)
+        usual = self._noise(scores.total_squares, self._rows)
+        bias = usual * self._prior + penalty(len(step), self._curves, self._smoothness * noise)
+        of_free = inverse @ (meat + bias) @ inverse
+        for curve, smoothness, of_curve in zip(self._curves, self._smoothness, noise, strict=True):
+            of_free += doubt(curve, smoothness, inverse, self._theta[self._free], of_curve)
         covariance = np.zeros((self._design.size,) * 2)
-        covariance[np.ix_(self._free, self._free)] = inverse @ (meat + bias) @ inverse
-        weights = self._weights * self._sample.stands_for
+        covariance[np.ix_(self._free, self._free)] = of_free
         return Solution(
+            free=self._free,
             coefficients=self._theta,
             covariance=covariance,
             freedom=self._whole((inverse * self._information).sum(axis=1)),
-            score=scores.score - self._design.sums(weights * self._design.times(self._whole(step))),
-            weight=self._design.sums(weights),
-            dispersion=dispersion,
+            weight=self._design.sums(self._weights * self._sample.stands_for),
+            row_weights=self._weights,
+            last_change=self._weights * self._design.times(self._whole(step)),
+            noise=usual,
+            dispersion=scores.pearson / max(self._rows - self._freedom, 1),
             last=scores,
             passes=passes,
         )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from gpasql._additive.covariance import Covariance
 from gpasql._additive.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
@@ -34,7 +35,7 @@ class Additive:
 
     parts: Sequence[Part]
     coefficients: Floats
-    covariance: Floats
+    covariance: Covariance
     #: Its name, so that Spark can pickle the predictor.
     link: str
     column: str
@@ -55,18 +56,19 @@ class Additive:
 
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
         link, given = LINKS[self.link], [*x, *groups]
-        stencil, known = Stencil(), []
+        by_term, known = list[Stencil](), []
         for part, argument in zip(self.parts, self.arguments, strict=True):
             entries, is_known = self._entries(ops, part, given[argument])
-            stencil += entries
+            by_term.append(entries)
             known.append(is_known)
+        stencil = [entry for entries in by_term for entry in entries]
         terms = (
             weight * self._take(ops, "coefficient", self.coefficients, k) for k, weight in stencil
         )
         eta = reduce(add, terms) + float(self.coefficients[0])
         result = mean = link.mean(ops, eta)
         if self.column == "se":
-            result = self._se(ops, stencil)
+            result = self._se(ops, by_term)
             if link is not IDENTITY:
                 result = result * link.slope(ops.name("mean", mean))
         if self.outside == "zero":
@@ -87,20 +89,23 @@ class Additive:
         standard = ops.when(ops.is_finite(value), (value - centre) * (1 / scale))
         return [(part.first, ops.name("line", standard))], ops.is_finite(value)
 
-    def _se(self, ops: Algebra, stencil: Stencil) -> Value:
+    def _se(self, ops: Algebra, by_term: list[Stencil]) -> Value:
         """Each pair of entries counts twice, so only one triangle of V is read."""
-        size, flat = len(self.coefficients), self.covariance.ravel()
 
         def at(index: Value) -> Value:
-            return self._take(ops, "covariance", flat, index)
+            return self._take(ops, "covariance", self.covariance.values, index)
 
-        rows = []
-        for count, (j, weight) in enumerate(stencil):
-            earlier = reduce(
-                add, [*(other * at(k * size + j) for k, other in stencil[:count]), at(j)]
-            )
-            rows.append(weight * (weight * at(j * (size + 1)) + earlier * 2.0))
-        return ops.sqrt(abs(reduce(add, rows) + float(flat[0])))
+        earlier, sums = Stencil(), []
+        for part, entries in zip(self.parts, by_term, strict=True):
+            length, first_record = part.first + 2, int(self.covariance.starts[part.first])
+            records = [j * length + (first_record - part.first * length) for j, _ in entries]
+            for k, (record, (_, weight)) in enumerate(zip(records, entries, strict=True)):
+                others = [at(record), *(other * at(record + j) for j, other in earlier)]
+                if k:  # a curve's second node, with its first
+                    others.append(entries[0][1] * at(records[0] + (part.first + 1)))
+                sums.append(weight * (weight * at(record + part.first) + reduce(add, others) * 2.0))
+            earlier += entries
+        return ops.sqrt(abs(reduce(add, sums) + float(self.covariance.values[0])))
 
     @staticmethod
     def _take(ops: Algebra, name: str, array: Floats, index: Value) -> Value:

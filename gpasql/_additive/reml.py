@@ -9,23 +9,30 @@ multiplying λ by f turns each direction's precision into 1 - s + f s, and
     -2 log REML(f) = Σ log(1 - s + f s) - Σ c² / (1 - s + f s) / φ - rank log f
 
 where s is the penalty's share of that direction, c its estimate, and φ the noise.
+
+The rows seldom fix λ, least of all where they allow a line. So the covariance gains what it would
+on average over the posterior of f, with a flat prior on the curve's roughness, f ** -½.
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpasql._core.arrays import Floats, Ints
-from gpasql._smooth.linalg import inverted
+from gpasql._core.arrays import Bools, Floats, Ints
+from gpasql._smooth.linalg import inverted, square_root
 
 # The factors tried in one round. Beyond them, 1 - s would be lost to rounding.
 _FACTORS = np.exp2(np.arange(-10, 10.1, 0.25))
+# The factors in that average, for curves with up to so many degrees of freedom. More fix λ well.
+_DOUBTED, _MOST_DOUBTED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
 # A curve with fewer degrees of freedom than this, besides its line, is a line.
 _LEAST_BEND = 0.01
 # Choices are settled once no curve gains or loses more degrees of freedom than this.
 _SETTLED = 0.1
 # Curves that compete can trade places for ever, so later rounds take half steps.
 _FULL_ROUNDS, _ROUNDS = 5, 12
+# A curve with more bends than this is searched only once, since that takes a time of their cube.
+_FINE = 256
 
 
 class Roughness(NamedTuple):
@@ -37,6 +44,10 @@ class Roughness(NamedTuple):
     rank: int
     #: The least λ that still holds the nodes with no rows in place.
     least: float
+
+    @property
+    def is_fine(self) -> bool:
+        return self.rank > _FINE
 
     @classmethod
     def of(cls, first: int, intervals: int, wraps: bool, weight: float) -> Self:
@@ -56,39 +67,112 @@ def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:
 
 
 def best_smoothness(
-    information: Floats, target: Floats, curves: list[Roughness], start: Floats, noise: Floats
+    information: Floats,
+    target: Floats,
+    curves: list[Roughness],
+    start: Floats,
+    noise: Floats,
+    is_kept: Bools,
 ) -> Floats:
-    """λ for each curve, given H, b and each curve's φ."""
-    smoothness = start.copy()
+    """λ for each curve that is not to be kept as it is, given H, b and each curve's φ."""
+    smoothness, is_kept = start.copy(), is_kept.copy()
     for done in range(_ROUNDS):
+        if is_kept.all():
+            break
+        if is_kept.any():
+            smoothness[~is_kept] = _beside(information, target, curves, smoothness, noise, is_kept)
+            break
         inverse = inverted(information + penalty(len(target), curves, smoothness))
         estimate, changes = inverse @ target, [0.0]
         for j, curve in enumerate(curves):
-            covariance = inverse[np.ix_(curve.columns, curve.columns)]
-            factor, change = _best_factor(
-                curve, smoothness[j], covariance, estimate[curve.columns], noise[j]
-            )
+            directions = _Directions.of(curve, smoothness[j], inverse, estimate)
+            factor, change = _best_factor(curve, smoothness[j], directions, noise[j])
             smoothness[j] *= factor if done < _FULL_ROUNDS else factor**0.5
-            changes.append(change + (factor in _FACTORS[[0, -1]]))
+            is_at_end = factor in _FACTORS[[0, -1]]
+            changes.append(change + is_at_end)
+            is_kept[j] = curve.is_fine and not is_at_end
         if max(changes) < _SETTLED:
             break
     return smoothness
 
 
+def _beside(
+    information: Floats,
+    target: Floats,
+    curves: list[Roughness],
+    smoothness: Floats,
+    noise: Floats,
+    is_kept: Bools,
+) -> Floats:
+    """λ for the curves that are not kept, once those that are have been solved for."""
+    matrix = information + penalty(len(target), curves, smoothness * is_kept)
+    out = np.concatenate([curves[j].columns for j in np.flatnonzero(is_kept)])
+    left = np.setdiff1d(np.arange(len(target)), out)
+    system = np.column_stack([matrix[:, left], target])
+    solved = np.linalg.solve(matrix[np.ix_(out, out)], system[out])
+    reduced = system[left] - matrix[np.ix_(left, out)] @ solved
+    others = [
+        curves[j]._replace(columns=np.searchsorted(left, curves[j].columns))
+        for j in np.flatnonzero(~is_kept)
+    ]
+    start, noise, none = smoothness[~is_kept], noise[~is_kept], is_kept[~is_kept]
+    return best_smoothness(reduced[:, :-1], reduced[:, -1], others, start, noise, none)
+
+
+def doubt(
+    curve: Roughness, smoothness: float, inverse: Floats, estimate: Floats, noise: float
+) -> Floats:
+    """What the choice of one curve's λ adds to the covariance of all coefficients."""
+    within = inverse[np.ix_(curve.columns, curve.columns)]
+    if curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_DOUBTED:
+        return np.zeros_like(inverse)
+    directions = _Directions.of(curve, smoothness, inverse, estimate)
+    factors = _DOUBTED[(_DOUBTED >= 1) | (_DOUBTED * smoothness >= curve.least)]
+    log_posterior = -(directions.scores(factors, noise) + np.log(factors)) / 2
+    posterior = np.exp(log_posterior - log_posterior.max())
+    posterior /= posterior.sum()
+    gain = 1 / directions.precisions(factors) - 1
+    moves = gain * directions.estimate
+    added = (moves.T * posterior) @ moves + noise * np.diag(np.maximum(posterior @ gain, 0))
+    # The other coefficients move with the curve's, as far as they are correlated.
+    carried = inverse[:, curve.columns] @ np.linalg.solve(directions.root.T, directions.turn)
+    return np.asarray(carried @ added @ carried.T)
+
+
+class _Directions(NamedTuple):
+    """One curve's bends, in the basis `root` @ `turn` where they are independent: s and c."""
+
+    share: Floats
+    estimate: Floats
+    root: Floats
+    turn: Floats
+
+    @classmethod
+    def of(cls, curve: Roughness, smoothness: float, inverse: Floats, estimate: Floats) -> Self:
+        root = square_root(inverse[np.ix_(curve.columns, curve.columns)])
+        shares, turn = np.linalg.eigh(smoothness * root.T @ curve.matrix @ root)
+        shares, turn = np.clip(shares[-curve.rank :], 0, 1), turn[:, -curve.rank :]
+        return cls(shares, turn.T @ np.linalg.solve(root, estimate[curve.columns]), root, turn)
+
+    def precisions(self, factors: Floats) -> Floats:
+        """By factor and direction."""
+        return 1 - self.share + factors[:, None] * self.share
+
+    def scores(self, factors: Floats, noise: float) -> Floats:
+        """-2 log REML at each factor."""
+        precision = self.precisions(factors)
+        terms = np.log(precision) - self.estimate**2 / precision / noise
+        return np.asarray(terms.sum(axis=1) - len(self.share) * np.log(factors))
+
+
 def _best_factor(
-    curve: Roughness, smoothness: float, covariance: Floats, estimate: Floats, noise: float
+    curve: Roughness, smoothness: float, directions: _Directions, noise: float
 ) -> tuple[float, float]:
     """f, with the other curves as they are, and the degrees of freedom that it moves."""
-    values, vectors = np.linalg.eigh(covariance)
-    root = vectors * np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-    shares, turn = np.linalg.eigh(smoothness * root.T @ curve.matrix @ root)
-    s = np.clip(shares[-curve.rank :], 0, 1)
-    c = (turn.T @ np.linalg.solve(root, estimate))[-curve.rank :]
-    precision = 1 - s + _FACTORS[:, None] * s
-    score = (np.log(precision) - c**2 / precision / noise).sum(axis=1)
     # Where the rows say nothing either way, the smoother curve wins.
-    score -= (curve.rank + 1e-3) * np.log(_FACTORS)
-    freedom = ((1 - s) / precision).sum(axis=1)
+    score = directions.scores(_FACTORS, noise) - 1e-3 * np.log(_FACTORS)
+    unpenalised = 1 - directions.share
+    freedom = (unpenalised / directions.precisions(_FACTORS)).sum(axis=1)
     allowed = np.where(_FACTORS > 1, freedom >= _LEAST_BEND, _FACTORS * smoothness >= curve.least)
     best = int(np.argmin(np.where(allowed | (_FACTORS == 1), score, np.inf)))
-    return float(_FACTORS[best]), float(abs(freedom[best] - (1 - s).sum()))
+    return float(_FACTORS[best]), float(abs(freedom[best] - unpenalised.sum()))

@@ -15,10 +15,23 @@ class FoldResiduals(NamedTuple):
     seen: Ints
 
 
+class StepResiduals(NamedTuple):
+    """Along one curve, in the steps that have rows."""
+
+    key: Ints
+    #: Σ r by step and by one of a few folds. Independent rows have one column.
+    sums: Floats
+    squares: Floats
+
+
 class ResidualSums(NamedTuple):
     #: Xᵀ r.
     score: Floats
     #: Σ r² in the bins of each curve and factor, and over all rows.
     squares: list[Floats]
     total_squares: float
+    #: Σ r² / W, which is Pearson's χ².
+    pearson: float
+    #: By the number of each term that is a curve.
+    by_step: dict[int, StepResiduals]
     folds: FoldResiduals | None = None

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from gpasql._additive.links import Link
-from gpasql._additive.residual_sums import FoldResiduals, ResidualSums
+from gpasql._additive.links import IDENTITY, Link
+from gpasql._additive.residual_sums import FoldResiduals, ResidualSums, StepResiduals
 from gpasql._additive.terms import (
     STEPS,
     CurveTerm,
@@ -39,24 +39,34 @@ class ResidualScan:
     def scores(self, coefficients: Floats) -> ResidualSums:
         table = summed(self.rows, self._request(coefficients))
         keys = [name for name in table.columns if name.startswith(("key", "node", "fold"))]
+        few_folds = ["fold_of_few"] if self.rows.is_clustered else []
 
         def by(*names: str) -> pl.DataFrame:
             return grouping_set(table, keys, names)
 
-        whole = by() if not self._keyed else by("key" + self._keyed[0].column)
+        whole = by() if not self._keyed else by("key" + self._keyed[0].column, *few_folds)
         score, squares = [whole.select(pl.sum("r")).to_numpy()[0]], []
-        for term in self.terms:
+        by_step = {}
+        for number, term in enumerate(self.terms):
             if isinstance(term, LineTerm):
                 score.append(whole.select(pl.sum(f"r{term.column}")).to_numpy()[0])
                 continue
-            by_key = by(f"key{term.column}")
+            by_key = by(f"key{term.column}", *few_folds)
             entries = term.entries(by_key[f"key{term.column}"].to_numpy())
             score.append(column_sums(entries, by_key["r"].to_numpy(), term.size))
             squares.append(runs.total(entries.first, by_key["rr"].to_numpy(), term.size))
+            if isinstance(term, CurveTerm):
+                by_step[number] = _by_step(by_key, f"key{term.column}")
         folds = None
         if self.rows.is_clustered:
             folds = self._by_fold(by("fold"), [by("fold", f"node{t.column}") for t in self._keyed])
-        return ResidualSums(np.concatenate(score), squares, float(whole["rr"].sum()), folds)
+        total, pearson = (float(whole[name].sum()) for name in ("rr", self._pearson))
+        return ResidualSums(np.concatenate(score), squares, total, pearson, by_step, folds)
+
+    @property
+    def _pearson(self) -> str:
+        """The sum that holds Σ r² / W."""
+        return "rr" if self.link is IDENTITY and not self.rows.is_weighted else "pearson"
 
     @property
     def _keyed(self) -> list[KeyedTerm]:
@@ -64,14 +74,15 @@ class ResidualScan:
 
     def _request(self, coefficients: Floats) -> Request:
         values, parts = {}, [write_sql.double(coefficients[0])]
-        sums = {"r": "sum(r)", "rr": "sum(r * r)"}
+        r = f"({self.rows.weighted('(y - mu)')})"
+        sums = {"r": f"sum({r})", "rr": f"sum({r} * {r})"}
         for term, columns in zip(self.terms, term_columns(self.terms), strict=True):
             name, of_term = term.column, coefficients[columns]
             if isinstance(term, LineTerm):
                 centre, per = map(write_sql.double, (term.centre, 1 / term.scale))
                 values[f"line{name}"], sums[f"r{name}"] = (
                     f"({name} - {centre}) * {per}",
-                    f"sum(r * line{name})",
+                    f"sum({r} * line{name})",
                 )
                 parts.append(f"{write_sql.double(of_term[0])} * line{name}")
             else:
@@ -81,7 +92,9 @@ class ResidualScan:
         mean = self.link.inverse(SqlAlgebra(), SqlTerm(f"({' + '.join(parts)})"))
         if self.rows.exposure:
             mean *= SqlTerm(self.rows.exposure)
-        values["r"] = self.rows.weighted(f"(y - ({mean}))")
+        values["mu"] = mean.text
+        if self._pearson != "rr":
+            sums["pearson"] = f"sum({r} * (y - mu) / ({self.link.slope(SqlTerm('mu'))} + 1e-300))"
         keys = {f"key{term.column}": f"key{term.column}" for term in self._keyed}
         sets = [[name] for name in keys]
         if self.rows.is_clustered:
@@ -91,7 +104,10 @@ class ResidualScan:
                 else f"key{t.column} + 0"
                 for t in self._keyed
             }
+            sets = [[name, "fold_of_few"] for name in keys]
             sets += [["fold"], *(["fold", name] for name in nodes)]
+            if self._keyed:
+                keys["fold_of_few"] = self.rows.folds()["fold"]
             keys |= {name: f"({sql})::USMALLINT" for name, sql in nodes.items()} | self.rows.folds(
                 _FOLDS
             )
@@ -113,6 +129,14 @@ class ResidualScan:
                 ]
                 seen[columns] = np.bincount(node, minlength=term.size)
         return FoldResiduals(scores, whole["weight"].to_numpy() * 1.0, seen)
+
+
+def _by_step(table: pl.DataFrame, name: str) -> StepResiduals:
+    key, step = np.unique(table[name].to_numpy(), return_inverse=True)
+    fold = table["fold_of_few"].to_numpy() if "fold_of_few" in table else 0 * step
+    sums = np.zeros((len(key), fold.max() + 1))
+    sums[step, fold] = table["r"].to_numpy()
+    return StepResiduals(key, sums, runs.total(step, table["rr"].to_numpy()))
 
 
 def key_sql(term: KeyedTerm, column: str) -> str:

@@ -23,6 +23,12 @@ from gpasql._sums.segments import warp_for_whole
 STEPS = 32
 # With fewer intervals than this over its rows, a curve is little more than a line in each clump.
 _FEWEST_USED = 8
+#: Their steps must fit in two bytes.
+MOST_INTERVALS = 2000
+# Each interval of a refined curve has at least this many rows, on average.
+_FEWEST_ROWS = 2
+# A smaller gain in intervals is not worth another fit.
+_LEAST_GROWTH = 1.25
 
 
 class Entries(NamedTuple):
@@ -40,6 +46,10 @@ class CurveTerm:
     high: float
     warp: Warp
     intervals: int
+    #: Whether it has failed its check, and been given more intervals.
+    is_refined: bool = False
+    #: The distinct values of x in the sample, if most of its rows share theirs with others.
+    values: Floats = field(default_factory=lambda: np.empty(0))
     #: By key, the mean place in steps of the sample's rows. So rounding does not move a tied x.
     places: Floats = field(default_factory=lambda: np.empty(0))
 
@@ -54,7 +64,7 @@ class CurveTerm:
         most: int,
     ) -> Self:
         if variable.period:
-            return cls(column, variable, *variable.cycle, Warp(), intervals)._placed(sample)
+            return cls(column, variable, *variable.cycle, Warp(), intervals)._laid_on(sample)
         low, high = ends.tolist()
         warp, bulk = warp_for_whole(sample, low, high)
         # Gaps and far rows take up intervals, so there are more, until the bulk has half as many.
@@ -65,7 +75,48 @@ class CurveTerm:
                 "them, and its band may be too narrow. Close the gaps with an expression, or "
                 "leave out the far rows with where."
             )
-        return cls(column, variable, low, high, warp, intervals)._placed(sample)
+        return cls(column, variable, low, high, warp, intervals)._laid_on(sample)
+
+    def _laid_on(self, sample: Floats) -> Self:
+        """With a node for each value, if those are few and evenly spaced."""
+        values = np.unique(sample)
+        term = replace(self, values=values) if 2 * len(values) <= len(sample) else self
+        steps = term._even_steps
+        if steps == 1 or (0 < steps <= self.intervals and not self.warp.scale):
+            term = replace(term, intervals=steps, warp=Warp())
+        return term._placed(sample)
+
+    def refined(self, wanted: int, most: int, sample: Floats) -> Self | None:
+        """With more intervals. None if it can have no more, or has a node for each value."""
+        steps, warp = self._even_steps, self.warp
+        intervals = min(wanted, most, len(sample) // _FEWEST_ROWS)
+        if self.has_node_for_each_value or intervals <= self.intervals:
+            return None
+        if 0 < steps <= min(2 * intervals, most):
+            intervals, warp = steps, Warp()
+        elif intervals < _LEAST_GROWTH * self.intervals:
+            return None
+        return replace(self, intervals=intervals, warp=warp, is_refined=True)._placed(sample)
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether its steps mostly hold one value of x each, which many rows share."""
+        return 0 < len(self.values) < 2 * len(np.unique(self.keys(pl.Series(self.values))))
+
+    @property
+    def has_node_for_each_value(self) -> bool:
+        return self.intervals == self._even_steps and not self.warp.scale
+
+    @property
+    def _even_steps(self) -> int:
+        """Into how many equal steps the tied values divide the range, or 0 if they do not."""
+        if not len(self.values):
+            return 0
+        shares = np.unique([0, *(self.values - self.low) / (self.high - self.low), 1])
+        steps = np.rint(1 / max(np.diff(shares).min(), 1 / (2 * MOST_INTERVALS)))
+        is_even = np.abs(shares * steps - np.rint(shares * steps)).max() < 1e-4
+        # A cycle needs three nodes to have a bend.
+        return int(steps) if is_even and (steps > 2 or not self.variable.period) else 0
 
     def _placed(self, sample: Floats) -> Self:
         keys, every = self.keys(pl.Series(sample)), self.every_key().astype(np.float64)
@@ -88,8 +139,12 @@ class CurveTerm:
         steps = np.rint(self.axis.measure(values.to_numpy(), 0)).astype(np.int64)
         return np.clip(steps, 0, self.intervals * STEPS)
 
+    def place(self, keys: Ints) -> Floats:
+        """In intervals from the first node."""
+        return np.asarray(self.places[keys] / STEPS)
+
     def entries(self, keys: Ints) -> Entries:
-        t = self.places[keys] / STEPS
+        t = self.place(keys)
         index = np.minimum(t.astype(np.int64), self.intervals - 1)
         u = t - index
         return Entries(index, [1 - u, u])
@@ -144,11 +199,16 @@ def term_columns(terms: Sequence[_HasColumns]) -> list[slice]:
     return list(map(slice, ends, ends[1:]))
 
 
-def entries_of(term: DesignTerm, values: pl.Series) -> Entries:
+def entries_of(term: DesignTerm, values: pl.Series) -> tuple[Entries, Ints]:
+    """Also gives the rows' keys, which a line does not have."""
     if isinstance(term, LineTerm):
-        standard = (values.to_numpy() - term.centre) / term.scale
-        return Entries(np.zeros(len(values), np.int64), [standard])
-    return term.entries(term.keys(values))
+        standard, first = (
+            (values.to_numpy() - term.centre) / term.scale,
+            np.zeros(len(values), np.int64),
+        )
+        return Entries(first, [standard]), first
+    keys = term.keys(values)
+    return term.entries(keys), keys
 
 
 def column_sums(entries: Entries, values: Floats, size: int) -> Floats:

@@ -13,7 +13,7 @@ from gpasql._methods.controls.control_steps import partial_out
 from gpasql._methods.exact import pilot_oneshot
 from gpasql._methods.exact.exact_steps import fit_cells
 from gpasql._methods.quantile.quantile_steps import fit_quantiles
-from gpasql._methods.refinement import for_first_round, refined
+from gpasql._methods.refinement import for_groups, refined
 from gpasql._model.fitted import Fitted
 from gpasql._scan.scan_bins import scan_means
 from gpasql._scan.scan_cells import scan_into_cells, scan_known_extent
@@ -56,18 +56,18 @@ def _fitted(rows: Rows, options: Options, basis: Basis) -> Fitted:
 
 
 def _estimates(rows: Rows, options: Options, basis: Basis) -> Estimates:
-    """A first round for every group, and a finer one for those that need it."""
+    """A first round for every group, and finer ones for those that need them."""
 
     def one_round(options: Options, known: Extent | None = None) -> Estimates:
         if options.quantiles:
             return fit_quantiles(rows, options, known)
         return _means(rows, options, basis, known)
 
-    options = for_first_round(options, len(rows.x)) if rows.groups else options
+    options = for_groups(options, len(rows.x)) if rows.groups else options
     first = one_round(options)
 
-    def fit_again(chosen: Bools, closely: Options) -> list[Draft]:
-        return one_round(closely, take_curves(first.extent, chosen)).drafts
+    def fit_again(chosen: Bools, finer: Options) -> list[Draft]:
+        return one_round(finer, take_curves(first.extent, chosen)).drafts
 
     estimates = refined(first, options, fit_again)
     # The extent of a scan for quantiles has y's range too.

@@ -133,6 +133,11 @@ class Curve:
     def points(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def keeps_values(self) -> bool:
+        """Whether most of its rows lie at point masses."""
+        return bool(self.masses.rows.sum() > self.rows / 2)
+
     def axes(self) -> list[Floats]:
         """The grid's places along each covariate."""
         axes = zip(self.low, self.high, self.shape, strict=True)

@@ -9,6 +9,8 @@ LEVELS = 1000
 QUANTILES = 99
 #: Of an additive model, whose covariance grows as the square of these.
 CURVES, TERMS, ADDITIVE_LEVELS = 20, 60, 500
+#: Its curves get no finer once it has so many columns, or so many numbers in its covariance.
+ADDITIVE_COLUMNS, ADDITIVE_COVARIANCE = 3072, 2**21
 GRID_POINTS = 4_000_000
 MOMENTS = 64_000_000
 WINDOW_TERMS = 20_000_000_000

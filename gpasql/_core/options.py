@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from enum import IntEnum
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -33,6 +34,15 @@ SELECTORS = ("auto", "cv", "pilot", "oneshot", "adaptive")
 OUTSIDE = ("null", "nearest", "zero", "error")
 ORDERS = (1, 2, 3, 4)
 PILOT_SIZE = 10_000
+
+
+class Round(IntEnum):
+    """How fine a fit's cells are. `refinement.py` goes from one to the next."""
+
+    COARSE = 0
+    USUAL = 1
+    FINE = 2
+    FINEST = 3
 
 
 @dataclass(frozen=True)
@@ -65,8 +75,7 @@ class Options:
     unit: float = 1.0
     #: Whether x has a period. The grid is then one cycle, whose ends are the same place.
     wraps: bool = False
-    #: Whether curves get few cells, to be fitted again if they need more: see `budget.py`.
-    is_first_round: bool = False
+    round: Round = Round.USUAL
 
     @classmethod
     def of(

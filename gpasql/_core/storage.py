@@ -23,7 +23,7 @@ from gpasql._core.errors import GpaError
 PathLike = str | os.PathLike[str]
 FOOTER_KEY = b"gpasql"
 CHECKSUM_KEY = b"gpasql.crc32"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def open_input(place: str) -> pa.NativeFile:

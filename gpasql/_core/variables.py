@@ -55,6 +55,8 @@ class Variable:
     kind: Kind = "number"
     #: The length after which a covariate wraps around, in its own units; 0 if it does not.
     period: float = 0.0
+    #: Whether its values are levels, although they are numbers or times.
+    is_categorical: bool = False
 
     @property
     def cycle(self) -> tuple[float, float]:
@@ -77,7 +79,7 @@ class Variable:
     @property
     def is_factor(self) -> bool:
         """Whether, as a control, it has a fixed effect for each of its values."""
-        return self.kind in ("text", "boolean")
+        return self.is_categorical or self.kind in ("text", "boolean")
 
     @property
     def is_whole(self) -> bool:
@@ -97,7 +99,11 @@ class Variable:
         if saved["kind"] not in get_args(Kind):
             raise ValueError(f"unknown kind {saved['kind']!r}")
         return cls(
-            str(saved["label"]), bool(saved["is_sql"]), saved["kind"], float(saved.get("period", 0))
+            str(saved["label"]),
+            bool(saved["is_sql"]),
+            saved["kind"],
+            float(saved.get("period", 0)),
+            bool(saved.get("is_categorical")),
         )
 
 

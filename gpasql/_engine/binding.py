@@ -102,7 +102,10 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
     columns: dict[str, str] = {}
 
     def bound(variable: Variable, role: str, alias: str) -> Variable:
+        may_be_factor = variable in (*variables.controls, *variables.terms)
         variable, sql = _bind(variable, role, views)
+        if may_be_factor and not variable.is_factor and _is_dictionary(variable, views[0]):
+            variable = replace(variable, is_categorical=True)
         variable, columns[alias] = _for_role(variable, sql, role, views)
         return variable
 
@@ -133,6 +136,12 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         if _type_of(condition, view).id != "boolean":
             raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
     return Binding(variables, columns, condition)
+
+
+def _is_dictionary(variable: Variable, view: View) -> bool:
+    """Whether a frame marks a column as categorical."""
+    columns = () if variable.is_sql else view.schema or ()
+    return any(c.name == variable.label and pa.types.is_dictionary(c.type) for c in columns)
 
 
 def _for_role(

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpasql._core.curve import Curve
+from gpasql._core.curve import Curve, Keys, group_labels, take_keys
+from gpasql._core.errors import listing, warn
 from gpasql._core.options import Options
+from gpasql._core.variables import Variable, Variables
+from gpasql._smooth.draft import Draft
+from gpasql._smooth.lack_of_fit import Verdict
 from gpasql._smooth.tent_sums import pool
 
 # A curve is jagged if averaging it over a few bandwidths removes half of its ups and downs.
@@ -17,6 +21,47 @@ _VISIBLE = 0.05
 
 def advice(curves: Sequence[Curve], options: Options) -> list[str]:
     return [*_on_bandwidth(curves, options), *_on_controls(curves)]
+
+
+def on_verdicts(
+    drafts: Sequence[Draft], variables: Variables, keys: Keys, options: Options
+) -> list[str]:
+    """Notes on the curves that failed their check. Those that miss much get a warning too."""
+    verdicts, x = np.array([draft.verdict for draft in drafts]), variables.x[0]
+
+    def subject(verdict: Verdict) -> str:
+        names = group_labels(take_keys(keys, verdicts == verdict))
+        return f"In {listing(list(map(repr, names)), 5)}, the rows" if keys else "The rows"
+
+    notes = []
+    if Verdict.MISSES in verdicts:
+        notes.append(
+            missed_detail(subject(Verdict.MISSES), x, is_clustered=bool(variables.cluster))
+        )
+        warn(notes[-1])
+    if Verdict.SMOOTHS_OVER in verdicts:
+        notes.append(
+            f"{subject(Verdict.SMOOTHS_OVER)} hold detail that this bandwidth smooths over, and "
+            'the band leaves that out. Try bandwidth="auto".'
+        )
+    if Verdict.SCATTERS in verdicts:
+        notes.append(scatter(x))
+    return notes
+
+
+def missed_detail(subject: str, x: Variable, is_clustered: bool) -> str:
+    text = f"{subject} hold detail along {x.label} that the curve cannot follow, "
+    text += "so its band is wider."
+    if not x.period:
+        text += f" If {x.label} has a cycle, such as a day or a week, give its period."
+    if not is_clustered:
+        text += " If rows that lie together share their noise, give a cluster."
+    return f"{text} A shorter range, chosen with where, is fitted more finely."
+
+
+def scatter(*covariates: Variable) -> str:
+    names = listing([x.label for x in covariates])
+    return f"Single values of {names} scatter about the curve. The band is for their trend."
 
 
 def _on_controls(curves: Sequence[Curve]) -> list[str]:

@@ -4,8 +4,12 @@
 
 a_g is cluster g's part in the error of a, so a shock that both groups share cancels. What is left
 of each variance, such as the allowance for bias, is independent. Both curves are first moved to the
-overall means of any controls. Two curves that meet at a cutoff are carried straight across the
-sliver between their rows, and their difference there is the jump.
+overall means of any controls. Two curves that meet at a cutoff have their jump at the first x of
+the upper one. The lower is carried straight on to there, by a distance d past its end e:
+
+    m(e + d) = 2 m(e) - m(e - d),    se² = Var of that + 4 (m(e) - 2 m(e - d) + m(e - 2d))²
+
+The bend counts double, since smoothing flattens it near an end.
 """
 
 from collections.abc import Callable
@@ -113,8 +117,8 @@ def _common_grid(a: Curve, b: Curve) -> tuple[Curve, bool]:
     low, high = np.maximum(low_a, low_b), np.minimum(high_a, high_b)
     is_jump = len(low) == 1 and _meet(a, b, low[0], high[0])
     if is_jump:
-        step = max(np.interp(low[0], c.axes()[0], np.gradient(c.axes()[0])) for c in (a, b))
-        low, high = np.minimum(low, high) - step, np.maximum(low, high) + step
+        step = min(np.interp(low[0], c.axes()[0], np.gradient(c.axes()[0])) for c in (a, b))
+        low, high = low - step, low + step
     elif (low >= high).any():
         raise GpaError("The two curves neither overlap in x nor meet. Compare groups that do.")
     larger, intervals = max(a, b, key=lambda curve: curve.rows), []
@@ -162,15 +166,26 @@ def _meet(a: Curve, b: Curve, low: float, high: float) -> bool:
 
 
 def _carried_on(read: Reader) -> Reader:
-    """Past its ends, the estimate keeps its last slope and all else its last value."""
+    """Past its ends, the estimate goes straight on, its error grows, and all else stays."""
 
     def carried(curve: Curve, column: str, places: Floats) -> Floats:
-        ends, step = _defined(curve)[:, 0], np.diff(curve.axes()[0]).min()
-        inside = np.clip(places, *ends)
-        values = read(curve, column, inside)
-        if column != "estimate":
-            return values
-        inward = read(curve, column, inside + step * np.sign(inside - places))
-        return np.asarray(values + (values - inward) * np.abs(places - inside)[0] / step)
+        ends = _defined(curve)[:, 0]
+        end = np.clip(places, *ends)
+
+        def back(name: str, steps: int) -> Floats:
+            return read(curve, name, np.clip(end + steps * (end - places), *ends))
+
+        if column == "estimate":
+            return 2 * back(column, 0) - back(column, 1)
+        if column != "se":
+            return back(column, 0)
+        # Estimates a bandwidth apart share few rows, and the means of two values share none.
+        distance = np.abs(places - end)[0] / curve.near(end[0], curve.bandwidths())
+        correlation = distance == 0 if curve.keeps_values else np.exp(-((2 * distance) ** 2))
+        last, before = back("se", 0), back("se", 1)
+        bend = back("estimate", 0) - 2 * back("estimate", 1) + back("estimate", 2)
+        return np.asarray(
+            np.sqrt(4 * last**2 + before**2 - 4 * correlation * last * before + 4 * bend**2)
+        )
 
     return carried

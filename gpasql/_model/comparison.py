@@ -64,8 +64,12 @@ def away_from_zero(fitted: Fitted) -> list[list[SignedRange]]:
     ranges = []
     critical_values = fitted.critical_values(0.95, simultaneous=not fitted.is_jump)
     for curve, critical in zip(fitted.curves, critical_values, strict=True):
-        x, estimate = curve.axes()[0], curve.values["estimate"]
-        sign = np.where(np.abs(estimate) > critical * curve.values["se"], np.sign(estimate), 0)
+        x = np.union1d(curve.axes()[0], curve.masses.x)
+        alone = replace(fitted, variables=_plain(1), keys=(), curves=(curve,), outside="null")
+        estimate, se = (
+            in_numpy.interpolate(alone.interpolant(name), [x], []) for name in ("estimate", "se")
+        )
+        sign = np.where(np.abs(estimate) > critical * se, np.sign(estimate), 0)
         starts = np.flatnonzero(np.diff(sign, prepend=np.nan))
         runs = zip(starts, [*starts[1:], len(x)], strict=True)
         ranges.append([SignedRange(x[i], x[j - 1], int(sign[i])) for i, j in runs if sign[i]])
@@ -104,8 +108,13 @@ def _check_comparable(fitted: Fitted, curve: Curve, label: str) -> None:
         )
 
 
+def _plain(dims: int) -> Variables:
+    """Covariates that take places on a grid as they are."""
+    return Variables(tuple(Variable(str(axis)) for axis in range(dims)))
+
+
 def _read(order: int, curve: Curve, column: str, places: Floats) -> Floats:
-    plain = Variables(tuple(Variable(str(axis)) for axis in range(len(places))))
+    plain = _plain(len(places))
     smooth, order = replace(curve, masses=PointMasses.none()), order if column == "estimate" else 1
     return in_numpy.interpolate(
         Interpolant(plain, (), [smooth], column, order, "null"), [*places], []

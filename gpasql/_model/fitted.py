@@ -23,7 +23,7 @@ from gpasql._core.errors import listing, warn
 from gpasql._core.kernels import KERNELS
 from gpasql._core.options import ORDERS, OUTSIDE, Options
 from gpasql._core.variables import Variable, Variables, numbered, unused
-from gpasql._methods.advice import advice
+from gpasql._methods.advice import advice, on_verdicts
 from gpasql._methods.finish import finished
 from gpasql._model import saved_curves
 from gpasql._predict.stencil import Interpolant
@@ -92,10 +92,11 @@ class Fitted:
                 *(key.gather(np.arange(len(curves)) // count) for key in keys),
                 pl.Series(np.resize(options.quantiles, len(curves))),
             )
-        if options.selector == "cv" and any(draft.is_unresolved for draft in estimates.drafts):
+        if options.selector == "cv" and any(draft.is_narrow for draft in estimates.drafts):
             notes = ["A bandwidth below the smallest candidate may fit better.", *notes]
         if any(draft.is_too_coarse for draft in estimates.drafts):
             notes = [*notes, _COARSE_GRID]
+        notes = [*notes, *on_verdicts(estimates.drafts, variables, keys, options)]
         if options.asked_auto and options.selector != "auto":
             notes = [*notes, 'With three or four covariates, bandwidth="auto" means "cv".']
         return cls(

@@ -17,6 +17,7 @@ from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve, PointMasses
 from gpasql._core.options import Options
 from gpasql._smooth.equivalent_kernel import EquivalentKernel
+from gpasql._smooth.lack_of_fit import Verdict
 from gpasql._smooth.linalg import differences
 
 # The slope through the three nearest masses is judged by that through five. Their difference
@@ -31,8 +32,9 @@ class Draft:
 
     curve: Curve
     weights: EquivalentKernel | None = None
-    #: Whether a narrower window than its cells allow might fit better.
-    is_unresolved: bool = False
+    #: Whether its bandwidth is about the narrowest that its cells allow.
+    is_narrow: bool = False
+    verdict: Verdict = Verdict.FITS
     #: Whether its grid has too few points to follow it.
     is_too_coarse: bool = False
     #: For a quantile: the same draft under design effects at its grid points and at its masses.

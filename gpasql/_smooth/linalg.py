@@ -42,3 +42,12 @@ def inverted(matrix: Floats) -> Floats:
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
     inverse = np.linalg.inv(matrix * scale) * scale
     return np.asarray(inverse / 2 + inverse.T / 2)
+
+
+def square_root(covariance: Floats) -> Floats:
+    """An L with L Lᵀ = covariance, even if rounding has left that not quite positive."""
+    try:
+        return np.linalg.cholesky(covariance).astype(np.float64, copy=False)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 1e-16 * values[-1])))

@@ -105,6 +105,20 @@ def along_x(table: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
     return pl.DataFrame(keys | places | sums), bin_of
 
 
+def by_fold(table: pl.DataFrame, bin_of: Ints) -> tuple[Floats, Floats] | None:
+    """Σ w and Σ w y by bin and fold, if there are several folds. With no y, Σ w twice."""
+    if "fold" not in table or table["fold"].n_unique() < 2:
+        return None
+    fold = table["fold"].to_numpy()
+    shape = int(bin_of.max()) + 1, int(fold.max()) + 1
+    place = np.ravel_multi_index((bin_of, fold), shape)
+    weight, total = (
+        runs.total(place, table[name].to_numpy(), shape[0] * shape[1]).reshape(shape)
+        for name in ("w", "wy" if "wy" in table else "w")
+    )
+    return weight, total
+
+
 def _from_moments(table: pl.DataFrame, basis: Basis, origin: Floats, width: Floats) -> pl.DataFrame:
     columns = []
     for axis in range(basis.dims):

@@ -108,9 +108,7 @@ def cells_per_axis(extent: Extent, basis: Basis, options: Options) -> int:
     """How many cells to lay along each covariate while the bandwidth is unknown."""
     (curves, dims), kernel = extent.low.shape, options.kernel
     if dims == 1:  # tails widen the bulk well beyond the core, which still needs its cells
-        return budget.moment_cells(extent.rows, options.is_first_round) * (
-            2 if extent.clipped else 1
-        )
+        return budget.moment_cells(extent.rows, options.round) * (2 if extent.clipped else 1)
     before, after = _margins(extent, extent.high - extent.low, kept_margin(kernel, dims))
     copies = curves * (1 + before + after).max(axis=0).prod() * (3**dims if kernel.closed else 1)
     return _affordable(basis, copies, _AXIS_CELLS[dims][0] * extent.rows.max() ** (1 / (dims + 4)))

@@ -48,6 +48,7 @@ def fit(frame, link="identity", x=("a", "g", "b"), **options):
 @pytest.mark.parametrize("link", FAMILIES)
 def test_at_fixed_smoothness_it_is_a_naive_penalised_solve(link, monkeypatch):
     monkeypatch.setattr(estimator, "best_smoothness", lambda *_: np.array([300.0, 3000.0]))
+    monkeypatch.setattr(estimator, "doubt", lambda *_: 0)  # no smoothness is chosen
     monkeypatch.setattr(estimator, "_CLOSE", 1e-5)
     frame = rows(link)
     model, (y, w) = fit(frame, link, weights="w"), frame["y", "w"].to_numpy().T

@@ -1,5 +1,6 @@
 """Simulated data, and small helpers that several test modules use."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,14 @@ def lookalikes(*folders):
         y = (np.arange(len(x)) % 2 == 0) ^ ((np.arange(len(x)) < 100_000) & bool(number))
         pq.write_table(pa.table({"x": x, "y": y}), folder / "rows.parquet", compression="none")
     return [folder / "rows.parquet" for folder in folders]
+
+
+def scans(caplog, fit):
+    """The statements that sum over all rows."""
+    caplog.clear()
+    with caplog.at_level(logging.DEBUG, "gpasql.sql"):
+        fit()
+    return [record.getMessage() for record in caplog.records if "GROUP BY" in record.getMessage()]
 
 
 def rmse(model, mean, at):

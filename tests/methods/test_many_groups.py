@@ -1,7 +1,5 @@
 """Many groups share few cells at first, and none may fit worse for that."""
 
-import logging
-
 import duckdb
 import numpy as np
 import polars as pl
@@ -12,7 +10,7 @@ from gpasql._core import limits
 from gpasql._methods.controls import scan_products as controls
 from gpasql._scan import request as request
 from helpers import reference
-from helpers.samples import arrays, bump, curve, doppler, split
+from helpers.samples import arrays, bump, curve, doppler, scans, split
 
 AT = np.linspace(0.01, 0.99, 2000)
 
@@ -26,13 +24,6 @@ def crowd(groups, rows):
     """Smooth groups, numbered from 1."""
     frame = curve(groups * rows, seed=1)
     return frame.with_columns(g=1 + pl.int_range(pl.len()) % groups)
-
-
-def scans(caplog, fit):
-    caplog.clear()
-    with caplog.at_level(logging.DEBUG, "gpasql.sql"):
-        fit()
-    return [record.getMessage() for record in caplog.records if "GROUP BY" in record.getMessage()]
 
 
 @pytest.mark.parametrize("mean", [doppler, cycles])

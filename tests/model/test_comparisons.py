@@ -1,5 +1,7 @@
 """Differences of groups, and controls at common values."""
 
+import re
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -8,6 +10,7 @@ import statsmodels.api as sm
 
 import gpasql
 from gpasql import GpaError
+from gpasql._model.comparison import away_from_zero
 from helpers import reference
 from helpers.samples import ROOT, arrays, bump, curve, surface
 
@@ -124,6 +127,50 @@ def test_groups_that_meet_give_the_jump(options, digits):
     assert abs(estimate - 2) < 3 * se < 0.15
     assert "jump" in jump.summary()
     assert np.isnan(jump.predict([0.3, 0.5])).all()
+
+
+def cutoff(x, y, **options):
+    model = gpasql.fit(pl.DataFrame({"x": x, "y": y}), "x", "y", by=gpasql.SQL("x >= 0"), **options)
+    return model.compare(True, False)
+
+
+def test_a_jump_between_whole_numbers_is_at_the_first_of_the_upper_side():
+    rng, hits = np.random.default_rng(0), 0
+    x = np.arange(20_000) % 20 - 10
+    kinked = (x >= 0) + 0.4 * np.maximum(x, 0) + rng.standard_normal(len(x)) / 2
+    jump = cutoff(x, kinked, bandwidth="auto")
+    assert jump.predict(0)[0] == pytest.approx(1, abs=0.06)
+    assert re.search(r"jump .* at 0\n", jump.summary())
+    for noise in rng.standard_normal((12, len(x))):
+        band = cutoff(x, (x >= 0) + np.exp(x / 6) + noise / 2, bandwidth="auto").interval([0])
+        hits += band["lower"][0] < 1 < band["upper"][0]
+    assert hits >= 10
+
+
+def test_a_wide_grid_does_not_move_the_cutoff():
+    x = np.linspace(-100, 100, 2001)
+    assert re.search(r"jump .* at 0\n", cutoff(x, np.sign(x), bandwidth=17.7, degree=1).summary())
+
+
+def test_the_error_of_a_kink_is_of_the_size_of_its_noise():
+    rng, kinks = np.random.default_rng(0), []
+    for x in rng.uniform(-0.5, 0.5, (20, 5000)):
+        y = 1.5 * np.maximum(x, 0) + 0.3 * rng.standard_normal(5000)
+        kinks.append(cutoff(x, y, bandwidth="auto", derivative=1).grid["estimate", "se"].row(4))
+    estimate, se = np.array(kinks).T
+    assert (np.abs(estimate - 1.5) < 2 * se).mean() >= 0.95
+    assert np.median(se) < 0.8
+
+
+def test_a_summary_agrees_with_the_band_at_point_masses():
+    frame = curve(x=np.arange(6000) % 20, mean=np.zeros_like).with_columns(
+        y=pl.col("y") + ((pl.col("g") == "a") & (pl.col("x") != 7)) * 0.8
+    )
+    gap = gpasql.fit(frame, "x", "y", by="g", bandwidth="auto").compare("a", "b")
+    (ranges,) = away_from_zero(gap._fitted)
+    listed = [any(part.low <= x <= part.high for part in ranges) for x in range(20)]
+    assert listed == (gap.interval(range(20), simultaneous=True)["lower"] > 0).to_list()
+    assert not listed[7]
 
 
 def test_a_difference_is_an_ordinary_model(here, run):

@@ -38,6 +38,8 @@ _POOL = 2.0
 _LEAST_POOL = 1 / 32
 # The noise of a whole segment counts as this many cells, or rows, towards the noise at each place.
 _PRIOR = 4
+# An end of a segment reaches one bandwidth inward, and at most this share of the segment.
+_END = 1 / 8
 # A candidate with less weight than this everywhere is left out of the variance.
 _NEGLIGIBLE = 1e-4
 
@@ -77,10 +79,10 @@ class Smooth:
 
     @lazy
     def leverage(self) -> Floats:
-        """At each bin, the share that its cell has in its estimate; for a surface, one row."""
+        """At each bin, the share that its cell has in its estimate, or else one of its rows."""
         bins = self.bins
         in_cell = bins.by_cell(bins.precision).ravel()[bins.cell] * (bins.precision > 0)
-        weight = in_cell if bins.dims == 1 else bins.precision / bins.rows
+        weight = in_cell if bins.leaves_out_cells else bins.precision / bins.rows
         return np.asarray(np.clip(bins.at(self.influence) * weight, 0, MOST_LEVERAGE))
 
     @lazy
@@ -121,8 +123,9 @@ class Smooth:
             each = faded(self.candidates, lambda candidate: candidate.estimate(derivative))
             value = self._averaged(each)
             choice = self._averaged((each - value) ** 2)
-            # The noise of a derivative changes 2r + 1 times as fast with the bandwidth.
-            allowance = (2 * derivative + 1) * (choice + self._squared_bias(each, derivative))
+            allowance = choice + self._squared_bias(each, derivative)
+            if derivative:  # its noise changes 2r + 1 times as fast with the bandwidth
+                allowance *= 1 + 2 * derivative * self._inside()
             if self.bins.dims > 1:
                 allowance += self._unresolved(each, value)
             variance = self._variance(self._noise, derivative)
@@ -134,7 +137,9 @@ class Smooth:
         """At each bin, its mean less the estimate that leaves out its cell or its row."""
         bins = self.bins
         residuals = bins.mean - bins.at(self.fitted)
-        left_out = bins.cell_means(residuals).ravel()[bins.cell] if bins.dims == 1 else residuals
+        left_out = residuals
+        if bins.leaves_out_cells:
+            left_out = bins.cell_means(residuals).ravel()[bins.cell]
         return np.asarray(residuals + left_out * self.leverage / (1 - self.leverage))
 
     def pooled(self, cells: Floats) -> Floats:
@@ -162,6 +167,14 @@ class Smooth:
         return np.asarray(
             np.maximum(narrower**2 * growth / (growth - 1), (wider / (growth - 1)) ** 2)
         )
+
+    def _inside(self) -> Floats:
+        """From 0 at an end to 1 away from it. At an end, the fits' noise makes up the allowance."""
+        cells = self.bins.shape[1]
+        if self.bins.wraps:
+            return np.ones(1)
+        to_end = np.minimum(np.arange(cells + 1), np.arange(cells, -1, -1))
+        return np.asarray(np.minimum(to_end / np.minimum(self.bandwidths[0], _END * cells), 1))
 
     def _unresolved(self, each: Floats, value: Floats) -> Floats:
         """Far from rows, a surface is as wrong as its wide fits are where rows can tell."""

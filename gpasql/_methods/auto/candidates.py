@@ -27,6 +27,7 @@ from gpasql._sums.cell_arrays import CellArrays
 _NARROWEST = {1: 4, 2: 2}
 # A window has half support with this many rows for each term of its polynomial, counted under the
 # kernel. One value of x counts for no more, since a polynomial needs as many values as terms.
+# Where a curve follows single values each counts for twice that, and three of them are enough.
 _ENOUGH = 3
 # A small segment can afford only one such row for every so many of its own.
 _SMALL_SEGMENT = 15
@@ -111,7 +112,8 @@ class Ladder:
     def __init__(self, bins: WeightedBins, degree: int) -> None:
         self.degree, self._arrays = degree, bins.as_arrays(degree)
         rows = bins.by_cell(bins.rows * np.isfinite(bins.variance))
-        self._counts = np.moveaxis(np.minimum(rows, _ENOUGH), 0, -1)
+        most_counted = 2 * _ENOUGH if bins.follows_values else _ENOUGH
+        self._counts = np.moveaxis(np.minimum(rows, most_counted), 0, -1)
         self._enough = np.clip(bins.by_segment(rows) / _SMALL_SEGMENT, 1, _ENOUGH)
         # About √2 apart, up to a window that holds the whole segment from anywhere.
         widths = (step << shift for shift in range(30) for step in (2, 3))

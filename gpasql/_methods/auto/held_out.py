@@ -4,7 +4,8 @@
 
 ȳ꜀ is the mean of cell c, and λ꜀ its share of its own estimate. Tied rows lie in one cell, so they
 leave together. With clusters, each fold's part of a cell is predicted without that fold.
-A surface's cells are too coarse for that, so its rows are left out one at a time.
+A surface's cells are too coarse for that, so its rows are left out one at a time. So are those of a
+curve that has failed its check, and may now follow single values.
 """
 
 from collections.abc import Sequence
@@ -52,7 +53,8 @@ class HeldOut:
         if bins.folds is not None:
             tested, trained = bins.by_fold()
             ladder = Ladder(trained, ladder.degree)
-        self._ladder = ladder
+        self._ladder, self._leaves_out_cells = ladder, bins.leaves_out_cells
+        self._is_clustered = bins.folds is not None
         self._weight, self._mean = tested.by_cell(tested.precision), tested.cell_means(tested.mean)
         between = tested.mean - self._mean.ravel()[tested.cell]
         self._within = tested.by_cell(tested.precision * (tested.spread + between**2))
@@ -68,7 +70,10 @@ class HeldOut:
         """From narrow to wide, and last the line. A surface keeps its best ratio throughout."""
         ladder = self._ladder
         if len(self._shape) == 2:
-            return [*(Rung((k,), ladder.degree) for k in range(ladder.top + 1)), ladder.line]
+            # Between a cubic and the line, a parabola shows a bend with far less noise.
+            lower = [ladder.line._replace(degree=2)] if ladder.degree > 2 else []
+            rungs = (Rung((k,), ladder.degree) for k in range(ladder.top + 1))
+            return [*rungs, *lower, ladder.line]
         # Where rows lie in clumps, a polynomial swings between them and a constant does better.
         _, best, degree = min((*self._best_pair(degree), degree) for degree in (0, ladder.degree))
         shifts = range(_narrowest(degree) - min(best), ladder.top + 1 - min(best))
@@ -92,10 +97,12 @@ class HeldOut:
     def _losses(self, estimate: Floats, influence: Floats) -> tuple[Floats, Floats]:
         """Each cell's loss, and the leverage of what was left out."""
         weight, mean = self._trained
-        if len(self._shape) == 2:
+        if self._leaves_out_cells:
             leverage = np.clip(influence * weight, 0, MOST_LEVERAGE)
             misses = self._mean - mean + (mean - estimate) / (1 - leverage)
             return self._weight * misses**2, leverage
+        if self._is_clustered:  # the fold is left out already
+            return self._weight * (self._mean - estimate) ** 2, np.zeros_like(estimate)
         leverage = np.clip(influence * (weight / np.maximum(self._rows, 1)), 0, MOST_LEVERAGE)
         squares = self._within + weight * (mean - estimate) ** 2
         return squares / (1 - leverage) ** 2 - self._within, leverage

@@ -49,6 +49,8 @@ class AutoFit(NamedTuple):
     mass_bins: Ints
     #: Each bin's variance up to a factor, whether or not it is part of the smooth.
     relative: Floats
+    #: The bins to check the curve against, if not those that it was fitted to.
+    observed: WeightedBins | None = None
 
     def at_bins(self) -> Floats:
         bins, bin_of, share = self.smooth.bins, self.mass_bins, self.masses.share
@@ -72,19 +74,17 @@ def on_grids(
     segment = np.concatenate([grid.segment.ravel() for grid in grids])
     x = np.hstack([np.reshape(np.meshgrid(*g.axes, indexing="ij"), (bins.dims, -1)) for g in grids])
     t = np.array([axis.measure(at, segment) for axis, at in zip(segments.axes, x, strict=True)])
-    table = _assembled(fit, segment, x, t, centre, options)
+    checked = _checked(fit, groups * alike)
+    table = _assembled(fit, checked.missed, segment, x, t, centre, options)
 
     at_rows = np.empty(0)
     if any(grid.is_capped for grid in grids):
-        at_bins = _assembled(fit, bins.segment, bins.x, bins.t, centre, options)
+        at_bins = _assembled(fit, checked.missed, bins.segment, bins.x, bins.t, centre, options)
         at_rows = at_bins["estimate"].to_numpy()
 
     ends = np.cumsum([grid.segment.size for grid in grids])
     columns = {column.name: np.split(column.to_numpy(), ends[:-1]) for column in table}
     drafts, facts = [], _Facts(fit)
-    is_unresolved = [False] * len(grids)
-    if options.is_first_round:  # no other fit is followed by a closer one
-        is_unresolved = resolution.of_average(fit.smooth, fit.at_bins(), segments.curve).tolist()
     for number, (grid, members, masses) in enumerate(
         zip(grids, by_curve, _masses_by_curve(fit, centre), strict=True)
     ):
@@ -103,8 +103,19 @@ def on_grids(
             shares = interpolated(fit.smooth.shares, np.maximum(segment[on_grid], 0), t[:, on_grid])
             weights = _weights(fit, members, grid.axes[0], shares, options)
         curve = replace(facts.curve(number, members, grid, values), masses=masses)
-        drafts.append(Draft(curve, weights, is_unresolved[number], is_too_coarse))
+        is_narrow, verdict = bool(checked.is_narrow[number]), checked.verdicts[number]
+        drafts.append(Draft(curve, weights, is_narrow, verdict, is_too_coarse))
     return drafts
+
+
+def _checked(fit: AutoFit, curves: int) -> resolution.Resolution:
+    smooth, bins = fit.smooth, fit.smooth.bins
+    if bins.dims > 1:
+        return resolution.Resolution.unchecked(bins, int(fit.segments.curve[-1]) + 1)
+    leverage = bins.at(smooth.influence) * bins.precision
+    leverage[fit.mass_bins] += fit.masses.share * (1 - leverage[fit.mass_bins])
+    rows = replace(fit.observed or bins, variance=fit.relative)
+    return resolution.checked(smooth, rows, fit.at_bins(), leverage, fit.segments.curve, curves)
 
 
 def _steps(fit: AutoFit) -> Floats:
@@ -117,9 +128,15 @@ def _steps(fit: AutoFit) -> Floats:
 
 
 def _assembled(
-    fit: AutoFit, segment: Ints, x: Floats, t: Floats, centre: Floats, options: Options
+    fit: AutoFit,
+    missed: Floats,
+    segment: Ints,
+    x: Floats,
+    t: Floats,
+    centre: Floats,
+    options: Options,
 ) -> pl.DataFrame:
-    """The values of `Draft` at every grid point of the batch."""
+    """The values of `Draft` at every grid point of the batch. `missed` is by bin."""
     smooth, order, axis = fit.smooth, options.derivative, fit.segments.axes[0]
     bins, member = smooth.bins, np.maximum(segment, 0)
     orders = range(1, order + 1) if order else [0]
@@ -128,6 +145,11 @@ def _assembled(
         for r in orders
         for name, values in smooth.estimate(r)._asdict().items()
     }
+    if missed.any():  # detail that is missed is finer than a bandwidth, and so is steep
+        nearby = runs.ratio(*(smooth.pooled(bins.by_cell(bins.rows * v)) for v in (missed, 1)))
+        for r in orders:
+            steepness = (np.pi / smooth.bandwidths[0]) ** (2 * r)
+            at_nodes[f"allowance{r}"] = at_nodes[f"allowance{r}"] + nearby * steepness
     at_nodes["unit_variance"] = smooth.unit_variance
     at_nodes["weight"] = smooth.pooled(bins.by_cell(bins.weight))
     at_nodes["cells"] = smooth.bandwidths[0]
@@ -265,7 +287,9 @@ class _Facts:
         bin_of, share, spread = fit.mass_bins, fit.masses.share, bins.spread.copy()
         misses = smooth.misses()
         misses[bin_of] *= 1 - share
-        spread[bin_of] /= (1 - np.minimum(share / bins.rows[bin_of], 0.5)) ** 2
+        if bins.follows_values:
+            spread /= (1 - np.minimum(smooth.leverage, 0.5)) ** 2
+        spread[bin_of] = bins.spread[bin_of] / (1 - np.minimum(share / bins.rows[bin_of], 0.5)) ** 2
         squares = runs.total(curve, bins.weight * (spread + misses**2))
         self._errors = np.sqrt(squares / runs.total(curve, bins.weight))
 

@@ -12,9 +12,9 @@ import polars as pl
 from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.lazy import lazy
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._methods.auto.segment_axes import SegmentAxes
-from gpasql._sums.bin_table import along_x
+from gpasql._sums.bin_table import along_x, by_fold
 from gpasql._sums.cell_arrays import CellArrays
 from gpasql._sums.moments import powers_up_to
 
@@ -46,6 +46,8 @@ class WeightedBins:
     folds: tuple[Floats, Floats] | None = None
     #: Whether each segment is one cycle of a periodic x.
     wraps: bool = False
+    #: Whether the curve may follow single values of x. Rows are then left out one at a time.
+    follows_values: bool = False
 
     @classmethod
     def in_segments(
@@ -59,15 +61,7 @@ class WeightedBins:
             by_x[name].to_numpy() * 1.0 if name in by_x else np.zeros(by_x.height)
             for name in ("n", "w", "ww", "wy", "wwy", "wwyy")
         )
-        mean, folds = wy / w, None
-        if "fold" in table and table["fold"].n_unique() > 1:
-            shape = by_x.height, int(table["fold"].to_numpy().max()) + 1
-            cell = np.ravel_multi_index((bin_of, table["fold"].to_numpy()), shape)
-            weight, total = (
-                runs.total(cell, table[name].to_numpy(), math.prod(shape)).reshape(shape)
-                for name in ("w", "wy" if "wy" in table else "w")
-            )
-            folds = weight, total
+        mean = wy / w
         bins = cls(
             segment=segment,
             x=x,
@@ -82,8 +76,9 @@ class WeightedBins:
             spread=np.maximum((wwyy - 2 * mean * wwy) / ww + mean**2, 0) * (rows > 1),
             variance=np.ones(by_x.height),
             is_one_value=(by_x["low0"] == by_x["high0"]).to_numpy() & (dims == 1),
-            folds=folds,
+            folds=by_fold(table, bin_of),
             wraps=options.wraps,
+            follows_values=options.round > Round.USUAL,
         )
         return segments, bins, bin_of
 
@@ -107,6 +102,11 @@ class WeightedBins:
     @property
     def dims(self) -> int:
         return len(self.t)
+
+    @property
+    def leaves_out_cells(self) -> bool:
+        """A surface's cells are too coarse to be left out whole."""
+        return self.dims == 1 and not self.follows_values
 
     @lazy
     def index(self) -> Ints:

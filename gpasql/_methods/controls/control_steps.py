@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Coefficient, Keys, group_labels, natural
 from gpasql._core.errors import GpaError, listing, warn
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._core.progress import counted
 from gpasql._engine.rows import Rows
 from gpasql._methods.controls.coefficient_errors import (
@@ -33,7 +33,8 @@ class Adjustment:
 
     rows: Rows
     extent: Extent
-    #: By column: its term, and the level alone, if it is one.
+    #: By column: its control, its term, and the level alone, if it is one.
+    controls: list[str]
     terms: list[str]
     levels: list[str]
     fits: list[Robinson]
@@ -43,7 +44,7 @@ class Adjustment:
     overall: Floats
 
     def applied(self, drafts: Sequence[Draft], keys: Keys, derivative: int) -> list[Draft]:
-        done = []
+        done, absorbed = [], set[str]()
         for draft, number in zip(drafts, self._numbers(keys), strict=True):
             fit, errors = self.fits[number], self.errors[number]
             at = self.shown[number], self.overall[number]
@@ -55,6 +56,15 @@ class Adjustment:
                 references=tuple(self.terms[j] for j in first),
             )
             done.append(replace(draft, curve=curve))
+            if fit.misses_detail or curve.keeps_values:
+                absorbed |= {self.controls[j] for j in fit.bound_to_x}
+        if absorbed:
+            x, names = self.rows.variables.x[0].label, listing(sorted(map(repr, absorbed)))
+            warn(
+                f"The values of {x} all but absorb {names}: rows with "
+                f"the same {x} seldom differ in it. So its effect and the curve's detail are "
+                f"confused. Leave it out, or round {x} so that more rows share a value."
+            )
         return done
 
     def _numbers(self, keys: Keys) -> list[int]:
@@ -72,21 +82,13 @@ class Adjustment:
 
 
 def partial_out(rows: Rows, options: Options) -> Adjustment:
-    controls = Controls(rows, options)
-    extent, bins = controls.extent, controls.bins.by_curve()
+    controls, factor, fits = _on_fine_enough_bins(rows, options)
+    extent = controls.extent
     labels = {name: variable.label for name, variable in rows.regressors.items()}
     terms = ["", *(labels[name] for name in rows.numeric)]
     terms += [f"{labels[levels.name]}={level}" for levels in controls.levels for level in levels]
     factors = [labels[levels.name] for levels in controls.levels]
-    # Each column's fixed effect, or -1 for y and the numeric controls.
-    sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
-    factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
-
-    pairs = zip(bins, controls.products(), strict=True)
-    fits = [
-        robinson(of_group, products, factor, options)
-        for of_group, products in counted("Fitting controls", pairs, len(bins))
-    ]
+    names = [term if k < 0 else factors[k] for term, k in zip(terms, factor, strict=True)]
     _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
     effects, curves = (
@@ -105,17 +107,38 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])
     if np.isnan(shown).any():
         group, column = np.argwhere(np.isnan(shown))[0]
-        control = terms[column] if factor[column] < 0 else factors[factor[column]]
         cause = "has no level that they all share"
         if column in fits[group].collinear:
             cause = f"is constant in {group_labels(extent.keys)[group]!r}"
         raise GpaError(
-            f"The groups cannot be held at common values: {control!r} {cause}. "
+            f"The groups cannot be held at common values: {names[column]!r} {cause}. "
             "Leave out that control, or some groups."
         )
     adjusted = controls.adjusted(effects, (shown * effects).sum(axis=1))
-    levels = [""] * sizes[0] + [level for names in controls.levels for level in names]
-    return Adjustment(adjusted, extent, terms, levels, fits, errors, shown, overall)
+    levels = [""] * (1 + len(rows.numeric)) + [
+        level for names in controls.levels for level in names
+    ]
+    return Adjustment(adjusted, extent, names, terms, levels, fits, errors, shown, overall)
+
+
+def _on_fine_enough_bins(rows: Rows, options: Options) -> tuple[Controls, Ints, list[Robinson]]:
+    """Also gives each column's fixed effect, or -1 for y and the numeric controls."""
+    for fineness in (Round.USUAL, Round.FINE, Round.FINEST):
+        controls = Controls(rows, replace(options, round=fineness))
+        sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
+        factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
+        groups = zip(
+            controls.bins.by_curve(), controls.products(), controls.unevenness, strict=True
+        )
+        fits = [
+            robinson(bins, products, factor, options, unevenness, rows.is_clustered)
+            for bins, products, unevenness in counted(
+                "Fitting controls", groups, len(controls.extent.rows)
+            )
+        ]
+        if not any(fit.needs_finer_bins for fit in fits):
+            break
+    return controls, factor, fits
 
 
 def _as_text(keys: Keys) -> list[tuple[str, ...]]:

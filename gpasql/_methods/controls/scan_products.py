@@ -12,7 +12,7 @@ import polars as pl
 
 from gpasql._core import limits, runs, write_sql
 from gpasql._core.arrays import Floats, Ints
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._core.write_sql import Code
 from gpasql._engine.rows import Rows
 from gpasql._methods.clustered.scan_folds import fold_count
@@ -64,6 +64,18 @@ class Controls:
         """The bins of x of all curves, in order of place."""
         return bins_along(self._scanned.table)[0]
 
+    @property
+    def unevenness(self) -> Floats:
+        """By curve, the mean of w² over the square of the mean of w."""
+        table = self._scanned.table
+        if not self.rows.is_weighted:
+            return np.ones(len(self.extent.rows))
+        rows, weight, squared = (
+            runs.total(table["curve"].to_numpy(), table[name].to_numpy())
+            for name in ("n", "w", "ww")
+        )
+        return rows * squared / weight**2
+
     def products(self) -> list[Products]:
         """Each curve's sums under the weights w."""
         return self._products(self._w, self._numeric, None, self._scanned.table)
@@ -111,17 +123,20 @@ class Controls:
 
         def request(lookup: Lookup, extent: Extent) -> Request:
             keys = {name: self._level_keys[name] for name in self._joint_keys(extent)}
-            return Request(
-                self._sums(self._w, self._numeric, 2), keys, self._centred(lookup, extent)
-            )
+            sums = self._sums(self._w, self._numeric, 2)
+            if self.rows.is_weighted:
+                sums["ww"] = "sum(w * w)"
+            return Request(sums, keys, self._centred(lookup, extent))
 
         job = Job(["x"], lambda extent: [self._bin_counts(extent)], request, small_table=0)
         return scan_bins(self.rows, self.options, job)
 
     def _bin_counts(self, extent: Extent) -> Floats:
         curves, levels = len(extent.rows), sum(map(len, self.levels))
-        usual = budget.CONTROLS.each(curves)
-        if levels and extent.usable > LARGE_TABLE:
+        usual = budget.CONTROLS.each(curves, self.options.round)
+        if self.options.round > Round.USUAL:
+            usual = min(usual, budget.FINE_BINS_BY_LEVEL.each(curves * (levels + 1)))
+        elif levels and extent.usable > LARGE_TABLE:
             usual = min(usual, budget.BINS_BY_LEVEL.each(levels))
         counts = for_bandwidth(extent, self.options, np.full(curves, float(usual)))
         held = np.minimum(extent.rows, counts).sum() * len(self._sums("", self._numeric, 2))

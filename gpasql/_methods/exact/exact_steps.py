@@ -5,6 +5,7 @@
 1. `_scan/scan_cells.py` has summed the moments of each cell, in one GROUP BY.
 2. `bandwidth.py` chooses h, by the leave-one-out loss of `cross_validation.py`.
 3. `assemble.py` takes the window sums at the grid's points, and `variance.py` their errors.
+4. `checking.py` compares the curve with the cells.
 
 At a degree above 0, the quotient becomes the local polynomial of `_smooth/local_polynomial.py`.
 """
@@ -12,25 +13,20 @@ At a degree above 0, the quotient becomes the local polynomial of `_smooth/local
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-import polars as pl
-
-from gpasql._core.arrays import Bools
 from gpasql._core.curve import Curve
 from gpasql._core.options import Options
 from gpasql._core.progress import report
 from gpasql._core.threads import in_parallel
 from gpasql._core.unfittable import without
 from gpasql._methods.exact.assemble import assemble
-from gpasql._methods.exact.bandwidth import choose, fewest_cells
+from gpasql._methods.exact.bandwidth import choose
+from gpasql._methods.exact.checking import at_narrowest, checked
 from gpasql._methods.exact.residuals import Residuals
-from gpasql._methods.exact.unresolved import of_cross_validation
 from gpasql._smooth.draft import Draft
 from gpasql._smooth.equivalent_kernel import EquivalentKernel
 from gpasql._smooth.estimates import NO_ROW, Estimates
 from gpasql._smooth.y_range import YRange
 from gpasql._sums.bin_table import from_cells
-from gpasql._sums.budget import is_coarse
 from gpasql._sums.cell_arrays import as_arrays, batches
 from gpasql._sums.cell_table import CellTable, address, total_by_curve
 from gpasql._sums.merge import merged
@@ -58,23 +54,12 @@ def fit_cells(cells: CellTable, options: Options) -> Estimates:
         Draft(
             curve,
             EquivalentKernel.of_options(options, options.degree, curve.bandwidth[0]),
-            is_unresolved=is_held_back,
+            is_narrow=is_narrow,
         )
-        for curve, is_held_back in zip(
-            curves, _unresolved(curves, cells, bins, options).tolist(), strict=True
-        )
+        for curve, is_narrow in zip(curves, at_narrowest(curves, cells, options), strict=True)
     ]
+    drafts = checked(drafts, cells, bins, options)
     return Estimates(drafts, cells.extent, bins, YRange(is_rate, is_rate), [])
-
-
-def _unresolved(
-    curves: list[Curve], cells: CellTable, bins: pl.DataFrame, options: Options
-) -> Bools:
-    """Where the cells are as fine as they can be, the curves that chose the narrowest candidate."""
-    narrowest = fewest_cells(cells.basis.dims) * cells.plan.width
-    if is_coarse(len(curves), options.is_first_round):
-        return of_cross_validation(curves, bins, narrowest[:, 0])
-    return np.asarray((np.array([curve.bandwidth for curve in curves]) <= narrowest).any(axis=1))
 
 
 def _fit_batch(batch: CellTable, options: Options) -> list[Curve]:

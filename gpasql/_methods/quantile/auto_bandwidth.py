@@ -21,24 +21,23 @@ from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import Curve, PointMasses
 from gpasql._core.lazy import lazy
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._methods.auto import point_masses
 from gpasql._methods.auto.auto_steps import fit_batch_of_bins, in_batches
 from gpasql._methods.auto.averaging import Smooth
-from gpasql._methods.auto.to_grid import on_grids
+from gpasql._methods.auto.segment_axes import SegmentAxes
+from gpasql._methods.auto.to_grid import AutoFit, on_grids
 from gpasql._methods.auto.weighted_bins import WeightedBins, interpolated
 from gpasql._methods.quantile.response_scale import ResponseScale
 from gpasql._smooth.bands import BAND_REACH, wider_side_error
 from gpasql._smooth.draft import Draft, joined
 from gpasql._smooth.y_range import YRange
-from gpasql._sums.budget import cells_for
+from gpasql._sums.budget import quantile_cells
 from gpasql._sums.extent import Extent
 from gpasql._sums.xy_table import XYBins, blocks_along_x, median_block_rows
 
 # A second step corrects for the roughness of the first q. A third changes little.
 _STEPS = 2
-# The bins of x resolve no more cells than this.
-_MOST_CELLS = 1024
 # A block that measures s has at least this many rows beyond the quantile.
 _TAIL_ROWS = 12
 # Blocks grow as this power of the rows, so that they become both more precise and narrower.
@@ -58,9 +57,7 @@ def fit_auto_quantiles(
     def fit_batch(numbers: Ints, batch: pl.DataFrame, cells: int) -> list[list[Draft]]:
         return _fit_batch(batch, len(numbers), len(extent.rows), cells, options, with_weights)
 
-    return in_batches(
-        table, np.minimum(cells_for(extent.rows, 1, options), _MOST_CELLS), 1, fit_batch
-    )
+    return in_batches(table, quantile_cells(extent.rows, options.round), 1, fit_batch)
 
 
 @dataclass(frozen=True)
@@ -130,7 +127,10 @@ def _fit_batch(
     # Put each curve's y on a scale where it has a density and an even spread.
     ends = np.searchsorted(table["curve"].to_numpy(), np.arange(curves + 1))
     of_curve = [joint.take(slice(*pair)) for pair in itertools.pairwise(ends)]
-    scales = _scales(rows, segments.curve, segments.rows, of_curve)
+    block_rows = segments.rows**_BLOCK_POWER
+    if options.round > Round.USUAL:  # long blocks would take the curve's detail for y's spread
+        block_rows = median_block_rows(segments.rows, cells)
+    scales = _scales(rows, segments.curve, block_rows, of_curve)
     mapped = (scale.forward(its_bins) for scale, its_bins in zip(scales, of_curve, strict=True))
     joint = XYBins(*map(np.concatenate, zip(*mapped, strict=True)))
     centre = joint.in_blocks(table["curve"].to_numpy(), np.array([0.5]))[0]
@@ -139,25 +139,13 @@ def _fit_batch(
 
     # Start from the trend of the medians, and the quantiles of the rows about it.
     trend = _trend(rows, segments.rows, options.degree)
-    starts = [_start(rows, trend, segments.rows, tau) for tau in options.quantiles]
-    quantiles = [start.middle for start in starts]
+    fit, starts, quantiles = _from_trend(rows, segments, centre, options, trend)
 
-    # Each quantile is a further set of curves in one batch.
-    repeated, centres = segments.repeated(len(taus)), np.tile(centre, len(taus))
-    for _ in range(_STEPS):
-        steps = [_newton_step(rows, *each) for each in zip(starts, quantiles, strict=True)]
-        fit = fit_batch_of_bins(
-            repeated, WeightedBins.stacked(steps), options.degree, centres, YRange()
-        )
-        # Within a bin of x, the curve still has its slope.
-        at_bins, on_smooth = fit.at_bins(), fit.smooth.bins.at(fit.smooth.fitted)
-        offsets = (at_bins - on_smooth).reshape(len(taus), -1)
-        at_nodes = fit.smooth.fitted.reshape(len(taus), -1, cells + 1)
-        quantiles = [
-            interpolated(nodes, bins.segment[bin_of], t[None]) + offset[bin_of]
-            for nodes, offset in zip(at_nodes, offsets, strict=True)
-        ]
+    # One more step, from the curve as it is, shows what the rows say against it.
+    further = [_newton_step(rows, *each) for each in zip(starts, quantiles, strict=True)]
+    fit = fit._replace(observed=WeightedBins.stacked(further))
 
+    centres = np.tile(centre, len(taus))
     drafts = [joined(d, options) for d in on_grids(fit, centres, options, groups, with_weights)]
     return [
         [
@@ -168,10 +156,39 @@ def _fit_batch(
     ]
 
 
+def _from_trend(
+    rows: _JointBins, segments: SegmentAxes, centre: Floats, options: Options, trend: Floats
+) -> tuple[AutoFit, list["_Start"], list[Floats]]:
+    """The last step's fit; and for each quantile its start, and its value at every joint bin."""
+    starts = [_start(rows, trend, segments.rows, tau) for tau in options.quantiles]
+    quantiles, count = [start.middle for start in starts], len(starts)
+    # Each quantile is a further set of curves in one batch.
+    repeated, centres = segments.repeated(count), np.tile(centre, count)
+    for _ in range(_STEPS):
+        # s holds only where it was measured. From farther off, a step might never come back.
+        steps = [
+            _newton_step(rows, start, np.clip(quantile, start.lower, start.upper))
+            for start, quantile in zip(starts, quantiles, strict=True)
+        ]
+        fit = fit_batch_of_bins(
+            repeated, WeightedBins.stacked(steps), options.degree, centres, YRange()
+        )
+        # Within a bin of x, the curve still has its slope.
+        at_bins, on_smooth = fit.at_bins(), fit.smooth.bins.at(fit.smooth.fitted)
+        offsets = (at_bins - on_smooth).reshape(count, -1)
+        at_nodes = fit.smooth.fitted.reshape(count, -1, segments.cells + 1)
+        quantiles = [
+            interpolated(nodes, rows.bins.segment[rows.bin_of], rows.t[None]) + offset[rows.bin_of]
+            for nodes, offset in zip(at_nodes, offsets, strict=True)
+        ]
+    return fit, starts, quantiles
+
+
 def _scales(
-    rows: _JointBins, curve: Ints, segment_rows: Floats, of_curve: Sequence[XYBins]
+    rows: _JointBins, curve: Ints, size: Floats, of_curve: Sequence[XYBins]
 ) -> list[ResponseScale]:
-    block = rows.blocks(np.maximum(segment_rows**_BLOCK_POWER, _TAIL_ROWS))[0]
+    """From the spread of y in blocks of some `size`."""
+    block = rows.blocks(np.maximum(size, _TAIL_ROWS))[0]
     quartiles = rows.quantiles(block, np.array([0.25, 0.75]))
     block_rows, owner = runs.total(block, rows.bins.rows), np.empty(block.max() + 1, np.int64)
     owner[block] = curve[rows.bins.segment]
@@ -241,8 +258,6 @@ def _start(rows: _JointBins, trend: Floats, segment_rows: Floats, tau: float) ->
 def _newton_step(rows: _JointBins, start: _Start, quantile: Floats) -> WeightedBins:
     """The bins of z."""
     bins, tau, sparsity = rows.bins, start.tau, start.sparsity
-    # s holds only where it was measured. From farther off, a step might never come back.
-    quantile = np.clip(quantile, start.lower, start.upper)
     below = rows.joint.share_below(quantile, tau)
     z, folds = quantile + sparsity[rows.bin_of] * (tau - below), bins.folds
     if folds is not None and rows.fold is not None:

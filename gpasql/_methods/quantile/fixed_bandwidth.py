@@ -22,12 +22,16 @@ from gpasql._core import runs
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._methods.exact.cross_validation import MOST_LONE
-from gpasql._methods.quantile.median_trend import MOST_BLOCKS, MedianTrend
+from gpasql._methods.quantile.median_trend import MedianTrend
+from gpasql._smooth import at_one_bandwidth
 from gpasql._smooth.bands import wider_side_error
 from gpasql._smooth.draft import Draft
 from gpasql._smooth.equivalent_kernel import CACHED_WEIGHTS, EquivalentKernel
+from gpasql._smooth.lack_of_fit import ResidualBins
+from gpasql._sums import budget
+from gpasql._sums.bin_table import bins_along, by_fold
 from gpasql._sums.cell_arrays import FEWEST_INTERVALS
 from gpasql._sums.histogram import Histogram
 from gpasql._sums.xy_table import XYBins
@@ -43,8 +47,10 @@ _FEWEST_NODES, _MOST_NODES = 3, 256
 Taus = Callable[[Ints, Floats, Floats], Floats]
 
 
-def fit_at_one_bandwidth(table: pl.DataFrame, options: Options, is_clustered: bool) -> list[Draft]:
-    """One curve for each quantile, from one group's bins."""
+def fit_at_one_bandwidth(
+    table: pl.DataFrame, options: Options, is_clustered: bool, groups: int
+) -> list[Draft]:
+    """One curve for each quantile, from the bins of one of so many `groups`."""
     order = runs.in_order(table["curve"].to_numpy(), table["x0"].to_numpy())
     rows = XYBins.of(table).take(order)
     fold = table["fold"].to_numpy()[order] if "fold" in table else None
@@ -74,11 +80,18 @@ def fit_at_one_bandwidth(table: pl.DataFrame, options: Options, is_clustered: bo
     estimates = np.clip(estimates, rows.least.min(), rows.greatest.max())
 
     curve = Curve((low,), (high,), (intervals,), (h,), count, beyond, None, {}, scores)
-    empty = Draft(curve, EquivalentKernel.of_options(options, 0, h))
+    is_narrow = bool(len(scores)) and h < 2**0.5 * (high - low) / _most_windows(options)
+    empty = Draft(curve, EquivalentKernel.of_options(options, 0, h), is_narrow)
     drafts = [
         empty.holding(estimate=estimate, se=se, weight=weight)
         for estimate, se in zip(estimates, errors, strict=True)
     ]
+
+    if at_one_bandwidth.can_check(options):
+        drafts = [
+            _checked(draft, table, tau, options, groups)
+            for draft, tau in zip(drafts, options.quantiles, strict=True)
+        ]
 
     def widened(which: int, design_effect: Floats, _: Floats) -> Draft:
         _, (se,), _ = fitted([options.quantiles[which]], design_effect)
@@ -87,6 +100,39 @@ def fit_at_one_bandwidth(table: pl.DataFrame, options: Options, is_clustered: bo
     if not is_clustered:  # `widened` keeps the bins in memory
         return drafts
     return [replace(draft, widened=partial(widened, k)) for k, draft in enumerate(drafts)]
+
+
+def _checked(draft: Draft, table: pl.DataFrame, tau: float, options: Options, groups: int) -> Draft:
+    """A row's residual is τ - 1[y < Q]. Rows that tie with Q count for whatever balances a bin."""
+    joint, (bins, bin_of) = XYBins.of(table), bins_along(table.with_columns(curve=0))
+    quantile = at_one_bandwidth.on_grid(draft.curve, joint.x, "estimate")
+    # Between two nodes the quantile of a tied y may step from one value to the next.
+    nodes, estimates = draft.curve.axes()[0], draft.curve.values["estimate"]
+    right = np.clip(np.searchsorted(nodes, joint.x), 1, len(nodes) - 1)
+    low, high = np.sort([estimates[right - 1], estimates[right]], axis=0)
+    is_step = np.isin(low, joint.tied_values())
+    strictly = joint.share_below(np.where(is_step, low, quantile), 0)
+    with_ties = joint.share_below(np.where(is_step, high, quantile), 1)
+    under, tied = (runs.total(bin_of, joint.weight * s) for s in (strictly, with_ties - strictly))
+    counted = np.clip(runs.ratio(tau * bins.weight - under, tied), 0, 1)[bin_of]
+    below = np.where(np.isnan(quantile), np.nan, strictly + counted * (with_ties - strictly))
+    total = joint.weight * (tau - below)
+    folds = by_fold(table.with_columns(wy=total), bin_of)
+    window_weight = at_one_bandwidth.on_grid(draft.curve, bins.x, "weight")
+    residuals = ResidualBins(
+        curve=bins.curve,
+        x=bins.x,
+        rows=bins.rows,
+        sums=folds[1] if folds else runs.total(bin_of, total)[:, None],
+        squares=runs.total(bin_of, joint.squared * (below * (1 - tau) ** 2 + (1 - below) * tau**2)),
+        leverage=at_one_bandwidth.leverage(bins.weight, window_weight, options),
+    )
+    return at_one_bandwidth.judged([draft], residuals, np.zeros(1), options, groups)[0]
+
+
+def _most_windows(options: Options) -> float:
+    """How many of the narrowest candidate span the grid: one for each bin of x."""
+    return budget.QUANTILES.each(1, options.round) * options.kernel.radius
 
 
 def _about(trend: MedianTrend | None, rows: XYBins) -> XYBins:
@@ -193,8 +239,7 @@ def _scores(rows: XYBins, fold: Ints | None, low: float, high: float, options: O
     steps = np.diff(np.unique(rows.x[is_scored]))
     # A window must bridge the usual step between values.
     bridging = 0.6 * np.median(steps) if len(steps) else 0
-    # Nor is any candidate narrower than a block of the trend.
-    narrowest = max(bridging, (high - low) / MOST_BLOCKS) / options.kernel.radius
+    narrowest = max(bridging / options.kernel.radius, (high - low) / _most_windows(options))
     splits = [(rows, rows.take(np.flatnonzero(is_scored)))]
     if fold is not None and np.ptp(fold):
         splits = [
@@ -222,7 +267,9 @@ def _scores(rows: XYBins, fold: Ints | None, low: float, high: float, options: O
         if tried and alone > MOST_LONE:
             break
         tried.append((h, float(loss)))
-        if len(tried) - 1 - np.argmin([loss for _, loss in tried]) > _PATIENCE:
+        # Windows that span whole cycles all do alike, so a finer round tries every one.
+        since_best = len(tried) - 1 - np.argmin([loss for _, loss in tried])
+        if since_best > _PATIENCE and options.round is Round.USUAL:
             break
         h /= 2**0.5
     return np.array(tried[::-1])

@@ -22,7 +22,7 @@ from gpasql._smooth.equivalent_kernel import smoothed
 from gpasql._sums.bin_table import Bins
 from gpasql._sums.xy_table import XYBins, blocks_along_x, median_block_rows
 
-MOST_BLOCKS = 512
+_MOST_BLOCKS = 512
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class MedianTrend:
         """The rows are in order of x."""
         value = runs.numbered(rows.x)
         counts, total, half = runs.total(value, rows.rows), rows.rows.sum(), np.array([0.5])
-        size = median_block_rows(np.array([total]), MOST_BLOCKS)
+        size = median_block_rows(np.array([total]), _MOST_BLOCKS)
         one_run, none_alone = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.bool_)
         block = blocks_along_x(one_run, counts, size, none_alone)[value]
         x = rows._replace(least=rows.x, greatest=rows.x).in_blocks(block, half)[0]

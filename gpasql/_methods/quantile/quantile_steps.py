@@ -20,5 +20,5 @@ def fit_quantiles(rows: Rows, options: Options, known: Extent | None) -> Estimat
         drafts = []
         for number, of_group in enumerate(table.partition_by("curve")):
             report("Fitting curves", number, len(extent.rows))
-            drafts += fit_at_one_bandwidth(of_group, options, rows.is_clustered)
+            drafts += fit_at_one_bandwidth(of_group, options, rows.is_clustered, len(extent.rows))
     return Estimates(drafts, extent, table, YRange(), [])

@@ -12,7 +12,7 @@ import polars as pl
 
 from gpasql._core import limits, runs
 from gpasql._core.arrays import Floats, Ints
-from gpasql._core.options import Options
+from gpasql._core.options import Options, Round
 from gpasql._engine.rows import Rows
 from gpasql._scan.bin_query import entry_of, every_entry, in_bins, in_key_order, key_of, located
 from gpasql._scan.lookup import Lookup
@@ -46,11 +46,7 @@ def scan_xy_bins(rows: Rows, options: Options, known: Extent | None = None) -> B
     """
 
     def counts(extent: Extent) -> list[Floats]:
-        usual = np.full(
-            len(extent.rows),
-            budget.QUANTILES.each(len(extent.rows), options.is_first_round),
-            np.float64,
-        )
+        usual = budget.quantile_bins(extent.rows, options.round).astype(np.float64)
         along_x = for_bandwidth(extent, options, usual)
         held = np.minimum(extent.rows, _Y_BINS / 2 * along_x).sum()
         limits.check(6 * held, limits.MOMENTS, "moments", "Use a larger bandwidth or fewer groups.")
@@ -61,7 +57,7 @@ def scan_xy_bins(rows: Rows, options: Options, known: Extent | None = None) -> B
         counts,
         lambda *_: _request(rows, options),
         _SMALL_TABLE,
-        errs_fine=not options.is_first_round,
+        errs_fine=options.round is Round.USUAL,
     )
     scanned = scan_bins(rows, options, job, known)
     table = _with_squares(scanned.table)
@@ -71,7 +67,7 @@ def scan_xy_bins(rows: Rows, options: Options, known: Extent | None = None) -> B
 
 
 def _y_bins(extent: Extent, options: Options) -> Floats:
-    is_many = options.is_first_round and len(extent.rows) > _MANY_GROUPS
+    is_many = options.round is Round.COARSE and len(extent.rows) > _MANY_GROUPS
     return np.where(is_many & (extent.rows < _MODEST_GROUP), _Y_BINS / 2, _Y_BINS)
 
 

@@ -147,7 +147,8 @@ def _errors(fitted: Fitted) -> dict[str, str]:
     if error is None:
         return {}
     kind = "held-out" if fitted.selector == "auto" else "leave-one-out"
-    items = {"error": f"{words.number(error)} ({kind} RMSE)"}
+    net = ", of y net of the controls" if fitted.variables.controls else ""
+    items = {"error": f"{words.number(error)} ({kind} RMSE{net})"}
     if score is not None and fitted.variables.cluster:
         items["cv score"] = f"{words.number(score)} (RMSE with whole clusters left out, as in cv)"
     elif score is not None and abs(score - error) > 0.01 * error:

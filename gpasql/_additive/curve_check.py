@@ -1,0 +1,143 @@
+"""Checks each curve of an additive model against the rows, and gives more intervals where needed.
+
+The test is that of `lack_of_fit.py`, on the residuals that the last scan summed by each curve's
+steps. What a curve still misses at its finest is added to its variance.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import polars as pl
+
+from gpasql._additive.covariance import numbers_kept
+from gpasql._additive.design import Sample
+from gpasql._additive.newton import Solution
+from gpasql._additive.terms import MOST_INTERVALS, CurveTerm, DesignTerm, term_columns
+from gpasql._core import limits, runs
+from gpasql._core.arrays import Floats
+from gpasql._smooth.lack_of_fit import ResidualBins, Verdict, lack_of_fit
+
+# A curve that spends this share of its intervals as degrees of freedom is held back by them.
+_HELD_BACK = 0.8
+# A cycle gets this many intervals. With under the fewest, no curve can follow it.
+_PER_CYCLE, _FEWEST_PER_CYCLE = 8, 3
+# Time grows as the cube of the intervals, so only a cycle gets more than this many.
+_MOST_WITH_NO_CYCLE = 1024
+# More intervals may not raise a curve's variance beyond this, by making it like another term.
+_MOST_INFLATION = 25
+# Where events are rare, residuals still count as if they had this share of the usual variance.
+_LEAST_VARIANCE = 0.1
+
+
+class CurveCheck(NamedTuple):
+    verdict: Verdict
+    #: By node, the variance of the missed detail on the link's scale.
+    missed: Floats
+    #: The intervals that might follow it, or 0 if none would.
+    wanted: int
+    #: The curve's variance, over what its degrees of freedom would give it beside no other term.
+    inflation: float
+    #: By step with rows: its place in intervals, its rows, and Σ W and Σ r.
+    place: Floats
+    rows: Floats
+    weight: Floats
+    residual: Floats
+
+    def waived(self) -> Self:
+        return self._replace(verdict=Verdict.FITS, missed=0 * self.missed)
+
+
+def checked(terms: list[DesignTerm], sample: Sample, solution: Solution) -> dict[int, CurveCheck]:
+    """By the number of each term that is a curve."""
+    curves = [number for number, term in enumerate(terms) if isinstance(term, CurveTerm)]
+    eta_variance = float(sample.design.times(solution.coefficients).var())
+    return {number: _checked(terms, number, sample, solution, eta_variance) for number in curves}
+
+
+def _checked(
+    terms: list[DesignTerm], number: int, sample: Sample, solution: Solution, eta_variance: float
+) -> CurveCheck:
+    term, columns = terms[number], term_columns(terms)[number]
+    assert isinstance(term, CurveTerm)
+    key, sums, squares = solution.last.by_step[number]
+    interval, of_sample = term.entries(key).first, sample.design.entries[number + 1].first
+
+    of_step = sample.keys[number].astype(np.int64)
+
+    def by_step(values: Floats) -> Floats:
+        return runs.total(of_step, values * sample.stands_for, key[-1] + 1)[key]
+
+    def usual(values: Floats) -> Floats:
+        """By step, the mean over the rows of its interval."""
+        total, rows = (runs.total(of_sample, v * sample.stands_for, term.size) for v in (values, 1))
+        return runs.ratio(total, rows, np.average(values, weights=sample.stands_for))[interval]
+
+    # The scan came before Newton's last step, which the sample makes up for.
+    rows = np.maximum(by_step(np.ones(len(sample.y))), 1)
+    has_rows = sums != 0
+    share = runs.ratio(has_rows * 1.0, has_rows.sum(axis=1, keepdims=True) * 1.0)
+    sums = sums - share * by_step(solution.last_change)[:, None]
+
+    weight, variance = usual(solution.row_weights), usual(solution.row_weights * sample.weight)
+    scale = np.sqrt(np.maximum(variance, _LEAST_VARIANCE * np.average(variance, weights=rows)))
+    nearest = np.rint(term.place(key)).astype(np.int64)
+    freedom = solution.freedom[columns]
+    leverage = freedom[nearest] * rows / runs.total(nearest, rows)[nearest]
+    bins = ResidualBins(
+        0 * key, term.place(key), rows, sums / scale[:, None], squares / scale**2, leverage
+    )
+
+    is_held_back = freedom.sum() > _HELD_BACK * term.intervals
+    y_variance = eta_variance * np.average((weight / scale) ** 2, weights=rows)
+    follows_ties = np.array([is_held_back or not term.is_tied])
+    misfit = lack_of_fit(bins, np.array([y_variance]), follows_ties, len(solution.last.by_step))
+
+    on_link = misfit.missed * runs.ratio(scale, weight) ** 2
+    cycles = misfit.cycles[0] * term.intervals / max(np.ptp(term.place(key)), 1)
+    is_followed = freedom.sum() > term.intervals / 4
+    more = term.intervals * (2 if is_followed or cycles else 4)
+    wanted = max(min(more, _MOST_WITH_NO_CYCLE), _PER_CYCLE * cycles)
+    summed_variance = np.diag(solution.covariance)[columns][nearest] * weight @ rows
+    return CurveCheck(
+        verdict=misfit.verdicts[0],
+        missed=np.interp(np.arange(term.size), term.place(key), on_link),
+        wanted=int(wanted) if _FEWEST_PER_CYCLE * cycles <= MOST_INTERVALS else 0,
+        inflation=runs.ratio(summed_variance, solution.noise * (1 + freedom.sum(keepdims=True)))[0],
+        place=term.place(key),
+        rows=rows,
+        weight=weight * rows,
+        residual=sums.sum(axis=1),
+    )
+
+
+def finer_curves(
+    terms: list[DesignTerm], checks: dict[int, CurveCheck], drawn: pl.DataFrame, settled: set[int]
+) -> dict[int, CurveTerm]:
+    """The curves that fail, and can have more intervals, with those. `settled` ones stay."""
+    finer: dict[int, CurveTerm] = {}
+    sizes = [term.size for term in terms]
+    for number, check in checks.items():
+        term = terms[number]
+        assert isinstance(term, CurveTerm)
+        most = _affordable(sizes, number)
+        if number in settled or not check.verdict.needs_refining:
+            continue
+        if better := term.refined(check.wanted, most, drawn[term.column].to_numpy()):
+            finer[number], sizes[number] = better, better.size
+    # What a cycle misses also shows along the time that it is a cycle of. So cycles go first.
+    cyclic = {number: term for number, term in finer.items() if term.variable.period}
+    return cyclic or finer
+
+
+def confuses_curves(after: dict[int, CurveCheck], before: dict[int, CurveCheck]) -> bool:
+    return any(
+        check.inflation > max(_MOST_INFLATION, 2 * before[number].inflation)
+        for number, check in after.items()
+    )
+
+
+def _affordable(sizes: list[int], number: int) -> int:
+    """The most intervals for one term, beside the others as they are."""
+    others = sizes[:number] + sizes[number + 1 :]
+    by_covariance = (limits.ADDITIVE_COVARIANCE - numbers_kept(others or [0])) // (sum(others) + 3)
+    return min(MOST_INTERVALS, by_covariance - 1, limits.ADDITIVE_COLUMNS - sum(others) - 1)
