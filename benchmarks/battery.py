@@ -1,9 +1,9 @@
-"""How "auto" does on ordinary shapes of data whose truth is known, judged by its worst case.
+"""How "auto" and additive curves do on shapes of data whose truth is known, by their worst cases.
 
 Each case crosses a design of x, a curve, a law of y and a size. Its error is the RMSE at the rows,
 in units of the local noise, over that of "cv". It fails at twice that error, or if its 95% band
 holds the truth at under 75% of the rows. Of the constants of "auto", only the size of the blocks
-that choose a quantile's warp was set after seeing these shapes.
+that choose a quantile's warp was set after seeing these shapes, and none on the fine detail.
 
 Needs: the extra `bench`
 Run: python -m benchmarks.battery [SHEET.png]
@@ -15,6 +15,7 @@ import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from benchmarks.measure import table
 from benchmarks.simulate import Floats
 
 RUNS = {150: 8, 5000: 3}
+#: The rows for fine detail, which is asked of fewer designs and laws.
+FINE_RUNS = {8000: 2, 100_000: 1}
 MOST_ERROR, LEAST_COVERED = 2, 0.75
 
 
@@ -66,6 +69,20 @@ CURVES = {
 }
 
 
+TIMES = {
+    "any moment": Design(lambda r, n: r.random(n), lambda x: x),
+    "whole days": Design(lambda r, n: r.integers(0, 364, n) + 0.0, lambda x: x / 364),
+    "growing traffic": Design(lambda r, n: r.power(2, n), lambda x: x),
+}
+FINE_CURVES = {
+    "weekends": lambda u: u / 2 + 0.5 * (np.floor(364 * u + 1e-9) % 7 >= 5),
+    "beats": lambda u: 0.5 + (np.sin(70 * np.pi * u) + np.sin(82 * np.pi * u)) / 4,
+    "a chirp": lambda u: 0.5 + np.sin(120 * np.pi * u**2) / 2,
+    "paydays": lambda u: np.exp(-8 * (12 * u % 1)),
+    "three spikes": lambda u: sum(np.exp(-(((u - at) / 0.004) ** 2)) for at in (0.3, 0.55, 0.9)),
+}
+
+
 class Capped:
     """A normal score that cannot pass 1."""
 
@@ -100,30 +117,35 @@ QUESTIONS: dict[str, tuple[dict[str, float], list[str]]] = {
     "median": ({"quantile": 0.5}, ["heavy tails", "overdispersed counts"]),
     "quantile 0.1": ({"quantile": 0.1}, ["waiting times"]),
     "quantile 0.8": ({"quantile": 0.8}, ["capped"]),
+    "additive": ({}, ["heavy tails", "capped", "overdispersed counts"]),
 }
+#: The questions that are asked of fine detail.
+FINE = ("mean", "median", "additive")
 Case = tuple[str, str, str, str, int]
 
 
-def trials(case: Case) -> Iterator[tuple[Floats, Floats, Floats, gpasql.Model, gpasql.Model]]:
+def trials(case: Case) -> Iterator[tuple[Floats, Floats, Floats, Any, gpasql.Model]]:
     """For each run: some rows' x, the truth and the noise there, and the two fits."""
     question, design, curve, law, rows = case
-    (draw, unit, apart), options = DESIGNS[design], QUESTIONS[question][0]
+    (draw, unit, apart), options = (DESIGNS | TIMES)[design], QUESTIONS[question][0]
     rng = np.random.default_rng(zlib.crc32(repr(case).encode()))
 
     def given(x: Floats) -> Any:
-        return LAWS[law](CURVES[curve](unit(x)) + 0.5 * np.isin(x, apart))
+        return LAWS[law]((CURVES | FINE_CURVES)[curve](unit(x)) + 0.5 * np.isin(x, apart))
 
-    for _ in range(RUNS[rows]):
+    for _ in range((RUNS | FINE_RUNS)[rows]):
         x = draw(rng, rows)
         frame, at = pl.DataFrame({"x": x, "y": given(x).rvs(random_state=rng) + 0.0}), x[:500]
         truth = given(at).ppf(options["quantile"]) if "quantile" in options else given(at).mean()
         if "derivative" in options:
             truth = (given(at + 1e-7).mean() - given(at - 1e-7).mean()) / 2e-7
         with warnings.catch_warnings(action="ignore", category=gpasql.GpaWarning):
-            auto, cv = (
-                gpasql.fit(frame, "x", "y", outside="nearest", **options, **how)
-                for how in ({"bandwidth": "auto"}, {"degree": 1 + ("derivative" in options)})
-            )
+            fit = partial(gpasql.fit, frame, "x", "y", outside="nearest", **options)
+            cv = fit(degree=1 + ("derivative" in options))
+            if question == "additive":
+                auto = gpasql.additive(frame, "x", "y", outside="nearest")
+            else:
+                auto = fit(bandwidth="auto")
         yield at, truth, given(at).std(), auto, cv
 
 
@@ -158,12 +180,16 @@ def main() -> None:
         for question, (_, laws) in QUESTIONS.items()
         for case in itertools.product(DESIGNS, CURVES, laws, RUNS)
     ]
+    cases += itertools.product(FINE, TIMES, FINE_CURVES, ["heavy tails"], FINE_RUNS)
     with multiprocessing.get_context("spawn").Pool() as pool:
         names = ["question", "x", "curve", "y", "rows", "error", "covered"]
         found = pl.DataFrame(pool.map(judged, cases, 4), names, orient="row")
     error, covered = pl.col("error"), pl.col("covered")
     fails = (error > MOST_ERROR) | (covered < LEAST_COVERED)
-    summary = found.group_by("question", maintain_order=True).agg(
+    shapes = (
+        pl.when(pl.col("x").is_in(list(TIMES))).then(pl.lit("fine")).otherwise(pl.lit("smooth"))
+    )
+    summary = found.group_by("question", shapes=shapes, maintain_order=True).agg(
         pl.format("{} of {}", fails.sum(), pl.len()).alias("fail"),
         error.median().round(2).alias("median error"),
         error.max().round(2).alias("worst error"),

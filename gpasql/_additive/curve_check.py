@@ -15,10 +15,12 @@ from gpasql._additive.newton import Solution
 from gpasql._additive.terms import MOST_INTERVALS, CurveTerm, DesignTerm, term_columns
 from gpasql._core import limits, runs
 from gpasql._core.arrays import Floats
-from gpasql._smooth.lack_of_fit import ResidualBins, Verdict, lack_of_fit
+from gpasql._smooth.lack_of_fit import Background, ResidualBins, Verdict, lack_of_fit
 
 # A curve that spends this share of its intervals as degrees of freedom is held back by them.
 _HELD_BACK = 0.8
+# One that spends this share follows some of the detail, and needs fewer new intervals at a time.
+_FOLLOWING = 0.25
 # A cycle gets this many intervals. With under the fewest, no curve can follow it.
 _PER_CYCLE, _FEWEST_PER_CYCLE = 8, 3
 # Time grows as the cube of the intervals, so only a cycle gets more than this many.
@@ -87,16 +89,21 @@ def _checked(
         0 * key, term.place(key), rows, sums / scale[:, None], squares / scale**2, leverage
     )
 
-    is_held_back = freedom.sum() > _HELD_BACK * term.intervals
+    spent = freedom.sum() / len(np.unique(interval))
     y_variance = eta_variance * np.average((weight / scale) ** 2, weights=rows)
-    follows_ties = np.array([is_held_back or not term.is_tied])
-    misfit = lack_of_fit(bins, np.array([y_variance]), follows_ties, len(solution.last.by_step))
+    known = Background(
+        np.array([y_variance]),
+        is_held_back=np.array([spent > _HELD_BACK]),
+        is_tied=np.array([term.is_tied]),
+        curves=len(solution.last.by_step),
+    )
+    misfit = lack_of_fit(bins, known)
 
     on_link = misfit.missed * runs.ratio(scale, weight) ** 2
     cycles = misfit.cycles[0] * term.intervals / max(np.ptp(term.place(key)), 1)
-    is_followed = freedom.sum() > term.intervals / 4
-    more = term.intervals * (2 if is_followed or cycles else 4)
-    wanted = max(min(more, _MOST_WITH_NO_CYCLE), _PER_CYCLE * cycles)
+    wanted = min(term.intervals * (2 if spent > _FOLLOWING else 4), _MOST_WITH_NO_CYCLE)
+    if cycles:  # a curve that bends at every node misses a cycle of its own making
+        wanted = 2 * term.intervals if spent > _HELD_BACK else max(wanted, _PER_CYCLE * cycles)
     summed_variance = np.diag(solution.covariance)[columns][nearest] * weight @ rows
     return CurveCheck(
         verdict=misfit.verdicts[0],

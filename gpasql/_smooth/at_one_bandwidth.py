@@ -16,7 +16,7 @@ from gpasql._core.arrays import Bools, Floats
 from gpasql._core.curve import Curve
 from gpasql._core.options import Options
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.lack_of_fit import ResidualBins, Verdict, lack_of_fit
+from gpasql._smooth.lack_of_fit import Background, ResidualBins, Verdict, lack_of_fit
 
 
 def can_check(options: Options) -> bool:
@@ -45,7 +45,9 @@ def judged(
         return list(drafts)
     bins = ResidualBins(curve, *(values[known] for values in bins[1:]))
     is_narrowest: Bools = np.array([drafts[number].is_narrow for number in numbers])
-    misfit = lack_of_fit(bins, y_variance[numbers], is_narrowest, groups)
+    # One bandwidth is not there to follow a lone value, tied or not.
+    is_tied = np.ones_like(is_narrowest)
+    misfit = lack_of_fit(bins, Background(y_variance[numbers], is_narrowest, is_tied, groups))
 
     checked, could_be_finer = list(drafts), is_narrowest | (misfit.cycles > 0)
     for k, (number, verdict) in enumerate(zip(numbers.tolist(), misfit.verdicts, strict=True)):

@@ -25,8 +25,6 @@ from gpasql._smooth.tent_sums import pool
 _SURPRISE = 9.0
 # Each width of bin is this many times the last, while some curve has so many bins.
 _WIDER, _FEWEST_BINS = 4, 8
-# The best smoothing leaves a squared bias of up to a quarter of the variance. This is too much.
-_BIAS_TO_VARIANCE = 0.5
 # A miss under this share of y's standard deviation passes, even if y has no noise to hide it.
 _NEGLIGIBLE = 1e-3
 # A few tied values that stand out are detail only if they hold this share of the noise.
@@ -35,8 +33,8 @@ _MATERIAL = 0.05
 _CHANCE = 0.455
 # A bin of under this many rows does not show its own noise.
 _FEWEST_ROWS = 10
-# A miss is one cycle if a single sine holds this share of it.
-_ONE_CYCLE = 0.2
+# A miss has a pattern if one sine, or what neighbouring bins share, is this much of it.
+_PATTERN = 0.2
 # The miss near a place is pooled over this many bins to either side.
 _NEARBY = 16
 # A miss is widespread if it exceeds the fit's own variance at this share of the rows.
@@ -118,33 +116,43 @@ class Misfit(NamedTuple):
     cycles: Floats
 
 
-def lack_of_fit(
-    bins: ResidualBins, y_variance: Floats, follows_ties: Bools, curves: int = 1
-) -> Misfit:
-    """Arguments run over curves, and `y_variance` is in the units of r². These are some of
-    so many `curves` in all, and the more there are, the more evidence each needs.
+class Background(NamedTuple):
+    """What else is known of each curve."""
 
-    Rows that share a value of x are often alike for reasons of their own, as are the flights of one
-    timetable. Unless a curve `follows_ties`, that scatter is detail only if it has a pattern.
-    """
+    #: In the units of r².
+    y_variance: Floats
+    #: Whether it is about as rough as its resolution allows, and whether many rows share their x.
+    is_held_back: Bools
+    is_tied: Bools
+    #: These are some of so many curves in all. The more there are, the more evidence each needs.
+    curves: int = 1
+    #: The best smoothing leaves a squared bias of up to a quarter of the variance. So much passes.
+    bias_to_variance: float = 0.5
+
+
+def lack_of_fit(bins: ResidualBins, known: Background) -> Misfit:
+    """Rows that share a value of x are often alike for reasons of their own, as are the flights of
+    one timetable. Such scatter is detail only if it has a pattern, or the curve is held back."""
     rows, freedom = bins.by_curve(bins.rows), bins.by_curve(np.clip(bins.leverage, 0, 1))
     noise = bins.by_curve(bins.squares) / rows
-    own_variance = noise * freedom / rows
-    least = np.maximum(_BIAS_TO_VARIANCE * own_variance, _NEGLIGIBLE**2 * y_variance) + 1e-300
+    own_variance, surprise = noise * freedom / rows, _SURPRISE + np.log(known.curves)
+    least = np.maximum(known.bias_to_variance * own_variance, _NEGLIGIBLE**2 * known.y_variance)
 
-    surprise = _SURPRISE + np.log(curves)
     in_bins, width = _in_bins(bins, noise, surprise)
     in_cycle, cycles = _in_cycle(bins, surprise)
     if bins.is_clustered:  # a periodogram cannot tell shared noise from a cycle
         in_cycle = np.where(in_bins > least, in_cycle, 0)
-    size, repeats = np.maximum(in_bins, in_cycle), in_cycle > least
-    is_detail = follows_ties | repeats
-    if (~is_detail & (size > least)).any():
-        is_detail |= _has_pattern(bins, surprise, is_material=size > _MATERIAL * noise)
+    size = np.maximum(in_bins, in_cycle)
+    fails, repeats = size > least + 1e-300, in_cycle > _PATTERN * size
+
+    is_detail = known.is_held_back | repeats
+    if (fails & ~is_detail).any():
+        is_detail |= _shared_by_neighbours(bins, surprise) > _PATTERN * size
+        is_detail |= _stands_out(bins, surprise) & (~known.is_tied | (size > _MATERIAL * noise))
 
     verdicts, missed = [Verdict.FITS] * len(rows), np.zeros(len(bins.x))
     first, last = runs.starts(bins.curve), runs.lasts(bins.curve)
-    for curve in np.flatnonzero(size > least).tolist():
+    for curve in np.flatnonzero(fails).tolist():
         if not is_detail[curve]:
             verdicts[curve] = Verdict.SCATTERS
             continue
@@ -153,7 +161,7 @@ def lack_of_fit(
         missed[its] = np.maximum(_nearby(alone, width[curve]), in_cycle[curve] * repeats[curve])
         affected = alone.rows @ (missed[its] > own_variance[curve]) / rows[curve]
         verdicts[curve] = Verdict.MISSES if affected > _WIDESPREAD else Verdict.MISSES_LOCALLY
-    return Misfit(verdicts, missed, cycles * (repeats & (in_cycle > _ONE_CYCLE * size)))
+    return Misfit(verdicts, missed, cycles * (fails & repeats))
 
 
 def _in_bins(bins: ResidualBins, noise: Floats, surprise: float) -> tuple[Floats, Ints]:
@@ -195,14 +203,20 @@ def _in_spikes(bins: ResidualBins, noise: Floats, surprise: float) -> Floats:
     return bins.by_curve(bins.excess * (bins.total**2 > limit[bins.curve] * variance))
 
 
-def _has_pattern(bins: ResidualBins, surprise: float, is_material: Bools) -> Bools:
-    """Whether neighbouring bins agree, or some stand far out from the scatter of the rest."""
+def _shared_by_neighbours(bins: ResidualBins, surprise: float) -> Floats:
+    """τ² again, with each bin counted as one row, so that only different bins can agree."""
     z, ones = bins.total / np.sqrt(bins.rows), np.ones_like(bins.rows)
-    as_rows = bins._replace(rows=ones, sums=z[:, None], squares=z**2)
-    agree = _in_bins(as_rows, bins.by_curve(z**2) / bins.by_curve(ones), surprise)[0] > 0
-    usual = runs.medians(bins.curve, z**2, bins.rows) / _CHANCE
-    stand_out = bins.greatest(z**2) > 2 * (np.log(np.bincount(bins.curve)) + surprise) * usual
-    return np.asarray(agree | (stand_out & is_material))
+    as_rows, count = bins._replace(rows=ones, sums=z[:, None], squares=z**2), bins.by_curve(ones)
+    size, _ = _in_bins(as_rows, bins.by_curve(z**2) / count, surprise)
+    return size * count / bins.by_curve(bins.rows)
+
+
+def _stands_out(bins: ResidualBins, surprise: float) -> Bools:
+    """Whether some bin lies far beyond the scatter of the rest."""
+    squares = bins.total**2 / bins.rows
+    usual = runs.medians(bins.curve, squares, bins.rows) / _CHANCE
+    limit = 2 * (np.log(np.bincount(bins.curve)) + surprise)
+    return np.asarray(bins.greatest(squares) > limit * usual)
 
 
 def _in_cycle(bins: ResidualBins, surprise: float) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from gpasql._smooth.lack_of_fit import ResidualBins, Verdict, lack_of_fit
+from gpasql._smooth.lack_of_fit import Background, ResidualBins, Verdict, lack_of_fit
 
 
 def binned(x, r, bins=500, fold=None):
@@ -18,8 +18,8 @@ def binned(x, r, bins=500, fold=None):
     return ResidualBins(*(values[used] for values in every))
 
 
-def check(bins, follows_ties=True):
-    return lack_of_fit(bins, np.zeros(1), np.array([follows_ties]))
+def check(bins, is_tied=False):
+    return lack_of_fit(bins, Background(np.zeros(1), np.array([False]), np.array([is_tied])))
 
 
 def test_the_statistic_sums_the_products_of_different_rows():
@@ -85,5 +85,5 @@ def test_tied_values_that_scatter_are_detail_only_if_they_have_a_pattern(pattern
     if pattern == "an outage":
         effects = effects / 10 - 4 * np.isin(np.arange(500), [300, 301, 302])
     r = effects[value] + rng.standard_normal(200_000)
-    (verdict,) = check(binned((value + 0.5) / 500, r), follows_ties=False).verdicts
+    (verdict,) = check(binned((value + 0.5) / 500, r), is_tied=True).verdicts
     assert verdict is Verdict.SCATTERS if pattern == "none" else verdict.needs_refining

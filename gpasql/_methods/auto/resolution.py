@@ -12,11 +12,13 @@ from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._methods.auto.averaging import Smooth
 from gpasql._methods.auto.weighted_bins import WeightedBins
-from gpasql._smooth.lack_of_fit import ResidualBins, Verdict, lack_of_fit
+from gpasql._smooth.lack_of_fit import Background, ResidualBins, Verdict, lack_of_fit
 
 # A bandwidth under this many cells leans on the narrowest candidate, which spans 4. One under this
 # many bins leans on the narrowest that has support.
 _RESOLVED_CELLS, _RESOLVED_BINS = 9, 5
+# x is tied if this share of the rows lie in bins of one value. Other bins may hold two or three.
+_TIED = 0.05
 
 
 class Resolution(NamedTuple):
@@ -41,7 +43,7 @@ def checked(
     segment, count = bins.segment, np.bincount(bins.segment)
     # Finer bins would tell more only if most hold several values of x.
     is_binned = runs.total(segment, bins.is_one_value) < count / 2
-    is_tied = runs.total(segment, bins.is_one_value * (bins.rows - 1)) > _rows(bins) / 2
+    is_tied = runs.total(segment, bins.is_one_value * (bins.rows - 1)) > _TIED * _rows(bins)
 
     cells, cells_to_a_bin = smooth.bins.at(smooth.bandwidths[0]), (bins.shape[1] / count)[segment]
     leans_on_cells, leans_on_bins = cells < _RESOLVED_CELLS, cells < _RESOLVED_BINS * cells_to_a_bin
@@ -68,7 +70,7 @@ def checked(
     )
     mean = runs.total(segment, bins.weight * bins.mean) / runs.total(segment, bins.weight)
     y_variance = runs.total(segment, squares(mean[segment])) / _rows(bins)
-    misfit = lack_of_fit(residuals, y_variance, ~is_tied | is_held_back, curves)
+    misfit = lack_of_fit(residuals, Background(y_variance, is_held_back, is_tied, curves))
 
     worst = np.maximum.reduceat(misfit.verdicts, runs.starts(curve))
     typical_weight = (runs.total(segment, bins.weight) / _rows(bins))[segment]

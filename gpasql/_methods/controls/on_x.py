@@ -17,7 +17,7 @@ from gpasql._core.warp import Warp
 from gpasql._methods.auto.point_masses import is_heavy
 from gpasql._methods.controls.products import Products
 from gpasql._smooth.equivalent_kernel import smoothed
-from gpasql._smooth.lack_of_fit import Misfit, ResidualBins, lack_of_fit
+from gpasql._smooth.lack_of_fit import Background, Misfit, ResidualBins, lack_of_fit
 from gpasql._sums.bin_table import Bins
 from gpasql._sums.segments import Segments, median_and_spread
 
@@ -93,7 +93,9 @@ def misfit(bins: Bins, products: Products, on_x: OnX, mixes: Floats, unevenness:
         leverage=np.tile(np.nan_to_num(on_x.leverage), count),
     )
     variance = of_mixes(products.about_means()) / rows.sum()
-    return lack_of_fit(residuals, variance, np.ones(count, np.bool_))
+    # β adds up what is missed over all bins, so any miss counts, with a pattern or without.
+    every = np.ones(count, np.bool_)
+    return lack_of_fit(residuals, Background(variance, every, every, bias_to_variance=0))
 
 
 def held_out_loss(products: Products, on_x: OnX, mix: Floats) -> float:

@@ -41,6 +41,8 @@ _DENSITY, _SCORING_DENSITY = 8, 3
 _MOST_POINTS = 2**15
 # The search for a bandwidth stops once this many narrower ones have done no better.
 _PATIENCE = 2
+# A curve is checked against its rows if it lies on a tied value of y at under this share of nodes.
+_FEW_TIES = 0.1
 # Nodes are taken together while their kernel weights fit the processor's cache.
 _FEWEST_NODES, _MOST_NODES = 3, 256
 #: From some nodes, their windows' Σ l² and the share of a row at each: τ (τ, node).
@@ -103,19 +105,13 @@ def fit_at_one_bandwidth(
 
 
 def _checked(draft: Draft, table: pl.DataFrame, tau: float, options: Options, groups: int) -> Draft:
-    """A row's residual is τ - 1[y < Q]. Rows that tie with Q count for whatever balances a bin."""
-    joint, (bins, bin_of) = XYBins.of(table), bins_along(table.with_columns(curve=0))
+    """A row's residual is τ - 1[y < Q]. Where rows tie with Q, those need not sum to zero."""
+    joint = XYBins.of(table)
     quantile = at_one_bandwidth.on_grid(draft.curve, joint.x, "estimate")
-    # Between two nodes the quantile of a tied y may step from one value to the next.
-    nodes, estimates = draft.curve.axes()[0], draft.curve.values["estimate"]
-    right = np.clip(np.searchsorted(nodes, joint.x), 1, len(nodes) - 1)
-    low, high = np.sort([estimates[right - 1], estimates[right]], axis=0)
-    is_step = np.isin(low, joint.tied_values())
-    strictly = joint.share_below(np.where(is_step, low, quantile), 0)
-    with_ties = joint.share_below(np.where(is_step, high, quantile), 1)
-    under, tied = (runs.total(bin_of, joint.weight * s) for s in (strictly, with_ties - strictly))
-    counted = np.clip(runs.ratio(tau * bins.weight - under, tied), 0, 1)[bin_of]
-    below = np.where(np.isnan(quantile), np.nan, strictly + counted * (with_ties - strictly))
+    if np.isin(draft.curve.values["estimate"], joint.tied_values()).mean() > _FEW_TIES:
+        return draft
+    bins, bin_of = bins_along(table.with_columns(curve=0))
+    below = np.where(np.isnan(quantile), np.nan, joint.share_below(quantile, tau))
     total = joint.weight * (tau - below)
     folds = by_fold(table.with_columns(wy=total), bin_of)
     window_weight = at_one_bandwidth.on_grid(draft.curve, bins.x, "weight")
