@@ -13,7 +13,7 @@ from gpasql._additive.covariance import Covariance
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive, Part
 from gpasql._additive.terms import term_columns
-from gpasql._core import units
+from gpasql._core import keys, units
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import COEFFICIENT_COLUMNS, Coefficient, Curve
 from gpasql._core.options import OUTSIDE
@@ -112,7 +112,7 @@ class AdditiveFit:
                 rule = "nearest" if outside == "nearest" else "null"
                 shape = replace(self.term(effect), outside=rule).interpolant("estimate")
             elif effect.levels:
-                shape = pl.Series(units.keys(list(effect.levels), effect.variable))
+                shape = pl.Series(keys.in_arrow(list(effect.levels), effect.variable))
             parts.append(Part(effect.variable, columns.start, shape))
         return Additive(parts, self.coefficients, self.covariance, link, column, outside)
 

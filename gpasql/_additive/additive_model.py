@@ -150,7 +150,13 @@ class AdditiveModel(Predicting):
     def _columns(self, x: Any) -> tuple[list[Any], list[Any]]:
         """Columns are never taken by their place in a frame, where a mistake would not show."""
         terms = self._fit.variables.x
-        x = pl.DataFrame(x) if isinstance(x, dict) else x
+        if isinstance(x, dict):
+            try:
+                x = pl.DataFrame(x, strict=False)
+            except pl.exceptions.ShapeError:
+                raise GpaError(
+                    "The columns differ in length. Give each one a value for every row."
+                ) from None
         if (names := in_numpy.column_names(x)) is None:
             columns = in_numpy.columns(x, terms, "x")
         else:

@@ -18,7 +18,7 @@ from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, 
 from gpasql._core import limits
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import natural
-from gpasql._core.errors import GpaError, listing, warn
+from gpasql._core.errors import GpaError, NoUsableRowError, listing, warn
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables
 from gpasql._engine.rows import Rows
@@ -157,7 +157,7 @@ def _check_values(rows: Rows, usable: int, ends: dict[str, Floats], link: Link) 
         needed = "a finite y and a value of every covariate"
         if variables.where:
             needed += " and to pass the filter"
-        raise GpaError(f"The data has no usable row. A row needs {needed}.")
+        raise NoUsableRowError(f"The data has no usable row. A row needs {needed}.")
     if exposure and ends[exposure][0] < 0:
         raise GpaError(f"The exposure {labels[exposure]} is negative in some rows. Correct them.")
     low, high = ends["y"]

@@ -26,7 +26,8 @@ def text(fit: AdditiveFit) -> str:
     if fit.clusters:
         items["clusters"] = f"hashed into {fit.folds:,} folds, about {fit.clusters:,} in effect"
     items["time"] = f"{fit.seconds:.2f} s"
-    lines = words.facts(words.formula(fit.variables), items.items(), fit.notes)
+    notes = [*fit.notes, *words.time_zones(fit.variables)]
+    lines = words.facts(words.formula(fit.variables), items.items(), notes)
 
     terms = [("term", "edf", "sd", "")] + [
         (words.printable(e.variable.label), f"{e.freedom:.1f}", f"{e.spread:.3g}", _shape(e))

@@ -16,6 +16,11 @@ from gpasql._core.variables import Term, Terms, Variable, Variables, several
 from gpasql._engine.rows import open_rows
 from gpasql._io.database import Connection
 
+_ONCE = (
+    "Name it once. For both a trend and a season of t, name the second as an expression: "
+    'x=["t", SQL("(t)")] and period={SQL("(t)"): "1y"}, or --x t --x-sql "(t)" --period "(t)=1y".'
+)
+
 
 def additive(
     source: Any,
@@ -59,7 +64,8 @@ def additive(
         array([21.])
     """
     started = time.perf_counter()
-    curves, lines = several(x, "x"), () if linear is None else several(linear, "linear")
+    curves = several(x, "x", _ONCE)
+    lines = () if linear is None else several(linear, "linear")
     size = None if exposure is None else Variable.of(exposure, "exposure")
     chosen, outside = LINKS[choice("link", link, LINKS)], choice("outside", outside, OUTSIDE)
     if size and link != "log":
@@ -85,7 +91,7 @@ def _check_terms(terms: list[Variable], variables: Variables) -> None:
         if term
     ]
     if repeated := [label for label in every if every.count(label) > 1]:
-        raise GpaError(f"{repeated[0]!r} is named twice among x, linear and y. Name it once.")
+        raise GpaError(f"{repeated[0]!r} is named twice among x, linear and y. {_ONCE}")
 
 
 def _periods(

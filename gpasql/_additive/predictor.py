@@ -17,7 +17,7 @@ from gpasql._additive.covariance import Covariance
 from gpasql._additive.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
-from gpasql._predict.stencil import Algebra, Interpolant, Stencil, Value
+from gpasql._predict.stencil import Algebra, Interpolant, Stencil, Value, position_among
 
 
 class Part(NamedTuple):
@@ -78,7 +78,7 @@ class Additive:
     def _entries(self, ops: Algebra, part: Part, value: Value) -> tuple[Stencil, Value]:
         """A term's columns and values in x, and whether the model knows its argument."""
         if isinstance(part.shape, pl.Series):
-            level = ops.name("level", ops.position(value, part.shape, part.variable))
+            level = ops.name("level", position_among(ops, value, part.shape, part.variable))
             one = ops.name("is_level", ops.when(level >= 0, 1.0))
             return [(level + part.first, one)], level >= 0
         if isinstance(part.shape, Interpolant):

@@ -72,7 +72,7 @@ class ExprNamespace:
         if isinstance(interpolant, Additive):
             if by is not None:
                 raise GpaError("An additive model takes a struct of all its columns. Leave out by.")
-            given = fields(self._x, len(interpolant.parts))
+            given = fields(self._x, [part.variable for part in interpolant.parts])
             return expression(interpolant, *by_role(interpolant, given))
         labels = [variable.label for variable in interpolant.variables.by]
         groups = (
@@ -86,4 +86,4 @@ class ExprNamespace:
             literal_column(g) if isinstance(g, str) else g if isinstance(g, pl.Expr) else pl.lit(g)
             for g in groups
         ]
-        return expression(interpolant, fields(self._x, len(interpolant.variables.x)), columns)
+        return expression(interpolant, fields(self._x, interpolant.variables.x), columns)

@@ -6,9 +6,18 @@ import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 
+SOURCE_CHANGED = (
+    "The source gave other rows when it was read again, as it would with random() or now() in its "
+    "query. Cache it first: write it to a table or to Parquet, or collect the frame."
+)
+
 
 class GpaError(ValueError):
     """Something in the input or the options is wrong. The message says what to do."""
+
+
+class NoUsableRowError(GpaError):
+    """Whoever has the rows may be able to say which column is at fault."""
 
 
 class GpaWarning(UserWarning):

@@ -254,7 +254,7 @@ def _bandwidth(value: Bandwidth, dims: int) -> tuple[str, tuple[float | timedelt
         if parsed is None:
             raise GpaError(
                 f"Cannot read bandwidth {item!r}.{suggestion(str(item), SELECTORS)} Give a number, "
-                f"a duration such as '7d' (units: w d h m s ms us), or {', '.join(SELECTORS)}."
+                f"a duration such as '7d' (units: y w d h m s ms us), or {', '.join(SELECTORS)}."
             )
         size = parsed.total_seconds() if isinstance(parsed, timedelta) else parsed
         if not 0 < size < math.inf:
@@ -271,7 +271,7 @@ def period_of(value: Length) -> float | timedelta:
     size = parsed.total_seconds() if isinstance(parsed, timedelta) else parsed
     if parsed is None or not 1e-100 < (size or 0) < 1e100:
         raise GpaError(
-            f"period must be a number above 0, or a duration such as '1d' or '7d'; got {value!r}."
+            f"period must be a number above 0, or a duration such as '1d' or '1y'; got {value!r}."
         )
     return parsed
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpasql._core.arrays import Bools, Ints
 from gpasql._core.curve import Keys, group_labels, take_keys
-from gpasql._core.errors import GpaError, listing, warn
+from gpasql._core.errors import GpaError, NoUsableRowError, listing, warn
 from gpasql._core.variables import Variables
 
 
@@ -34,7 +34,8 @@ def without(keys: Keys, problems: dict[str, Bools]) -> Bools:
     if failed.any(axis=0).all():
         problem = list(problems)[int(failed.any(axis=1).argmax())]
         subject = "No group can be fitted. One has" if keys and failed.size else "The data has"
-        raise GpaError(f"{subject} {problem}.")
+        kind = NoUsableRowError if problem.startswith("no usable row") else GpaError
+        raise kind(f"{subject} {problem}.")
     good = np.ones(failed.shape[1], dtype=np.bool_)
     for problem, affected in problems.items():
         if (affected & good).any():

@@ -18,23 +18,22 @@ import pyarrow.compute as pc
 
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
-from gpasql._core.variables import Kind, Variable
+from gpasql._core.variables import Variable
 
 MICROSECOND = timedelta(microseconds=1)
 #: Microseconds in each unit, largest first.
-DURATIONS = {"w": 604800e6, "d": 86400e6, "h": 3600e6, "m": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0}
-ARROW_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
-_AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[wdhms])\s*")
-KEY_TYPES: dict[Kind, pa.DataType] = {
-    "number": pa.float64(),
-    "integer": pa.int64(),
-    "unsigned": pa.uint64(),
-    "boolean": pa.bool_(),
-    "text": pa.large_string(),
-    "date": pa.date32(),
-    "timestamp": pa.timestamp("us"),
-    "timestamptz": pa.timestamp("us", "UTC"),
+DURATIONS = {
+    "y": 365.2425 * 86400e6,  # the calendar's mean year
+    "w": 604800e6,
+    "d": 86400e6,
+    "h": 3600e6,
+    "m": 60e6,
+    "s": 1e6,
+    "ms": 1e3,
+    "us": 1.0,
 }
+ARROW_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[ywdhms])\s*")
 
 
 def parse_length(value: object) -> float | timedelta | None:
@@ -98,7 +97,7 @@ def places(values: Any, variable: Variable) -> Floats:
     if type(values) is np.ndarray and values.dtype.kind in "fiub" and not variable.is_time:
         return values.astype(np.float64, copy=False)
     try:
-        array = _arrow(values)
+        array = as_arrow(values)
         if array.type != pa.float64() or variable.is_time:
             array = _doubles(array, variable)
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
@@ -124,53 +123,61 @@ def described(variable: Variable) -> str:
     )
 
 
-def keys(values: Any, variable: Variable) -> pa.Array:
-    """Values of a group column in a type that compares with the model's."""
-    try:
-        array, kind = _arrow(values), KEY_TYPES[variable.kind]
-        is_fraction = pa.types.is_floating(array.type) or pa.types.is_decimal(array.type)
-        if pa.types.is_decimal(array.type):  # Arrow's own cast misses the nearest double
-            array = array.cast(pa.string())
-        # Among whole-numbered groups, 1.5 is an unseen one.
-        return array.cast(pa.float64() if is_fraction and pa.types.is_integer(kind) else kind)
-    except (pa.ArrowException, TypeError, OverflowError) as error:
-        raise GpaError(
-            f"Groups of {variable.label} are {variable.kind} values, and these are not: {error}"
-        ) from None
+def microseconds_in_polars(time: pl.Expr) -> pl.Expr:
+    """Rounded to the nearest, as DuckDB's casts round."""
+    return time.dt.epoch("us") + (time.dt.epoch("ns") % 1000 >= 500).fill_null(False)
 
 
-def _arrow(values: Any) -> pa.Array:
+def interval_as_duration(intervals: pa.Array) -> pa.Array:
+    """DuckDB's intervals, in which a month has 30 days."""
+    parts = np.frombuffer(intervals.buffers()[1], "i4,i4,i8")[intervals.offset :][: len(intervals)]
+    days = 30 * parts["f0"].astype(np.int64) + parts["f1"]
+    is_null = intervals.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(days * int(DURATIONS["d"]) + parts["f2"] // 1000, pa.duration("us"), is_null)
+
+
+def as_arrow(values: Any) -> pa.Array:
+    """One array of plain values, with no dictionary."""
     if isinstance(values, pa.ChunkedArray):
-        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
-    if isinstance(values, pl.Series):
-        return values.to_arrow()
-    if isinstance(values, pa.Array):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    elif isinstance(values, pl.Series):
+        is_wide = values.dtype in (pl.Int128, pl.UInt128)  # Arrow has no such type
+        values = (values.cast(pl.Decimal(38, 0)) if is_wide else values).to_arrow()
+    elif not isinstance(values, pa.Array):
+        return as_arrow(_from_python(values))
+    if not pa.types.is_dictionary(values.type):
         return values
+    entries = values.dictionary
+    if pa.types.is_string_view(entries.type):  # Arrow cannot pick from these
+        entries = entries.cast(pa.large_string())
+    return entries.take(values.indices)
+
+
+def _from_python(values: Any) -> Any:
     if isinstance(values, Sequence) and not isinstance(values, list):
         values = list(values)
-    return _arrow(pa.array(values, from_pandas=True))
+    try:
+        return pa.array(values, from_pandas=True)
+    except OverflowError:
+        return pa.array(values, pa.uint64(), from_pandas=True)
 
 
 def _doubles(array: pa.Array, variable: Variable) -> pa.Array:
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
     if array.null_count == len(array):
         return pa.nulls(len(array), pa.float64())
     if not variable.is_time:
         if pa.types.is_temporal(array.type):
             raise TypeError(f"got {array.type}")
+        if pa.types.is_decimal(array.type):  # Arrow's own cast misses the nearest double
+            array = array.cast(pa.string())
         return array.cast(pa.float64(), safe=False)
     if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):  # typed by a person
         read: Any = {"duration": parse_length, "time": time.fromisoformat}.get(
             variable.kind, _moment
         )
         array = pa.array([text and read(text.strip()) for text in array.to_pylist()])
-    if variable.kind == "duration" and pa.types.is_interval(array.type):  # as DuckDB gives them
-        parts = np.frombuffer(array.buffers()[1], "i4,i4,i8")[array.offset :][: len(array)]
-        days = (30 * parts["f0"] + parts["f1"]) * DURATIONS["d"]
-        return pa.array(
-            days + parts["f2"] / 1e3, mask=array.is_null().to_numpy(zero_copy_only=False)
-        )
+    if variable.kind == "duration" and pa.types.is_interval(array.type):
+        array = interval_as_duration(array)
     if variable.kind == "duration" and pa.types.is_duration(array.type):
         return microseconds(array)
     if variable.kind == "time" and pa.types.is_time(array.type):

@@ -57,6 +57,8 @@ class Variable:
     period: float = 0.0
     #: Whether its values are levels, although they are numbers or times.
     is_categorical: bool = False
+    #: Whether it holds decimals so long that engines differ in the last digit of their doubles.
+    is_decimal: bool = False
 
     @property
     def cycle(self) -> tuple[float, float]:
@@ -104,6 +106,7 @@ class Variable:
             saved["kind"],
             float(saved.get("period", 0)),
             bool(saved.get("is_categorical")),
+            bool(saved.get("is_decimal")),
         )
 
 
@@ -219,7 +222,8 @@ class Variables:
             "x": words(*self.x),
             "period": ", ".join(f"{v.period:.15g}" for v in self.x if v.period) or "not set",
             "y": words(self.y),
-            "by": words(*self.by),
+            # Sketches up to version 3 took durations that were groups for integers.
+            "by": words(*self.by).replace("(duration)", "(integer)"),
             "weights": words(self.weights),
             "controls": words(*self.controls),
             "cluster": words(self.cluster),
@@ -232,12 +236,12 @@ def mentions(sql: str, column: str) -> bool:
     return re.search(rf"(?<!\w){name}(?!\w)|columns\s*\(", sql.casefold()) is not None
 
 
-def several(terms: object, role: str) -> tuple[Variable, ...]:
+def several(terms: object, role: str, remedy: str = "Name each one once.") -> tuple[Variable, ...]:
     """One term or a list of them, as variables."""
     items = terms if isinstance(terms, list | tuple) else [terms]
     variables = tuple(Variable.of(term, role) for term in items)
     if len(set(variables)) < len(variables):
-        raise GpaError(f"{role} names the same column twice. Name each one once.")
+        raise GpaError(f"{role} names the same column twice. {remedy}")
     return variables
 
 

@@ -101,12 +101,6 @@ def level_number(column: str, levels: Iterable[str]) -> str:
     return f"enum_code(TRY_CAST({column} AS ENUM({', '.join(map(string, levels))})))"
 
 
-def key_list(keys: pl.Series, kind: Kind) -> str:
-    """Group values as a typed list."""
-    items = ", ".join("NULL" if key is None else string(key) for key in keys.cast(pl.String))
-    return f"[{items}]::{TYPES[kind]}[]"
-
-
 def measure(expression: str, variable: Variable) -> str:
     """A covariate or response as a DOUBLE."""
     if not variable.is_time:

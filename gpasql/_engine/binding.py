@@ -1,15 +1,15 @@
 """Matches variables to a source's columns and types, before any row is read."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import duckdb
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 
-from gpasql._core import limits
+from gpasql._core import keys, limits
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.variables import (
     DATES,
@@ -22,7 +22,7 @@ from gpasql._core.variables import (
     mentions,
     numbered,
 )
-from gpasql._core.write_sql import BINARY, TYPES, identifier, measure
+from gpasql._core.write_sql import BINARY, TYPES, identifier, measure, string
 from gpasql._io import database
 from gpasql._io.arrow import microseconds_name
 from gpasql._io.database import Relation, explained
@@ -41,6 +41,8 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("time", "time_ns"), "time"),
 }
 _NUMERIC = ("number", "integer", "unsigned", "boolean")
+_LABELS = ("by", "controls", "terms", "cluster")
+_DOUBLE_DIGITS = 15
 _ALLOWED = {
     "x": (*_NUMERIC, *TIMES),
     "y": (*_NUMERIC, "duration"),
@@ -80,9 +82,13 @@ class Binding:
     variables: Variables
     columns: dict[str, str]
     where: str | None
+    #: By column, the SQL type that all files are read as, where theirs differ.
+    casts: Mapping[str, str] = field(default_factory=dict)
 
 
 def is_whole(sql_type: DuckDBPyType) -> bool:
+    if sql_type.id == "decimal":
+        return dict(sql_type.children)["scale"] == 0
     return _KINDS.get(sql_type.id) in WHOLE
 
 
@@ -106,7 +112,7 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         variable, sql = _bind(variable, role, views)
         if may_be_factor and not variable.is_factor and _is_dictionary(variable, views[0]):
             variable = replace(variable, is_categorical=True)
-        variable, columns[alias] = _for_role(variable, sql, role, views)
+        columns[alias] = _for_role(variable, sql, role, views)
         return variable
 
     def each(some: Sequence[Variable], role: str, aliases: Iterable[str]) -> tuple[Variable, ...]:
@@ -139,35 +145,43 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
 
 
 def _is_dictionary(variable: Variable, view: View) -> bool:
-    """Whether a frame marks a column as categorical."""
-    columns = () if variable.is_sql else view.schema or ()
+    """Whether a frame marks a column as categorical. Times of day cannot be keys."""
+    columns = () if variable.is_sql or variable.kind == "time" else view.schema or ()
     return any(c.name == variable.label and pa.types.is_dictionary(c.type) for c in columns)
 
 
-def _for_role(
-    variable: Variable, sql: str, role: str, views: Sequence[View]
-) -> tuple[Variable, str]:
+def _for_role(variable: Variable, sql: str, role: str, views: Sequence[View]) -> str:
     """The SQL for a variable's values in the form that its role needs."""
-    key = f"{sql}::{TYPES[variable.kind]}"
-    if variable.kind == "text":
-        key += BINARY
+    is_key = role in ("by", "cluster") or (role in ("controls", "terms") and variable.is_factor)
     if variable.kind == "duration":
         exact = microseconds_name(variable.label)
         is_exact = not variable.is_sql and all(exact in view.names for view in views)
-        key = identifier(exact) if is_exact else measure(sql, variable)
+        sql = identifier(exact) if is_exact else measure(sql, variable)
+        if role == "cluster":
+            return f"CASE WHEN {sql} IS NOT NULL THEN hash({sql}) END"
+        if not is_key:  # a covariate is in microseconds, and all else in seconds
+            return sql if role in ("x", "terms") else f"{sql} / 1e6"
+        sql = f"trunc({sql})"
+    if not is_key:
+        return measure(sql, variable)
 
-    if role == "cluster":
-        present = f"NOT isnan({key})" if variable.kind == "number" else f"{sql} IS NOT NULL"
-        return variable, f"CASE WHEN {present} THEN hash({key}) END"
-    if role == "by" and variable.kind == "duration":
-        return replace(variable, kind="integer"), f"{key}::BIGINT"
-    if role == "by":
-        return variable, key
-    if variable.kind == "duration":  # a covariate is in microseconds, and all else in seconds
-        return variable, key if role in ("x", "terms") else f"{key} / 1e6"
-    if role in ("controls", "terms") and variable.is_factor:
-        return variable, f"{sql}::VARCHAR{BINARY}"
-    return variable, measure(sql, variable)
+    if role == "cluster":  # only its hash is needed, which text keeps whole
+        key = f"{sql}::VARCHAR" if variable.is_decimal else keys.in_sql(sql, variable)
+        is_float = variable.kind == "number" and not variable.is_decimal
+        present = f"NOT isnan({key})" if is_float else f"{sql} IS NOT NULL"
+        return f"CASE WHEN {present} THEN hash({key}) END"
+    key = _unrounded(sql, variable) if variable.is_decimal else keys.in_sql(sql, variable)
+    return key if role == "by" or variable.kind == "text" else f"{key}::VARCHAR{BINARY}"
+
+
+def _unrounded(sql: str, variable: Variable) -> str:
+    """A long decimal as a key, or an error if that could join it to another."""
+    key = keys.in_sql(sql, variable, "TRY_CAST")
+    is_rounded = f"{sql} IS NOT NULL AND {key} IS NULL"
+    if variable.kind == "number":
+        is_rounded = f"cast_to_type({key}::VARCHAR, {sql}) <> {sql}"
+    message = f"{variable.label} has too many digits to be a key as a number. Cast it to VARCHAR"
+    return f"(CASE WHEN {is_rounded} THEN error({string(message)}) ELSE {key} END)"
 
 
 def _warn_of_zones(variables: Variables, view: View) -> None:
@@ -187,6 +201,7 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
     in_views = [_look_up(variable, view) for view in views]
     label, sql, _ = in_views[0]
     kinds: dict[Kind, str] = {}
+    is_decimal = False
     for view, (_, view_sql, sql_type) in zip(views, in_views, strict=True):
         if view_sql.casefold() != sql.casefold():
             raise GpaError(
@@ -195,6 +210,10 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
         if sql_type.id == "null":
             continue
         kind = _KINDS.get(sql_type.id)
+        if _is_long(sql_type):
+            is_decimal = True
+            if is_whole(sql_type) and role in _LABELS and sql_type.id == "decimal":
+                kind = "integer"
         if kind is None or kind not in _ALLOWED[role]:
             wanted = {
                 "x": "numbers or dates",
@@ -203,17 +222,29 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
                 "controls": "numbers or text",
                 "terms": "numbers, times or text",
             }.get(role, "plain values")
+            needer = "an additive model" if role == "terms" else role
             raise GpaError(
-                f"{view.place} holds {sql_type} in {label!r}, and {role} needs {wanted}. Choose "
-                "another column, or convert it with an expression (gpasql.SQL, --x-sql, --y-sql)."
+                f"{view.place} holds {sql_type} in {label!r}, and {needer} needs {wanted}. "
+                "Choose another column, or convert it with an expression (gpasql.SQL, --x-sql, "
+                "--y-sql)."
             )
         kinds.setdefault(kind, view.place)
-    return replace(variable, label=label, kind=_common(kinds, label, role)), sql
+    kind = _common(kinds, label, role)
+    return replace(variable, label=label, kind=kind, is_decimal=is_decimal and kind != "text"), sql
+
+
+def _is_long(sql_type: DuckDBPyType) -> bool:
+    """Whether it has more digits than a double or a BIGINT holds."""
+    if sql_type.id == "decimal":
+        return bool(dict(sql_type.children)["precision"] > _DOUBLE_DIGITS)  # type: ignore[operator]
+    return sql_type.id in ("hugeint", "uhugeint")
 
 
 def _common(kinds: dict[Kind, str], label: str, role: str) -> Kind:
     """The kind that holds what every file has."""
-    is_label = role in ("by", "controls", "terms", "cluster")
+    is_label = role in _LABELS
+    if is_label and set(kinds) == set(WHOLE):  # as doubles, large ones would run together
+        return "integer"
     if set(kinds) <= set(_NUMERIC):
         return next(iter(kinds)) if is_label and len(kinds) == 1 else "number"
     if is_label and "text" in kinds:

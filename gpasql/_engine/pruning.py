@@ -2,8 +2,9 @@
 groups of objects by their footers. On disk, DuckDB passes over row groups itself."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import duckdb
@@ -12,6 +13,7 @@ import pyarrow as pa
 from gpasql._core.write_sql import identifier
 from gpasql._engine.reader import FileSet
 from gpasql._io import database
+from gpasql._io.arrow import with_microseconds
 from gpasql._io.database import Connection
 
 #: An expression as DuckDB parses it.
@@ -25,16 +27,34 @@ _MIRRORED = {
     _AT_MOST: _AT_LEAST,
     "COMPARE_EQUAL": "COMPARE_EQUAL",
 }
-# These may differ from row to row, or read columns without naming them.
-_OPAQUE = ("random", "uuid", "nextval", "SUBQUERY", '"STAR"', "POSITIONAL_REFERENCE")
+# Only these kinds of expression are known to mean the same in any session and for any row.
+_PLAIN = {
+    "COLUMN_REF",
+    "CONSTANT",
+    "CAST",
+    "COMPARISON",
+    "BETWEEN",
+    "CONJUNCTION",
+    "OPERATOR",
+    "CASE",
+}
+# DuckDB calls these functions consistent, but they read the session.
+_OF_SESSION = {"getvariable", "current_setting", "getenv"}
 
 
-def pruned(file_set: FileSet, where: str) -> FileSet:
-    """The set without such files and row groups. One file stays, to give the columns types."""
+def pruned(file_set: FileSet, where: str, casts: Collection[str], is_borrowed: bool) -> FileSet:
+    """The set without such files and row groups. One file stays, to give the columns types.
+
+    A column with one of the `casts` is compared in a type that these files do not show.
+    """
     if not (file_set.is_remote or (file_set.added and len(file_set.files) > 1)):
         return file_set
     with database.private() as connection:
-        conditions = list(_conditions(connection, where))
+        conditions = [
+            condition
+            for condition in _conditions(connection, where)
+            if _is_plain(condition, is_borrowed) and _columns(condition).isdisjoint(casts)
+        ]
         file_set = (
             file_set.only(_files_kept(connection, file_set, conditions))
             if file_set.added
@@ -63,18 +83,20 @@ def _groups_skipped(
     """If a row group's greatest value fails `column > 3`, so does every other."""
     groups = [(file.path, group) for file in file_set.files for group in range(file.row_groups)]
     fields = {column.name.casefold(): column for column in file_set.schema}
-    measures = {v.label.casefold() for v in file_set.variables.measures if not v.is_sql}
     for bound in (bound for condition in conditions for bound in _bounds(condition)):
         (name,), is_floor = _columns(bound), "GREATER" in bound["type"]
         if name not in fields:
             continue
-        # NaN passes any floor, and footers leave it out. In x or y it would be dropped anyway.
-        if is_floor and pa.types.is_floating(fields[name].type) and name not in measures:
+        # NaN passes any floor, and footers leave it out.
+        if is_floor and pa.types.is_floating(fields[name].type):
             continue
         ends = pa.chunked_array(file.extremes(fields[name], is_floor) for file in file_set.files)
         table = pa.table({_PLACE.strip('"'): range(len(groups)), fields[name].name: ends})
         fails = f"({_text(connection, bound)}) IS FALSE"
-        yield from (groups[place] for place in _failing(connection.from_arrow(table), fails))
+        if "string" in str(fields[name].type):  # beside a number, text is cast and loses its order
+            fails += f" AND typeof({_text(connection, bound['right'])}) = 'VARCHAR'"
+        as_scanned = connection.from_arrow(with_microseconds(table))
+        yield from (groups[place] for place in _failing(as_scanned, fails))
 
 
 def _failing(candidates: database.Relation, fails: str) -> set[int]:
@@ -109,8 +131,7 @@ def _columns(node: object) -> set[str]:
     """Every name in an expression. `user` may be a column, though DuckDB has a value for it."""
     if isinstance(node, dict) and node.get("class") == "COLUMN_REF":
         return {".".join(node["column_names"]).casefold()}
-    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    return {name for child in children for name in _columns(child)}
+    return {name for child in _children(node) for name in _columns(child)}
 
 
 def _conditions(connection: Connection, where: str) -> Iterator[Node]:
@@ -118,9 +139,32 @@ def _conditions(connection: Connection, where: str) -> Iterator[Node]:
     parsed = _parsed(connection, where)
     if not parsed["error"]:
         (whole,) = parsed["statements"][0]["node"]["select_list"]
-        for part in whole["children"] if whole["type"] == "CONJUNCTION_AND" else [whole]:
-            if not any(word in json.dumps(part) for word in _OPAQUE):
-                yield part
+        yield from whole["children"] if whole["type"] == "CONJUNCTION_AND" else [whole]
+
+
+def _is_plain(node: object, is_borrowed: bool) -> bool:
+    """Whether it means here what it will in the scan. The caller's session may redefine a name."""
+    if isinstance(node, dict) and node.get("class") == "FUNCTION":
+        is_builtin = not is_borrowed and node["function_name"].lower() in _consistent_functions()
+        if not (node["is_operator"] or is_builtin):
+            return False
+    elif isinstance(node, dict) and node.get("class", "CONSTANT") not in _PLAIN:
+        return False
+    return all(_is_plain(child, is_borrowed) for child in _children(node))
+
+
+@cache
+def _consistent_functions() -> frozenset[str]:
+    query = (
+        "SELECT function_name FROM duckdb_functions() GROUP BY ALL "
+        "HAVING bool_and(stability IS NOT DISTINCT FROM 'CONSISTENT')"
+    )
+    with database.private() as connection:
+        return frozenset(name for (name,) in connection.sql(query).fetchall()) - _OF_SESSION
+
+
+def _children(node: object) -> Iterable[object]:
+    return node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
 
 
 def _parsed(connection: Connection, sql: str) -> Any:

@@ -2,7 +2,7 @@
 
 import glob
 import itertools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -93,10 +93,22 @@ class FileSet:
         return [key for key, _ in self.files[0].added_keys if self.variables.uses(key)]
 
     def select(
-        self, register: Callable[[Stream], str], widened: Sequence[str] = (), numbered: bool = False
+        self,
+        register: Callable[[Stream], str],
+        casts: Mapping[str, str] | None = None,
+        numbered: bool = False,
     ) -> str:
-        """A query for the rows. `widened` columns become DOUBLE."""
-        changed = {name: f"{identifier(name)}::DOUBLE" for name in widened}
+        """A query for the rows. `casts` has types for some columns, by their folded names."""
+
+        def as_common(name: str, sql: str) -> str:
+            kind = (casts or {}).get(name.casefold())
+            return f"({sql})::{kind}" if kind else sql
+
+        changed = {
+            name: as_common(name, identifier(name))
+            for name in self.schema.names
+            if name.casefold() in (casts or {})
+        }
         durations, file, row = [], "file_index", "file_row_number"
         if self.is_remote:
             numbers = pa.schema({_FILE: pa.int64(), ROW.strip('"'): pa.int64()})
@@ -119,9 +131,11 @@ class FileSet:
                     changed[column.name] = f"to_microseconds(({micros})::BIGINT)"
                     durations.append(f"{micros} AS {identifier(microseconds_name(column.name))}")
             row = "row_number() OVER () - 1" if _shadows_numbering(self.files[0]) else row
-        casts = ", ".join(f"{sql} AS {identifier(name)}" for name, sql in changed.items())
-        columns = [f"{every} REPLACE ({casts})" if casts else every, *durations]
-        columns += [f"{self.key(key, file)} AS {identifier(key)}" for key in self.added]
+        replaced = ", ".join(f"{sql} AS {identifier(name)}" for name, sql in changed.items())
+        columns = [f"{every} REPLACE ({replaced})" if replaced else every, *durations]
+        columns += [
+            f"{as_common(key, self.key(key, file))} AS {identifier(key)}" for key in self.added
+        ]
         if numbered:
             columns += [
                 f"{_by_file(list(map(str, self.numbers)), file)} AS {PARTITION}",

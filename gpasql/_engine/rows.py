@@ -1,8 +1,8 @@
 """The observations of a fit, wherever they are, behind one way to query them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Protocol, Self
@@ -12,16 +12,15 @@ import polars as pl
 
 from gpasql._core import units, write_sql
 from gpasql._core.arrays import Floats
-from gpasql._core.errors import GpaError, require
+from gpasql._core.errors import SOURCE_CHANGED, GpaError, NoUsableRowError, listing, require
 from gpasql._core.recognise_spark import is_spark, is_spark_client
 from gpasql._core.variables import Variable, Variables, numbered
 from gpasql._engine.binding import Binding, group_names, regressor_names
+from gpasql._engine.combining import Combine, combined
 from gpasql._engine.opening import opened
 from gpasql._engine.reader import PARTITION, ROW
 from gpasql._io.paths import as_patterns
 
-Combine = Callable[[pl.DataFrame], pl.DataFrame]
-_PARTS_AT_ONCE = 32
 #: How many rows a fit looks at to guess its cells.
 SAMPLE_ROWS = 4096
 # Cross-validation leaves out one of this many folds of clusters at a time.
@@ -44,7 +43,10 @@ class Engine(Protocol):
     @property
     def files(self) -> Sequence[Footer]: ...
 
-    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]: ...
+    def query(
+        self, sql: str, step: str, numbered: bool, combine: Combine
+    ) -> Iterator[pl.DataFrame]:
+        """The result in parts, any of which it may `combine` on the way."""
 
     def peek(self, sql: str) -> pl.DataFrame: ...
 
@@ -64,6 +66,8 @@ class Rows:
     response: tuple[str, str] | None = None
     #: Whether every cluster is known to hold one row.
     is_independent: bool = False
+    #: The steps that have run, on these rows or on any that were made from them.
+    scans: list[str] = field(default_factory=list, compare=False)
     _results: dict[str, pl.DataFrame] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -135,12 +139,8 @@ class Rows:
         `combine` reduces the stacked results of several partitions.
         """
         if sql not in self._results:
-            parts: list[pl.DataFrame] = []
-            for part in self.engine.query(sql, step, self.numbered):
-                parts.append(part)
-                if len(parts) == _PARTS_AT_ONCE:
-                    parts = [combine(pl.concat(parts))]
-            table = combine(pl.concat(parts)) if len(parts) > 1 else parts[0]
+            table = combined(self.engine.query(sql, step, self.numbered, combine), combine)
+            self.scans.append(step)
             self._results[sql] = table.sort(order) if order else table
         return self._results[sql]
 
@@ -198,7 +198,7 @@ class Rows:
 
         x, terms = map(wrap, self.x, variables.x), map(wrap, self.regressors, variables.terms)
         variables = replace(variables, x=tuple(x), terms=tuple(terms))
-        return replace(self, binding=Binding(variables, columns, self.binding.where))
+        return replace(self, binding=replace(self.binding, variables=variables, columns=columns))
 
     def without_zero(self, column: str) -> Self:
         """The same rows, of which those with a zero in some column are no longer usable."""
@@ -217,18 +217,37 @@ class Rows:
         hints = [file.hints[place] for file in self.engine.files]
         return np.concatenate(hints) if hints and all(hints) else None
 
-    def digest(self) -> str:
-        """Identifies the rows of a source that has no files, in whatever order they come."""
-        sql = self.sql("digest", columns=", ".join([*self.measures, *self.groups]))
+    def digest(self, every: bool = False) -> str:
+        """Identifies the rows of a source that has no files, in whatever order they come.
+
+        It takes in the columns that a sketch has, or else `every` one.
+        """
+        columns = self.binding.columns if every else [*self.measures, *self.groups]
+        sql = self.sql("digest", columns=", ".join(columns))
         parts = self.run(sql, "Identifying the rows", lambda parts: parts)
         text = f"{parts['n'].sum()}:{sum(map(int, parts['hashes']))}"
         return hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()[:16]
+
+    def empty_columns(self) -> list[str]:
+        """The labels of the variables that no row has a value of, if there are any rows."""
+        variables = self.variables
+        named = dict(zip(self.measures, variables.measures, strict=False)) | self.regressors
+        named |= {"cluster": variables.cluster} if variables.cluster else {}
+        counts = [
+            f"count(*) FILTER (isfinite({name})) AS {name}"
+            if name in self.measures
+            else f"count({name}) AS {name}"
+            for name in named
+        ]
+        total = self.run(self.sql("present", counts=counts), "Counting values", lambda t: t).sum()
+        return [v.label for name, v in named.items() if total["n"][0] and not total[name][0]]
 
     def by_partition(self) -> Self:
         """The same rows, with each file as a group."""
         variables = replace(self.variables, by=(Variable("partition", kind="integer"),))
         columns = {**self.binding.columns, group_names(1)[0]: f"{PARTITION}::BIGINT"}
-        return replace(self, binding=Binding(variables, columns, self.binding.where), numbered=True)
+        binding = replace(self.binding, variables=variables, columns=columns)
+        return replace(self, binding=binding, numbered=True)
 
     def with_draw(self, seed: int, purpose: int) -> Self:
         """The same rows with a column `draw`: a random number that the seed and the row fix."""
@@ -255,6 +274,34 @@ class Rows:
 @contextmanager
 def open_rows(
     source: object, variables: Variables, connection: object = None, client: object = None
+) -> Iterator[Rows]:
+    with _on_its_engine(source, variables, connection, client) as rows:
+        try:
+            yield rows
+        except (ValueError, LookupError, pl.exceptions.PolarsError) as error:
+            is_computed = variables.expressions or not (as_patterns(source) and connection is None)
+            if cause := rows.scans and _cause(rows, error, bool(is_computed)):
+                raise GpaError(cause) from None
+            raise
+
+
+def _cause(rows: Rows, error: Exception, is_computed: bool) -> str:
+    """What further scans show to lie behind a failure, if anything."""
+    with suppress(GpaError):
+        # `replace` forgets the results so far.
+        if is_computed and replace(rows).digest(every=True) != replace(rows).digest(every=True):
+            return SOURCE_CHANGED
+        if isinstance(error, NoUsableRowError) and (empty := rows.empty_columns()):
+            return (
+                f"The data has no usable row: {listing(list(map(repr, empty)))} is missing or "
+                "infinite in every one. Leave it out, or choose another column."
+            )
+    return ""
+
+
+@contextmanager
+def _on_its_engine(
+    source: object, variables: Variables, connection: object, client: object
 ) -> Iterator[Rows]:
     if client is None and not is_spark(source):
         with opened(source, variables, connection) as local:

@@ -1,17 +1,18 @@
 """Any source as one table named `source`, which queries can read."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 from uuid import uuid4
 
 import duckdb
 import polars as pl
 import pyarrow as pa
+from duckdb.sqltypes import DuckDBPyType
 
 from gpasql._core import progress
 from gpasql._core.errors import GpaError
@@ -45,8 +46,9 @@ class Source:
     size: float = math.inf
     #: The number of a relation among the partitions of a larger table.
     partition: int = 0
+    #: As in `Binding`, which sets them. A worker is told those of all files, and reads one.
+    casts: Mapping[str, str] = field(default_factory=dict)
     _where: str | None = None
-    _mixed: set[str] = field(default_factory=set)
     _views: ExitStack = field(default_factory=ExitStack)
 
     @property
@@ -83,11 +85,13 @@ class Source:
     def bind(self, variables: Variables) -> Binding:
         with self._turn():
             views = self._bound_views()
-            binding, self._mixed = bind(variables, views), _mixed(views)
+            binding, self.casts = bind(variables, views), _common_types(views, variables)
         self._where = binding.where
-        return binding
+        return replace(binding, casts=self.casts)
 
-    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
+    def query(
+        self, sql: str, step: str, numbered: bool = False, combine: object = None
+    ) -> Iterator[pl.DataFrame]:
         """Run a query that starts with WITH. One machine gives the result in one part."""
         private = None if self.is_borrowed else self.connection
         if private:
@@ -153,7 +157,7 @@ class Source:
     @cached_property
     def _read(self) -> list[FileSet]:
         return [
-            pruned(file_set, self._where) if self._where else file_set
+            pruned(file_set, self._where, self.casts, self.is_borrowed) if self._where else file_set
             for file_set in self.file_sets
         ]
 
@@ -165,12 +169,7 @@ class Source:
             select = f"SELECT *{numbers} FROM {identifier(_INPUT)}"
         else:
             select = "\n    UNION ALL BY NAME\n    ".join(
-                file_set.select(
-                    self._register,
-                    [n for n in file_set.schema.names if n.casefold() in self._mixed],
-                    numbered,
-                )
-                for file_set in self._read
+                file_set.select(self._register, self.casts, numbered) for file_set in self._read
             )
         text = f"WITH source AS (\n    {select}\n),\n{sql.removeprefix('WITH ')}"
         progress.statements.debug("%s;", text)
@@ -190,7 +189,7 @@ class Source:
         if len(self.files) > 1 and not (self.is_borrowed or self.streams):
             for file_set in self.file_sets:
                 for number, file in zip(file_set.numbers, file_set.files, strict=True):
-                    alone = Source(self.connection, [file_set.only({number})])
+                    alone = Source(self.connection, [file_set.only({number})], casts=self.casts)
                     try:
                         alone._relation(sql, numbered).aggregate(
                             "max(hash(*COLUMNS(*)))"
@@ -201,16 +200,18 @@ class Source:
         return explained(error, f"Cannot scan {place}", remedy)
 
 
-def _mixed(views: Sequence[View]) -> set[str]:
-    """Columns whose numeric types differ between files, so that a union might round them."""
-    seen: dict[str, dict[str, Any]] = {}
+def _common_types(views: Sequence[View], variables: Variables) -> dict[str, str]:
+    """For each column in use whose type differs between files, the one that holds them all."""
+    seen: dict[str, dict[str, DuckDBPyType]] = {}
     for view in views if views[1:] else ():
         for name, kind in zip(view.names, view.relation.types, strict=True):
-            seen.setdefault(name.casefold(), {})[str(kind)] = kind
-    return {
-        name
-        for name, kinds in seen.items()
-        if len(kinds) > 1
-        and all(map(is_number, kinds.values()))
-        and not all(map(is_whole, kinds.values()))
-    }
+            if variables.uses(name):
+                seen.setdefault(name.casefold(), {})[str(kind)] = kind
+    return {name: _common_type([*kinds.values()]) for name, kinds in seen.items() if len(kinds) > 1}
+
+
+def _common_type(kinds: list[DuckDBPyType]) -> str:
+    if all(map(is_number, kinds)) and not all(map(is_whole, kinds)):
+        return "DOUBLE"  # a union might round them to a FLOAT or a DECIMAL
+    with database.private() as connection:
+        return str(connection.sql(" UNION ALL ".join(f"SELECT NULL::{k}" for k in kinds)).types[0])

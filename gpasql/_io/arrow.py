@@ -47,8 +47,13 @@ def microseconds_name(name: str) -> str:
 def with_microseconds(table: Any) -> Any:
     """A table or batch in types that DuckDB takes, with a further column for each duration."""
     for i, column in enumerate(table.schema):
-        if pa.types.is_float16(column.type):
+        is_dictionary = pa.types.is_dictionary(column.type)
+        if pa.types.is_float16(column.type.value_type if is_dictionary else column.type):
             table = table.set_column(i, column.name, table.column(i).cast(pa.float32()))
+        elif pa.types.is_timestamp(column.type) and column.type.unit in ("s", "ms"):
+            # As DuckDB reads them from Parquet. Otherwise it would round a constant beside them.
+            finer = table.column(i).cast(pa.timestamp("us", column.type.tz))
+            table = table.set_column(i, column.name, finer)
         elif pa.types.is_duration(column.type):
             table = table.append_column(
                 microseconds_name(column.name), microseconds(table.column(i))
@@ -89,7 +94,7 @@ def from_frame(frame: Any, variables: Variables | None) -> tuple[Stream, list[st
         names = frame.collect_schema().names()
         chosen = frame.select(literal_column(names[i]) for i in used(names))
         if variables:
-            chosen = chosen.cast({pl.Int128: pl.Float64})
+            chosen = chosen.cast(dict.fromkeys((pl.Int128, pl.UInt128), pl.Decimal(38, 0)))
         if isinstance(chosen, pl.LazyFrame):
             schema = pl.DataFrame(schema=chosen.collect_schema()).to_arrow().schema
             stream = Stream(

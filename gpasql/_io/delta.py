@@ -78,11 +78,15 @@ def _snapshot(root: str) -> tuple[pa.Table, pa.Schema, list[str]]:
         metadata, features = table.metadata(), table.protocol().reader_features
         actions = pa.table(table.get_add_actions(flatten=True))
         schema = pa.schema(table.schema().to_arrow())
+        refused = set(features or ()) - _HONOURED - {"columnMapping"}
+        # Many tables allow deletion vectors, and have none. An older deltalake cannot tell.
+        can_tell = "deletionVectors" in refused and hasattr(table, "deletion_vectors")
+        if can_tell and not any(batch.num_rows for batch in table.deletion_vectors()):
+            refused -= {"deletionVectors", "variantType"}
     except Exception as error:  # deltalake's errors share no base class
         raise GpaError(
             f"Cannot read the Delta table {root}: {remote.scrubbed(error)}. Check its log."
         ) from None
-    refused = set(features or ()) - _HONOURED - {"columnMapping"}
     if metadata.configuration.get("delta.columnMapping.mode", "none") != "none":
         refused.add("columnMapping")
     if refused:

@@ -31,9 +31,7 @@ def find(patterns: Sequence[str]) -> dict[str, HiveKeys]:
         if pattern not in matched:
             raise GpaError(paths.nothing_at(pattern))
     if not live:
-        raise GpaError(
-            f"{patterns[0]} holds no live file of its Delta table. Name the table's folder."
-        )
+        raise GpaError(f"{patterns[0]} holds no live file of its table. Name the table's folder.")
     return live
 
 

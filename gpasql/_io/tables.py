@@ -9,11 +9,16 @@ from pyarrow import fs
 
 from gpasql._core import remote
 from gpasql._core.errors import GpaError
-from gpasql._io import delta, paths
+from gpasql._io import delta, paths, spark_stream
 from gpasql._io.hive import HiveKeys, keys_of
 from gpasql._io.paths import Folders
 
-_MARKS = {"_delta_log": "Delta", ".hoodie": "Apache Hudi", "metadata": "Iceberg"}
+_MARKS = {
+    "_delta_log": "Delta",
+    ".hoodie": "Apache Hudi",
+    "metadata": "Iceberg",
+    spark_stream.LOG: "stream",
+}
 
 
 def live(patterns: Sequence[str]) -> tuple[dict[str, HiveKeys], set[str]]:
@@ -35,6 +40,7 @@ class _Tables:
         self._format = cache(self._probe)
         self._outermost = cache(self._outermost_table)
         self._live_files = cache(delta.live_files)
+        self._committed = cache(self._committed_files)
 
     def among(self, places: list[str], pattern: str) -> Iterator[tuple[str, HiveKeys]]:
         """What a pattern stands for, given the files that a listing found for it."""
@@ -44,6 +50,9 @@ class _Tables:
             root, kind, within = self._table_of(place, is_exact)
             if kind == "Delta" and paths.is_parquet(place):
                 listed_in.setdefault(root, set()).add(within)
+            elif kind == "stream" and not is_exact:
+                if place.replace(os.sep, "/").rpartition("/")[2] in self._committed(root):
+                    yield place, keys_of(place)
             elif kind in ("", "Delta") or is_exact:
                 yield place, keys_of(place)
             else:
@@ -58,6 +67,9 @@ class _Tables:
                 place = f"{root}/{file.path}"
                 if file.path in listed or names(place) or names(f"{root}/{file.path_in_partition}"):
                     yield place, file.keys
+
+    def _committed_files(self, root: str) -> set[str]:
+        return spark_stream.committed(root, self._names(f"{root}/{spark_stream.LOG}"))
 
     def _table_of(self, place: str, is_exact: bool) -> tuple[str, str, str]:
         """A file's outermost table, its format, and the file's path there. Links are followed."""

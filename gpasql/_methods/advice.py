@@ -33,6 +33,8 @@ def on_verdicts(
         names = group_labels(take_keys(keys, verdicts == verdict))
         return f"In {listing(list(map(repr, names)), 5)}, the rows" if keys else "The rows"
 
+    if options.selector != "auto":
+        verdicts[verdicts == Verdict.MISSES_LOCALLY] = Verdict.SMOOTHS_OVER
     notes = []
     if Verdict.MISSES in verdicts:
         notes.append(
@@ -41,8 +43,8 @@ def on_verdicts(
         warn(notes[-1])
     if Verdict.SMOOTHS_OVER in verdicts:
         notes.append(
-            f"{subject(Verdict.SMOOTHS_OVER)} hold detail that this bandwidth smooths over, and "
-            'the band leaves that out. Try bandwidth="auto".'
+            f"{subject(Verdict.SMOOTHS_OVER)} hold detail that this bandwidth smooths over. "
+            'Try bandwidth="auto".'
         )
     if Verdict.SCATTERS in verdicts:
         notes.append(scatter(x))

@@ -102,10 +102,24 @@ def _check_comparable(fitted: Fitted, curve: Curve, label: str) -> None:
             f"gpasql, or has too many groups. {_ALONE}"
         )
     if fitted.variables.controls and not len(curve.to_overall.x):
-        raise GpaError(
-            f"The model cannot hold the controls of {label!r} at common values: it was saved by an "
-            f"earlier gpasql, or some control has no values that all its groups share. {_ALONE}"
+        cause = (
+            _unshared_control(fitted, curve, label)
+            or "it was saved by an earlier gpasql. Fit it again"
         )
+        raise GpaError(f"The model cannot hold the controls at common values: {cause}.")
+
+
+def _unshared_control(fitted: Fitted, curve: Curve, label: str) -> str:
+    """Why a group cannot be held at the overall means, with the remedy, if the model shows that."""
+    terms = [{*c.references, *(term for term, *_ in c.coefficients)} for c in fitted.curves]
+    shared, remedy = set.intersection(*terms), "Fit again without it, or on fewer groups"
+    for control in fitted.variables.controls:
+        is_shared = any(term.startswith(f"{control.label}=") for term in shared)
+        if control.is_factor and curve.references and not is_shared:
+            return f"its groups share no level of {control.label!r}. {remedy}"
+        if (control.label, None, None) in curve.coefficients:
+            return f"{control.label!r} is constant in {label!r}. {remedy}"
+    return ""
 
 
 def _plain(dims: int) -> Variables:

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpasql._core import units
+from gpasql._core import keys, units
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.errors import GpaError
 from gpasql._core.recognise_spark import refuse_spark
@@ -78,8 +78,8 @@ class NumPyAlgebra:
         return array.take(index, mode="clip")
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
-        keys = units.keys(value, variable)
-        position = pc.index_in(keys, known.to_arrow().cast(keys.type, safe=False))
+        given, among = keys.in_arrow(value, variable), keys.in_arrow(known, variable)
+        position = pc.index_in(given, among.cast(given.type, safe=False))
         return position.cast(pa.int64()).fill_null(_UNKNOWN).to_numpy()
 
 
@@ -90,10 +90,10 @@ def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any])
     """Predict from one column for each covariate and group, of any type that Arrow knows."""
     variables = interpolant.variables
     places = [units.places(*pair) for pair in zip(x, variables.x, strict=True)]
-    keys = [units.keys(*pair) for pair in zip(groups, variables.by, strict=True)]
-    count = len((places or keys)[0])
-    keys = [pa.repeat(column[0], count) if len(column) == 1 else column for column in keys]
-    if any(len(column) != count for column in (*places, *keys)):
+    labels = [keys.in_arrow(*pair) for pair in zip(groups, variables.by, strict=True)]
+    count = len((places or labels)[0])
+    labels = [pa.repeat(column[0], count) if len(column) == 1 else column for column in labels]
+    if any(len(column) != count for column in (*places, *labels)):
         raise GpaError("x and by differ in length. Give one group, or one for each x.")
     result = np.empty(count)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -102,7 +102,7 @@ def interpolate(interpolant: Predictor, x: Sequence[Any], groups: Sequence[Any])
             at = [column[block] for column in places]
             values = interpolant.line.at(at[0]) if interpolant.line else None
             if values is None:
-                values = interpolant.evaluate(NUMPY, at, [column[block] for column in keys])
+                values = interpolant.evaluate(NUMPY, at, [column[block] for column in labels])
             result[block] = values
     return result
 

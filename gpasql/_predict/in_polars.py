@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from gpasql._core import keys
 from gpasql._core.arrays import Floats
+from gpasql._core.errors import warn
+from gpasql._core.units import microseconds_in_polars
 from gpasql._core.variables import Variable
 from gpasql._predict.stencil import OUTSIDE_MESSAGE, Predictor, Value
 
@@ -63,18 +66,23 @@ class PolarsAlgebra:
         )
 
     def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
-        if variable.is_timestamp:
-            value, known = _microseconds(value), known.dt.epoch("us")
-        key = value.cast(known.dtype, strict=not variable.is_whole)
+        key = keys.in_polars(value, variable, known.dtype)
+        known = known.dt.epoch("us") if variable.is_timestamp else known
         position = key.replace_strict(known, pl.Series(np.arange(len(known))), default=None)
         if variable.is_whole:  # 1.5 is not group 1
             return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(position)
         return position
 
 
-def fields(x: pl.Expr, count: int) -> list[pl.Expr]:
-    """One column is given as itself, and several as a struct."""
-    return [x] if count == 1 else [x.struct[i] for i in range(count)]
+def fields(x: pl.Expr, variables: Sequence[Variable]) -> list[pl.Expr]:
+    """Several columns are given as a struct, in order. One may be too, or else is itself."""
+    labels, is_struct = [v.label for v in variables], str(x).startswith("as_struct(")
+    if is_struct and sorted(names := x.meta.root_names()) == sorted(labels) and names != labels:
+        warn(
+            f"The struct has {', '.join(names)}, and the model takes {', '.join(labels)}. Fields "
+            "count by their order and not by their names, so put them in the model's."
+        )
+    return [x.struct[i] for i in range(len(labels))] if is_struct or labels[1:] else [x]
 
 
 def expression(interpolant: Predictor, x: Sequence[pl.Expr], groups: Sequence[pl.Expr]) -> pl.Expr:
@@ -93,9 +101,4 @@ def _place(value: pl.Expr, variable: Variable) -> pl.Expr:
     if variable.kind == "time":
         return value.dt.hour() * 0 + value.cast(pl.Int64) // 1000  # the hour only checks the type
     # Multiplying makes a date an error, where a bare cast would read it as a count of days.
-    return _microseconds(value) if variable.is_time else value * 1.0
-
-
-def _microseconds(time: pl.Expr) -> pl.Expr:
-    """Rounded to the nearest, as DuckDB's casts round."""
-    return time.dt.epoch("us") + (time.dt.epoch("ns") % 1000 >= 500).fill_null(False)
+    return microseconds_in_polars(value) if variable.is_time else value * 1.0

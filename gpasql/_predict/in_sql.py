@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from gpasql._core import write_sql
+from gpasql._core import keys, write_sql
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Variable, numbered, unused
-from gpasql._core.write_sql import TYPES, identifier, string
+from gpasql._core.write_sql import identifier, string
 from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Predictor, Value
 
 _AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
@@ -155,11 +155,14 @@ class SqlAlgebra:
         if variable.is_timestamp:
             return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
         given = self.name("given", value)
-        key = f"{'TRY_CAST' if variable.is_whole else 'CAST'}({given} AS {TYPES[variable.kind]})"
-        if variable.kind == "text":
-            key += write_sql.BINARY
+        if variable.kind == "duration":  # an interval, or a number of microseconds
+            interval = f"epoch_us(TRY_CAST({given}::VARCHAR AS INTERVAL))"
+            number = f"TRY_CAST({given}::VARCHAR AS BIGINT)"
+            either = f"CASE WHEN typeof({given}) = 'INTERVAL' THEN {interval} ELSE {number} END"
+            return self.position(SqlTerm(either), known, CODE)
+        key = keys.in_sql(given.text, variable, "TRY_CAST" if variable.is_whole else "CAST")
         if len(known) <= _FEW_GROUPS or variable.kind == "number":
-            position = f"list_position({write_sql.key_list(known, variable.kind)}, {key}) - 1"
+            position = f"list_position({keys.sql_list(known, variable)}, {key}) - 1"
         else:
             labels = known.cast(pl.String)
             blank = unused("null", labels.drop_nulls().to_list())  # ENUM cannot hold NULL

@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import polars as pl
 
+from gpasql._core import keys
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve, Keys, PointMasses
 from gpasql._core.gaps import filled
@@ -26,6 +27,7 @@ OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'err
 # Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
 _JUST_UNDER = 1 - 2.0**-51
 _NO_WEIGHT = 1e-9
+_LAST_DIGITS = 2.0**-50
 # A number of turns this close to a whole one is that, but for rounding.
 _WHOLE_TURN = 1e-9
 # An x this close to a point mass, in intervals of the grid, is at it, but for rounding.
@@ -211,6 +213,10 @@ class Interpolant:
             low, high = of_curve(f"low{axis}"), of_curve(f"high{axis}")
             if self.outside == "nearest":
                 value, inside = ops.clip(value, low, high), present
+            elif self.variables.x[axis - 1].is_decimal:  # an end may come back a digit off
+                slack = abs(value) * _LAST_DIGITS
+                inside = reduce(and_, [value + slack >= low, value - slack <= high, *known])
+                value = ops.clip(value, low, high)
             else:
                 inside = reduce(and_, [value >= low, value <= high, *known])
             offset = value if isinstance(low, float) and low == 0 else value - low
@@ -254,7 +260,7 @@ class Interpolant:
         for value, variable, (distinct, pairs) in zip(
             groups, self.variables.by, self._codes, strict=True
         ):
-            in_column = ops.position(value, distinct, variable)
+            in_column = position_among(ops, value, distinct, variable)
             code = (
                 in_column
                 if code is None
@@ -329,6 +335,20 @@ class Interpolant:
     @cached_property
     def _has_gaps(self) -> bool:
         return bool(np.isnan(self._values).any())
+
+
+def position_among(ops: Algebra, value: Value, known: pl.Series, variable: Variable) -> Value:
+    """As `ops.position`, but true and false also stand for levels such as Yes and No."""
+    aliases = keys.as_booleans(known)
+    if not aliases:
+        return ops.position(value, known, variable)
+    spellings = pl.concat([known, pl.Series(list(aliases))])
+    spelling = ops.name("spelling", ops.position(value, spellings, variable))
+    position, moved = spelling, 0
+    for number, place in enumerate(aliases.values(), len(known)):
+        position = position + ops.flag(spelling >= number) * (place - number - moved)
+        moved = place - number
+    return position
 
 
 def _wrapped(ops: Algebra, x: Value, variable: Variable) -> Value:

@@ -5,6 +5,7 @@ import polars as pl
 from gpasql._core import limits
 from gpasql._core.errors import GpaError
 from gpasql._engine.rows import Rows
+from gpasql._scan.key_checks import check_keys
 from gpasql._scan.request import Request, summed
 from gpasql._scan.survey import may_be_identifiers
 
@@ -23,6 +24,8 @@ def listed_levels(rows: Rows, limit: int, remedy: str) -> list[pl.Series]:
     table = summed(rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels"))
     levels = [table[name].drop_nulls().unique().sort() for name in factors]
     limits.check(sum(map(len, levels)), limit, "levels of fixed effects", remedy)
+    for name in factors:
+        check_keys(table[name], table["n"], rows.regressors[name])
     return levels
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpasql._core import write_sql
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.curve import Keys
+from gpasql._core.keys import sql_list
 from gpasql._core.variables import Variable
 from gpasql._engine.binding import group_names
 from gpasql._sums.axis import Axis
@@ -21,7 +22,7 @@ class Lookup:
         self.groups = group_names(len(by))
         self.curves = len(keys[0]) if keys else 1
         self._lists = {
-            name: write_sql.key_list(column, variable.kind)
+            name: sql_list(column, variable)
             for name, column, variable in zip(self.groups, keys, by, strict=True)
         }
         if keys:

@@ -10,6 +10,7 @@ import polars as pl
 
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
+from gpasql._core.errors import SOURCE_CHANGED, GpaError
 from gpasql._core.options import Options
 from gpasql._engine.rows import Rows
 from gpasql._scan import survey, ties
@@ -117,7 +118,8 @@ def scan_bins(rows: Rows, options: Options, job: Job, known: Extent | None = Non
     if job.small_table and extent.usable <= max(job.small_table, job.counts(extent)[0].sum()):
         return _by_value(rows, job, extent)
     scanned = settled(rows, _first_plan(rows, job, guess_from_survey(rows, job.columns, extent)))
-    assert scanned is not None  # only footers can be wrong
+    if scanned is None:  # the rows do not lie where the survey found them
+        raise GpaError(SOURCE_CHANGED)
     return scanned
 
 

@@ -14,6 +14,7 @@ from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._core.unfittable import fittable
 from gpasql._engine.rows import Rows
+from gpasql._scan.key_checks import check_keys
 from gpasql._scan.lookup import Lookup
 from gpasql._scan.request import Request, ScanPlan, extremes, if_usable, settled, summed
 from gpasql._sums import budget
@@ -114,6 +115,8 @@ def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
     if rows.groups:
         _check_groups(table.height)
         table = table.sort(rows.groups, nulls_last=True)
+        for name, variable in zip(rows.groups, rows.variables.by, strict=True):
+            check_keys(table[name], table["n"], variable)
     if rows.variables.weights and (negative := table.filter(pl.col("min_w") < 0)).height:
         raise GpaError(
             f"The weight {rows.variables.weights.label} is negative in some rows (down to "

@@ -18,6 +18,9 @@ from gpasql._core.options import Options
 from gpasql._smooth.draft import Draft
 from gpasql._smooth.lack_of_fit import Background, ResidualBins, Verdict, lack_of_fit
 
+# A miss that repeats fewer times than this is a bend.
+_FEWEST_CYCLES = 4
+
 
 def can_check(options: Options) -> bool:
     """The grid must hold the curve itself, and be fine enough to show all of it."""
@@ -49,15 +52,18 @@ def judged(
     is_tied = np.ones_like(is_narrowest)
     misfit = lack_of_fit(bins, Background(y_variance[numbers], is_narrowest, is_tied, groups))
 
-    checked, could_be_finer = list(drafts), is_narrowest | (misfit.cycles > 0)
+    checked = list(drafts)
     for k, (number, verdict) in enumerate(zip(numbers.tolist(), misfit.verdicts, strict=True)):
-        draft = drafts[number]
+        draft, its = drafts[number], slice(*np.searchsorted(curve, [k, k + 1]))
         if not verdict.needs_refining:
             continue
-        if not (options.selector == "cv" and could_be_finer[k]):
+        # A cycle that a window spans is lost whole. A slower one is the bias of any smoothing.
+        windows = np.ptp(bins.x[its]) / (2 * options.kernel.radius * draft.curve.bandwidth[0])
+        misses_cycle = misfit.cycles[k] > max(windows / 2, _FEWEST_CYCLES)
+        if not (options.selector == "cv" and (misses_cycle or draft.is_narrow)):
             checked[number] = replace(draft, verdict=Verdict.SMOOTHS_OVER)
             continue
-        its = slice(*np.searchsorted(curve, [k, k + 1]))
+        verdict = verdict if misses_cycle else Verdict.MISSES_LOCALLY
         noise = bins.squares[its].sum() / bins.rows[its].sum()
         relative = misfit.missed[its] / (noise * bins.leverage[its] / bins.rows[its])
         on_nodes = np.interp(draft.curve.axes()[0], bins.x[its], relative)

@@ -69,3 +69,18 @@ def test_a_column_named_like_a_function_prunes_no_file(here, name):
         pl.read_parquet(path, hive_partitioning=False).drop("g").write_parquet(path)
     where = f"{name} IS NULL OR {name}::VARCHAR = 'bob'"
     assert gpasql.fit("t", "x", "y", by="g", where=where).rows == 300
+
+
+@pytest.mark.parametrize(
+    ("setup", "where"),
+    [
+        ("SET VARIABLE since = 2020", "year >= getvariable('since')"),
+        ("CREATE MACRO abs(n) AS 2020", "abs(year) = 2020"),
+        ("SET threads = 1", "year > 2018 + current_setting('threads')"),
+    ],
+)
+def test_a_filter_that_reads_the_session_prunes_no_file(here, setup, where):
+    for year in range(2020, 2024):
+        split(FRAME, here / f"year={year}", 1)
+    con = duckdb.connect().execute(setup)
+    assert gpasql.fit(".", "x", "y", where=where, connection=con).rows == 2400

@@ -10,14 +10,18 @@ from pathlib import Path
 import boto3
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 from distributed import Client
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 from moto.server import create_backend_app
 from pyarrow import fs
+from werkzeug import Response
 from werkzeug.serving import make_server
 
 import gpasql
@@ -37,6 +41,7 @@ class Store:
             None,
             create_backend_app("s3"),
         )
+        self.is_direct = False
         self.server = make_server("127.0.0.1", 0, self, threaded=True)
         self.endpoint = f"http://127.0.0.1:{self.server.port}"
         threading.Thread(target=self.server.serve_forever, daemon=True).start()
@@ -54,9 +59,18 @@ class Store:
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             respond(status, [("Content-Type", "application/xml")])
             return [refusal]
-        body = list(self._app(request, respond))
+        body = list((self._direct if self.is_direct else self._app)(request, respond))
         self.sent += sum(map(len, body))
         return body
+
+    def _direct(self, request, respond):
+        """Serves a small object itself, which is quicker than moto. Listings stay moto's."""
+        bucket, _, key = request["PATH_INFO"][1:].partition("/")
+        held = key and s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_object(bucket, key)
+        if not held:
+            return self._app(request, respond)
+        answer = Response(held.value, headers={"ETag": held.etag})
+        return answer.make_conditional(request, True, held.size)(request, respond)
 
     def upload(self, folder, bucket):
         """Straight into the server's memory, which is far quicker than a request for each."""
@@ -100,6 +114,7 @@ def lake(here):
 
 def test_over_a_thousand_objects(store, here):
     store.upload(split(FRAME, here / "rows", 1010), "many")
+    store.is_direct = True
     model = gpasql.fit("s3://many", "x", "y")
     assert model.to_dict()["partitions"] == 1010
     assert_same_model(model, gpasql.fit("rows", "x", "y"))
@@ -320,3 +335,76 @@ def test_columns_are_fetched_once_and_row_groups_only_if_they_can_match(store, h
         model = gpasql.fit("s3://once", "x", "y", **options)
         assert store.sent < 1.3 * groups * sum(size[name] for name in columns), options
         assert model.rows == gpasql.fit("big", "x", "y", **options).rows
+
+
+#: Types that a column may have in different files, and constants to compare it with.
+MIXES = [
+    (
+        [pa.date32(), pa.timestamp("us"), pa.timestamp("ms")],
+        ["'1970-01-03 12:00'", "DATE '1970-01-05'"],
+    ),
+    ([pa.float32(), pa.float64(), pa.int32()], ["0.7", "0.3e0", "2"]),
+    ([pa.int64(), pa.string()], ["'3'", "'10'", "4"]),
+    ([pa.timestamp("ms"), pa.timestamp("ns")], ["'1970-01-04 00:00:00.0004'"]),
+    ([pa.decimal128(9, 1), pa.int8()], ["0.45", "'2.5'"]),
+]
+
+
+def column_of(kind):
+    steps = pa.array(np.arange(48) // 4)
+    if pa.types.is_temporal(kind):
+        return pa.array(np.arange(48) // 4, pa.int32()).cast(pa.date32()).cast(kind)
+    is_fraction = pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    return (
+        pa.array([f"{step / 10}" for step in steps.to_pylist()]).cast(kind)
+        if is_fraction
+        else steps.cast(kind)
+    )
+
+
+@st.composite
+def files_and_filter(draw):
+    kinds, constants = draw(st.sampled_from(MIXES))
+    constant, comparison = st.sampled_from(constants), st.sampled_from(["<", "<=", "=", ">", ">="])
+    conditions = st.one_of(
+        st.builds("k {} {}".format, comparison, constant),
+        st.builds("{} {} k".format, constant, comparison),
+        st.builds("k BETWEEN {} AND {}".format, constant, constant),
+        st.sampled_from(["y > 30", "y < 9", "part > 0", "part % 2 = 0", "abs(part - 1) = 1"]),
+    )
+    where = " AND ".join(draw(st.lists(conditions, min_size=1, max_size=2)))
+    return draw(st.lists(st.sampled_from(kinds), min_size=3, max_size=3)), where
+
+
+def test_pruning_never_changes_the_rows(store, here, monkeypatch):
+    numbers = itertools.count()
+
+    def counts(root, where):
+        try:
+            made = gpasql.sketch(root, "x", "y", where=where)
+        except GpaError:
+            return "refused"
+        return made.rows, made.dropped
+
+    @settings(max_examples=15)
+    @given(files_and_filter())
+    @example(([pa.date32(), pa.timestamp("us"), pa.date32()], "k < '1970-01-03 12:00'"))
+    @example(([pa.float32(), pa.float64(), pa.float32()], "k < 0.7"))
+    @example(([pa.int64(), pa.string(), pa.int64()], "k < '3'"))
+    @example(([pa.string()] * 3, "k = 9"))
+    @example(([pa.timestamp("ms")] * 3, "k < '1970-01-04 00:00:00.0004'"))
+    @example(([pa.int64()] * 3, "y > 30"))
+    def check(drawn):
+        (kinds, where), name = drawn, f"mixed{next(numbers)}"
+        y = np.where(np.arange(48) % 7 == 3, np.nan, np.arange(48))
+        for part, kind in enumerate(kinds):
+            (here / name / f"part={part}").mkdir(parents=True)
+            rows = pa.table({"x": np.arange(48) + part, "y": y, "k": column_of(kind)})
+            pq.write_table(rows, here / name / f"part={part}" / "rows.parquet", 12)
+        store.upload(here / name, name)
+        with monkeypatch.context() as patch:
+            patch.setattr("gpasql._engine.source.pruned", lambda files, *_: files)
+            expected = counts(name, where)
+        assert counts(name, where) == counts(f"s3://{name}", where) == expected
+
+    check()

@@ -1,6 +1,8 @@
 """Delta tables give their live rows, and formats that cannot be honoured are refused."""
 
+import base64
 import json
+import struct
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -35,8 +37,37 @@ def test_a_delta_table_gives_its_live_rows(here):
         DeltaTable("t").optimize.compact()
 
 
+def with_deletion_vector(log):
+    """Marks the first row of a commit's file as deleted, in a vector that the log itself holds."""
+    # A roaring bitmap with one container of one value, inside a 64-bit one.
+    bitmap = struct.pack("<IQIIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 0)
+    vector = {"storageType": "i", "sizeInBytes": len(bitmap), "cardinality": 1}
+    z85 = str.maketrans(
+        "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~",
+        "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#",
+    )
+    vector["pathOrInlineDv"] = base64.b85encode(bitmap, pad=True).decode().translate(z85)
+    actions = list(map(json.loads, log.read_text().splitlines()))
+    next(action["add"] for action in actions if "add" in action)["deletionVector"] = vector
+    log.write_text("\n".join(map(json.dumps, actions)))
+
+
+def test_a_streams_replayed_batch_counts_once(here):
+    folder = split(pl.concat([FRAME, FRAME[400:]]), here / "out", 4)
+    (folder / "_spark_metadata").mkdir()
+    for name, parts in (("0", [3]), ("1.compact", [0, 1]), ("2", [2]), (".2.crc", [3])):
+        files = (json.dumps({"path": f"file:///moved/part-{k:02}.parquet"}) for k in parts)
+        (folder / "_spark_metadata" / name).write_text("\n".join(["v1", *files]))
+    assert_same_model(gpasql.fit("out", "x", "y"), gpasql.fit(FRAME, "x", "y"))
+    (folder / "_spark_metadata" / "4").write_text("v1")
+    with pytest.raises(GpaError, match="log of the stream"):
+        gpasql.fit("out", "x", "y")
+
+
 def test_tables_that_cannot_be_honoured_are_refused(here):
     write_deltalake("t", FRAME, configuration={"delta.enableDeletionVectors": "true"})
+    assert gpasql.fit("t", "x", "y").rows == 600
+    with_deletion_vector(here / "t" / "_delta_log" / f"{0:020}.json")
     with pytest.raises(GpaError, match="deletionVectors"):
         gpasql.fit("t", "x", "y")
     folder = split(FRAME, here / "ice" / "data", 2)

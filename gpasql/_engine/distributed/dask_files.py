@@ -127,6 +127,11 @@ def _discover(client: Any, patterns: list[str], variables: Variables) -> DaskFil
     for binding in bindings:
         if differences := bindings[0].variables.differences(binding.variables):
             raise GpaError(f"The workers' files disagree: {differences}. Give them the same types.")
+        if binding.casts != bindings[0].casts:
+            columns = listing(sorted({*binding.casts, *bindings[0].casts}))
+            raise GpaError(
+                f"The workers' files differ in the types of {columns}. Give each one type."
+            )
     for message in dict.fromkeys(
         message for held in holdings.values() for message in held.warnings
     ):

@@ -9,6 +9,7 @@ import polars as pl
 
 from gpasql._core import progress
 from gpasql._engine.binding import Binding
+from gpasql._engine.combining import Combine
 from gpasql._engine.distributed import worker
 from gpasql._engine.distributed.worker import Partition
 from gpasql._io.files import parsed_keys
@@ -30,8 +31,10 @@ class FileTasks(ABC):
     def files(self) -> list[File]:
         return [partition.file for partition in self.partitions]
 
-    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
-        return self._query(sql, step, numbered, range(len(self.partitions)))
+    def query(
+        self, sql: str, step: str, numbered: bool, combine: Combine
+    ) -> Iterator[pl.DataFrame]:
+        return self._query(sql, step, numbered, range(len(self.partitions)), combine)
 
     def peek(self, sql: str) -> pl.DataFrame:
         """The first rows of the first partition that has any."""
@@ -54,6 +57,12 @@ class FileTasks(ABC):
     def _run(self, job: Job, step: str, numbers: Sequence[int]) -> Iterator[Any]:
         """The result of each of these partitions, once, in any order."""
 
+    def _tables(
+        self, job: Job, step: str, numbers: Sequence[int], combine: Combine | None
+    ) -> Iterator[bytes]:
+        """The same for a query. An engine that holds all results at once must `combine` them."""
+        return self._run(job, step, numbers)
+
     @abstractmethod
     def _runners(self) -> str:
         """Who runs the tasks, for the summary."""
@@ -63,7 +72,12 @@ class FileTasks(ABC):
         """How many DuckDB may use in one task."""
 
     def _query(
-        self, sql: str, step: str, numbered: bool, numbers: Sequence[int]
+        self,
+        sql: str,
+        step: str,
+        numbered: bool,
+        numbers: Sequence[int],
+        combine: Combine | None = None,
     ) -> Iterator[pl.DataFrame]:
         show(sql)
         variables, threads = self.binding.variables, self._threads()
@@ -75,10 +89,10 @@ class FileTasks(ABC):
                 key: (keys[key][0], {text: keys[key][1][text]})
                 for key, text in partition.file.added_keys
             }
-            return worker.query, partition, number, file_keys, variables, sql, numbered, threads
+            return worker.query, partition, number, file_keys, self.binding, sql, numbered, threads
 
         self.sent += len(numbers) * len(sql.encode())
-        for result in self._run(job, step, numbers):
+        for result in self._tables(job, step, numbers, combine):
             self.received += len(result)
             yield pl.read_ipc_stream(result)
 

@@ -17,6 +17,7 @@ from gpasql._core import progress, units
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Variable, Variables
 from gpasql._engine.binding import View
+from gpasql._engine.combining import Combine
 from gpasql._engine.distributed import file_tasks, spark_session, worker
 from gpasql._engine.source import Source
 from gpasql._io import database
@@ -77,9 +78,14 @@ class SparkFrame:
             for i, count in enumerate(counts.to_pylist())
         ]
 
-    def query(self, sql: str, step: str, numbered: bool = False) -> Iterator[pl.DataFrame]:
+    def query(
+        self, sql: str, step: str, numbered: bool, combine: Combine
+    ) -> Iterator[pl.DataFrame]:
+        partitions = len(self.files)
         progress.report(step)
-        return self._query(sql, numbered)
+        results = spark_session.merged(self._frame, self._task(sql, numbered), combine, partitions)
+        self._sent += partitions * len(sql.encode())
+        return self._read(results, sql, numbered)
 
     def peek(self, sql: str) -> pl.DataFrame:
         with spark_session.explained():
@@ -87,8 +93,10 @@ class SparkFrame:
         self._received += head.nbytes
         with _source(self._schema, iter(head.to_batches())) as source:
             first_rows = source.peek(sql)
-        is_all = head.num_rows < _HEAD_ROWS
-        return first_rows if first_rows.height or is_all else next(self._query(sql, False, most=1))
+        if first_rows.height or head.num_rows < _HEAD_ROWS:
+            return first_rows
+        results = spark_session.results(self._frame, self._task(sql, False), most=1)
+        return next(self._read(results, sql, False))
 
     def fingerprints(self) -> list[str]:
         return []
@@ -96,11 +104,11 @@ class SparkFrame:
     def notes(self) -> list[str]:
         return [file_tasks.traffic("Spark", self._sent, self._received)]
 
-    def _query(self, sql: str, numbered: bool, most: int | None = None) -> Iterator[pl.DataFrame]:
+    def _task(self, sql: str, numbered: bool) -> spark_session.Task:
         file_tasks.show(sql)
-        task = partial(_on_partition, self._schema, sql, numbered)
-        results = spark_session.results(self._frame, task, most)
-        self._sent += len(results) * len(sql.encode())
+        return partial(_on_partition, self._schema, sql, numbered)
+
+    def _read(self, results: list[bytes], sql: str, numbered: bool) -> Iterator[pl.DataFrame]:
         self._received += sum(map(len, results))
         yield from map(pl.read_ipc_stream, results)
         if not results:  # the columns are still needed
@@ -140,7 +148,7 @@ def _source(
 ) -> Iterator[Source]:
     """Rows that one query can read, as they arrive."""
     stream = Stream(schema, lambda: (b.rename_columns(schema.names).cast(schema) for b in batches))
-    with database.private(task.cpus() if task else None) as connection:
+    with database.private(spark_session.threads(task.cpus()) if task else None) as connection:
         relation = connection.from_arrow(stream)
         view = View.of_stream("The DataFrame", relation, schema, unread or ())
         number = task.partitionId() if task else 0

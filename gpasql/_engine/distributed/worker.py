@@ -72,7 +72,7 @@ def query(
     partition: Partition,
     number: int,
     keys: hive.Parsed,
-    variables: Variables,
+    binding: Binding,
     sql: str,
     numbered: bool,
     threads: int,
@@ -80,7 +80,8 @@ def query(
     """Run a query on one partition, and return its result as Arrow bytes."""
     _check_unchanged(partition.file)
     with database.private(threads) as connection:
-        source = Source(connection, [FileSet([partition.file], [number], keys, variables)])
+        file_set = FileSet([partition.file], [number], keys, binding.variables)
+        source = Source(connection, [file_set], casts=binding.casts)
         result = next(source.query(sql, "Scanning", numbered))
     return packed(result)
 

@@ -8,6 +8,8 @@ import polars as pl
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", "."]
 #: The numbers with a decimal point that need no cleaning. They parse many times faster.
 PLAIN = "plain"
+#: Only a column that must hold numbers is read so. In any other, the words are levels.
+YES_OR_NO = "yes or no"
 #: Postcodes and long identifiers are text that merely looks like a number.
 CODE = r"^(0\d+|\d{19,})$"
 #: A column may have one of these beside its numbers.
@@ -51,6 +53,10 @@ def _boolean(cell: pl.Expr) -> pl.Expr:
     return cell.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
 
 
+def _yes_or_no(cell: pl.Expr) -> pl.Expr:
+    return cell.str.to_lowercase().replace_strict({"yes": True, "no": False}, default=None)
+
+
 def _date(cell: pl.Expr) -> pl.Expr:
     return pl.when(cell.str.contains(r"^\d{4}")).then(cell.str.to_date("%Y-%m-%d", strict=False))
 
@@ -83,6 +89,7 @@ NUMBERS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
 READINGS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     **NUMBERS,
     "boolean": _boolean,
+    YES_OR_NO: _yes_or_no,
     "date": _date,
     "month": _month,
     "time of day": _time,

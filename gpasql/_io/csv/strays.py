@@ -30,11 +30,11 @@ def check_controls(
             with dialect.lines(text, encoding) as lines:
                 line_numbers = (n for n, line in enumerate(lines, 1) if cell in line and n > 1)
                 line = next(line_numbers, 1)
-            column = identifier(name)
+            column, role = identifier(name), "control" if variables.controls else "covariate"
             raise GpaError(
-                f"Line {line} of {origin} has {cell!r} among the numbers of the control {name!r}. "
+                f"Line {line} of {origin} has {cell!r} among the numbers of the {role} {name!r}. "
                 f"Correct it, or use an SQL expression: TRY_CAST({column} AS DOUBLE) leaves such "
-                f"rows out, and {column} || {string('')} makes each value a fixed effect."
+                f"rows out, and {column} || {string('')} makes each value a level."
             )
 
 

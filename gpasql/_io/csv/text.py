@@ -25,7 +25,7 @@ from gpasql._io.csv.profiles import (
     stripped,
     style_of,
 )
-from gpasql._io.csv.readings import RIVALS
+from gpasql._io.csv.readings import RIVALS, YES_OR_NO
 from gpasql._io.csv.splitting import TextCells, split
 from gpasql._io.csv.strays import check_controls
 
@@ -157,7 +157,8 @@ class _TextFile:
             else profile.fits[:1]
         )
         is_measure = self.roles.is_measure(name)
-        if profile.example is None or not (is_measure or (len(fits) == 1 and not profile.is_code)):
+        is_clear = len(fits) == 1 and not profile.is_code and fits != [YES_OR_NO]
+        if profile.example is None or not (is_measure or is_clear):
             return None
         if len(fits) == 1:
             return fits[0]

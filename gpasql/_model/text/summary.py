@@ -51,7 +51,8 @@ def text(fitted: Fitted) -> str:
         items["orders"] = f"{each} (held-out RMSE)"
     items["time"] = f"{fitted.seconds:.2f} s"
     facts = [*items.items(), *_findings(fitted)]
-    lines = words.facts(words.formula(fitted.variables), facts, fitted.notes)
+    notes = [*fitted.notes, *words.time_zones(fitted.variables)]
+    lines = words.facts(words.formula(fitted.variables), facts, notes)
     picture = _picture(fitted)
     if fitted.variables.controls and not fitted.comparison:
         lines += ["", *_coefficients(fitted)]

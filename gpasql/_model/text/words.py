@@ -7,6 +7,7 @@ import numpy as np
 from gpasql._core import units
 from gpasql._core.variables import Variable, Variables
 from gpasql._core.warp import Warp
+from gpasql._core.write_sql import identifier
 
 _DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit != "w"]
 
@@ -57,6 +58,8 @@ def within_cycle(place: float, variable: Variable) -> str:
     since, day = place - variable.cycle[0], units.DURATIONS["d"]
     if variable.period == day == since:
         return "24:00"
+    if variable.period == units.DURATIONS["y"]:
+        return str(units.shown_places(np.array([place]), variable).dt.to_string("%b %d").item())
     if variable.period not in (day, 7 * day):
         return length(since, variable) if since else "0"
     form = "%R" if variable.period == day else "%a %R" if since % day else "%a"
@@ -93,6 +96,16 @@ def formula(variables: Variables) -> str:
     if variables.cluster:
         text += f", clustered by {variables.cluster.label}"
     return printable(f"{text}, where {variables.where}" if variables.where else text)
+
+
+def time_zones(variables: Variables) -> list[str]:
+    """Notes on cycles that are short enough for a zone to matter."""
+    return [
+        f"The cycle of {x.label} is in UTC. For local time, give x as an expression such as "
+        f"{f'({x.label})' if x.is_sql else identifier(x.label)} AT TIME ZONE 'America/New_York'."
+        for x in variables.x
+        if x.kind == "timestamptz" and 0 < x.period <= units.DURATIONS["w"]
+    ]
 
 
 def count(how_many: int, noun: str) -> str:

@@ -9,13 +9,16 @@ from datetime import timedelta
 
 import numpy as np
 import polars as pl
+import pyarrow.compute as pc
 import pytest
 
 import gpasql
 from gpasql import SQL, GpaError, GpaWarning
 from helpers.samples import assert_close_curves, assert_same_model, curve, split
+from helpers.typed_values import rows_of
 
 pyspark = pytest.importorskip("pyspark.sql", reason="the extra `spark` is not installed")
+spark_session = pytest.importorskip("gpasql._engine.distributed.spark_session")
 pytestmark = [
     pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Java"),
     # PySpark leaves its sockets to the garbage collector.
@@ -39,6 +42,7 @@ def spark(tmp_path_factory):
     settings = {
         "driver.host": "127.0.0.1",
         "ui.enabled": "false",
+        "driver.maxResultSize": "16m",
         "log.level": "OFF",
         "sql.session.timeZone": "America/New_York",
         "sql.shuffle.partitions": "2",
@@ -172,6 +176,43 @@ def test_predictions_in_spark_sql(spark, frame):
         expected = model.interval(found[x], by and found[by])
         np.testing.assert_allclose(found["p", "p_se"], expected[:, :2], rtol=1e-12)
     assert spark.sql("SELECT gpa_predict(1e9), gpa_predict(NULL)").first() == (None, None)
+
+
+def test_many_files_do_not_flood_the_driver(spark, here):
+    """Their sums come to over twice the driver's limit."""
+    rows = curve(400_000).select("x", "y", g=pl.int_range(pl.len()) % 10)
+    folder, local = split(rows, here / "rows", 20), gpasql.fit(rows, "x", "y", by="g")
+    apart = spark.read.parquet(str(folder)).repartition(20)
+    for on_spark in ({"source": folder, "client": spark}, {"source": apart}):
+        assert_same_model(gpasql.fit(**on_spark, x="x", y="y", by="g"), local)
+
+
+@pytest.mark.parametrize(
+    ("key", "place"),
+    [("double", "price"), ("long id", "zoned timestamp"), ("duration in s", "wide price")],
+)
+def test_keys_mean_the_same_on_spark(spark, key, place):
+    rows = rows_of(key, place).filter(pc.field("k").is_valid() & ~pc.field("k").is_null(True))
+    frame = spark.createDataFrame(rows)
+    model = gpasql.fit(frame, "x", "y", by="k", bandwidth="auto")
+    model.register(spark)
+    found = frame.selectExpr("gpa_predict(x, k) AS p").toArrow()["p"]
+    np.testing.assert_allclose(found, model.predict(rows), rtol=1e-9)
+    np.testing.assert_allclose(found, rows["y"], atol=0.1)
+
+
+def test_files_of_two_types_are_filtered_as_one(spark, here):
+    days = curve(x=np.arange(400) % 4).with_columns(k=pl.col("x").cast(pl.Int32).cast(pl.Date))
+    days.write_parquet("a.parquet")
+    days.cast({"k": pl.Datetime}).write_parquet("b.parquet")
+    options = {"bandwidth": 2, "where": "k < '1970-01-03 12:00'"}
+    assert gpasql.fit(here, "x", "y", client=spark, **options).rows == 600
+
+
+def test_sparks_own_names_and_a_share_of_a_core(spark):
+    with pytest.raises(GpaError, match="already has a function 'exp'"):
+        gpasql.fit(ROWS, "x", "y").register(spark, "EXP")
+    assert spark_session.threads("0.5") == 1
 
 
 def test_an_additive_model(on_spark, spark, frame):
