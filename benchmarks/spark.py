@@ -19,7 +19,9 @@ from benchmarks.measure import against, machine, race, table
 from benchmarks.simulate import SETTINGS, write_parts
 
 FILES, ROWS = 50, 2_000_000
-TARGETS = {"files through `client`": 1, "a DataFrame": 4}
+TARGETS = {"files through `client`": 1, "a DataFrame": 4, "a DataFrame's rollup": 1.5}
+MANUAL = (Path(__file__).parents[1] / "docs" / "sql.md").read_text(encoding="utf-8")
+ROLLUP = MANUAL.partition("```postgresql\n")[2].partition("```")[0]
 
 
 def dropped(batches: Iterator[Any]) -> Iterator[Any]:
@@ -34,6 +36,9 @@ def measured(spark: SparkSession, folder: Path) -> None:
         fit = partial(gpasql.fit, x="x", y="y", bandwidth=bandwidth)
         jobs[f'files through `client`, `"{bandwidth}"`'] = partial(fit, folder, client=spark)
         jobs[f'a DataFrame, `"{bandwidth}"`'] = partial(fit, frame)
+    frame.createOrReplaceTempView("measurements")
+    counted = partial(gpasql.fit, x="mean_x", y="mean_y", counts="n", sd="sd_y", bandwidth="auto")
+    jobs['a DataFrame\'s rollup, `"auto"`'] = lambda: counted(spark.sql(ROLLUP).toArrow())
     jobs["only handing the rows to Python"] = lambda: frame.mapInArrow(dropped, "x int").collect()
     found = dict(zip(jobs, race(*jobs.values(), rounds=1), strict=True))
     own = found.pop("own")

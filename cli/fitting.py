@@ -20,6 +20,8 @@ def fit(
     by: flags.By = None,
     by_sql: flags.BySql = None,
     weights: flags.Weights = None,
+    counts: flags.Counts = None,
+    sd: flags.Sd = None,
     where: flags.Where = None,
     control: flags.Control = None,
     control_sql: flags.ControlSql = None,
@@ -63,7 +65,7 @@ def fit(
         bounds=flags.bounds(bounds),
         outside=outside,
     )
-    data = _data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler)
+    data = _data(x, x_sql, y, y_sql, by, by_sql, weights, counts, sd, where, scheduler)
     data |= flags.given(pilot_size=pilot_size, seed=seed, period=period, controls_at=controls_at)
     with terminal.working(show_sql, as_json):
         if not _is_sketch(sources[0], expected=not data):
@@ -90,6 +92,8 @@ def additive(
     linear_sql: flags.LinearSql = None,
     exposure: flags.Exposure = None,
     weights: flags.Weights = None,
+    counts: flags.Counts = None,
+    sd: flags.Sd = None,
     where: flags.Where = None,
     cluster: flags.Cluster = None,
     cluster_sql: flags.ClusterSql = None,
@@ -108,7 +112,7 @@ def additive(
     Example: gpasql additive data/flights --x dep_hour --x time_hour --x carrier --y arr_delay
     """
     flags.check_outputs(output, plot, simultaneous, sources)
-    data = _complete(_data(x, x_sql, y, y_sql, None, None, weights, where, scheduler))
+    data = _complete(_data(x, x_sql, y, y_sql, None, None, weights, counts, sd, where, scheduler))
     method = flags.given(
         linear=flags.terms(linear, linear_sql),
         exposure=exposure,
@@ -136,6 +140,8 @@ def sketch(
     by: flags.By = None,
     by_sql: flags.BySql = None,
     weights: flags.Weights = None,
+    counts: flags.Counts = None,
+    sd: flags.Sd = None,
     where: flags.Where = None,
     control: flags.Control = None,
     control_sql: flags.ControlSql = None,
@@ -157,7 +163,7 @@ def sketch(
     Example: gpasql sketch data/flights/month=01 --x dep_hour --y arr_delay -o january.parquet
     """
     gpasql.check_output(output, sources)
-    data = _complete(_data(x, x_sql, y, y_sql, by, by_sql, weights, where, scheduler))
+    data = _complete(_data(x, x_sql, y, y_sql, by, by_sql, weights, counts, sd, where, scheduler))
     method = flags.given(
         kernel=kernel,
         degree=degree,
@@ -198,6 +204,8 @@ def _data(
     by: list[str] | None,
     by_sql: list[str] | None,
     weights: str | None,
+    counts: str | None,
+    sd: str | None,
     where: str | None,
     scheduler: str | None,
 ) -> dict[str, Any]:
@@ -206,6 +214,8 @@ def _data(
         y=flags.term("y", y, y_sql),
         by=flags.terms(by, by_sql),
         weights=weights,
+        counts=counts,
+        sd=sd,
         where=where,
         client=scheduler,
     )

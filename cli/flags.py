@@ -34,6 +34,8 @@ YSql = Annotated[str | None, _data("--y-sql", "SQL", "The response as SQL.")]
 By = Annotated[list[str] | None, _data("--by", "COL", "A column whose groups each have a curve.")]
 BySql = Annotated[list[str] | None, _data("--by-sql", "SQL", "A group as SQL, after any --by.")]
 Weights = Annotated[str | None, _data("--weights", "COL", "A column of non-negative weights.")]
+Counts = Annotated[str | None, _data("--counts", "COL", "How many rows each row stands for.")]
+Sd = Annotated[str | None, _data("--sd", "COL", "With --counts, their standard deviation of y.")]
 Where = Annotated[str | None, _data("--where", "SQL", "A condition that rows must meet.")]
 Control = Annotated[
     list[str] | None, _data("--control", "COL", "A column to hold equal. Repeatable.")

@@ -1,5 +1,6 @@
 """The commands that put a model into DuckDB."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,17 +21,22 @@ _TIMESTAMPS = {"timestamp": "", "timestamp with time zone": "%z"}
 
 
 def sql(
-    path: flags.ModelPath,
-    query: Annotated[str, Argument(metavar="QUERY", help="DuckDB SQL that may call the model.")],
+    arguments: Annotated[
+        list[str], Argument(metavar="[MODEL] QUERY", help="DuckDB SQL, after any saved model.")
+    ],
     name: flags.Name = "gpa_predict",
 ) -> None:
-    """Run SQL in which gpa_predict(x) and gpa_predict_se(x) exist. Prints CSV into a pipe.
+    """Run SQL that may call gpa_smooth, and a model's gpa_predict. Prints CSV into a pipe.
 
     Example: gpasql sql delay.parquet "SELECT gpa_predict(17.5)"
     """
-    model = flags.model(path)
+    *paths, query = arguments
+    if paths[1:] or (not paths and query.endswith(".parquet") and " " not in query):
+        raise GpaError("Give one query, in quotes, after at most one model.")
     with _database(":memory:", "The query failed", "Check the SQL.") as connection:
-        model.register(connection, name, kind="macro")
+        gpasql.register(connection)
+        for path in paths:
+            flags.model(path).register(connection, name, kind="macro")
         result = connection.sql(query)
         if not query.strip() or result is None:
             return
@@ -81,7 +87,8 @@ def _database(path: str, failure: str, remedy: str) -> Iterator[duckdb.DuckDBPyC
     except BrokenPipeError:
         raise
     except (duckdb.Error, OSError, pl.exceptions.PolarsError) as error:
-        raise GpaError(f"{failure}. {remedy}\n{error}") from None
+        ours = re.search(r"GpaError: (.*)", str(error))  # from within gpa_smooth
+        raise GpaError(ours[1] if ours else f"{failure}. {remedy}\n{error}") from None
 
 
 def _as_text(result: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:

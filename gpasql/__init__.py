@@ -12,6 +12,7 @@ from gpasql._api.fit import fit
 from gpasql._api.load import load
 from gpasql._api.make_sketch import sketch
 from gpasql._api.predict import predict
+from gpasql._api.smooth_in_sql import register
 from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.variables import SQL
 from gpasql._core.write_sql import sql_script
@@ -34,6 +35,7 @@ __all__ = [
     "fit",
     "load",
     "predict",
+    "register",
     "sketch",
     "sql_script",
 ]

@@ -46,7 +46,8 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
     ends = dict(zip(ranged, np.column_stack([extent.least[0], extent.greatest[0]]), strict=True))
     _check_values(rows, extent.usable, ends, link)
     drawn = scan_sample.sample(rows, extent.usable)
-    terms = _terms(rows, extent.usable, ends, drawn)
+    _advise_on_counts(rows, drawn, link)
+    terms = _terms(rows, extent.usable, ends, scan_sample.typical(drawn))
 
     # Fit, check each curve against the rows, and fit again while some need more intervals.
     terms, sample, solution, checks, separated = _refined(rows, link, terms, drawn)
@@ -96,8 +97,8 @@ class _Stage(NamedTuple):
 
 def _refined(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFrame) -> _Stage:
     best = _one_stage(rows, link, terms, drawn)
-    passes, settled = best.solution.passes, set[int]()
-    while finer := curve_check.finer_curves(best.terms, best.checks, drawn, settled):
+    passes, settled, typical = best.solution.passes, set[int](), scan_sample.typical(drawn)
+    while finer := curve_check.finer_curves(best.terms, best.checks, typical, settled):
         terms = [finer.get(number, term) for number, term in enumerate(best.terms)]
         tried = _one_stage(rows, link, terms, drawn)
         passes += tried.solution.passes
@@ -174,6 +175,29 @@ def _check_values(rows: Rows, usable: int, ends: dict[str, Floats], link: Link) 
     for name in rows.numeric:
         if name != exposure and ends[name][0] == ends[name][1]:
             raise GpaError(f"The covariate {labels[name]!r} is constant. Leave it out.")
+
+
+def _advise_on_counts(rows: Rows, drawn: pl.DataFrame, link: Link) -> None:
+    variables, covariates = rows.variables, list(rows.regressors)
+    if variables.weights and not rows.is_counted:
+        are_whole = (drawn["w"] % 1 == 0).all() and (drawn["w"] > 1).any()
+        # A table that was counted by x and y has each pair once, and most values of x again.
+        is_tabulated = drawn.n_unique([*covariates, "y"]) == drawn.height
+        has_few_values = (
+            max(drawn.n_unique(covariates) * 1.5, drawn["y"].n_unique() * 4) <= drawn.height
+        )
+        if are_whole and is_tabulated and has_few_values:
+            warn(
+                f"The weights in {variables.weights.label} look like counts of rows. If they are, "
+                "give them as counts: a weighted row is one observation, so this fit is too flat."
+            )
+    is_share = link.domain == (0, 1) and not drawn["y"].is_in([0.0, 1.0]).all()
+    if is_share and rows.is_counted and not variables.sd:
+        warn(
+            f"With counts and no sd, every counted row has the very same {variables.response}. If "
+            "that is a share of n trials, the bands are far too narrow: give "
+            'sd=SQL("sqrt(y * (1 - y) * n / nullif(n - 1, 0))"), or a row for each outcome.'
+        )
 
 
 def _terms(

@@ -32,6 +32,8 @@ def additive(
     exposure: Term | None = None,
     period: Mapping[Term, Length] | None = None,
     weights: Term | None = None,
+    counts: Term | None = None,
+    sd: Term | None = None,
     where: Term | None = None,
     cluster: Term | None = None,
     outside: str = "null",
@@ -41,8 +43,8 @@ def additive(
     """Fit g(E y) as a sum of curves, levels and lines. Each curve picks its scale and smoothness.
 
     Args:
-        source: As for `gpasql.fit`, like `weights`, `where`, `cluster`, `outside`, `connection`
-            and `client`.
+        source: As for `gpasql.fit`, like `weights`, `counts`, `sd`, `where`, `cluster`, `outside`,
+            `connection` and `client`.
         x: Columns or expressions: a curve for each number or time, up to 20, and an effect for
             each level of any text or boolean.
         y: The response.
@@ -70,7 +72,9 @@ def additive(
     chosen, outside = LINKS[choice("link", link, LINKS)], choice("outside", outside, OUTSIDE)
     if size and link != "log":
         raise GpaError("exposure applies to link='log'. Set that, or leave it out.")
-    shared = Variables.of("", y, weights=weights, where=where, cluster=cluster)
+    shared = Variables.of(
+        "", y, weights=weights, where=where, cluster=cluster, counts=counts, sd=sd
+    )
     variables = replace(shared, x=(), terms=curves, linear=lines, exposure=size)
     _check_terms([*curves, *lines], variables)
     periods = _periods({} if period is None else period, curves)

@@ -78,14 +78,18 @@ class Sample:
     weight: Floats
     stands_for: Floats
     exposure: Floats
+    #: One over the chance that it was drawn. A counted row stands for that times its count.
+    rarity: Floats
+    #: The variance of y among the rows that a counted row stands for.
+    spread: Floats
     #: By term, each row's key.
     keys: list[NDArray[np.uint16]]
 
     @classmethod
     def of(cls, terms: list[DesignTerm], drawn: pl.DataFrame, exposure: str | None) -> Self:
-        y, weight, stands_for, size = (
+        y, weight, rarity, copies, size = (
             drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
-            for name in ("y", "w", "stands_for", exposure)
+            for name in ("y", "w", "rarity", "copies", exposure)
         )
         intercept = Entries(np.zeros(drawn.height, np.int64), [np.ones(drawn.height)])
         entries, keys = [intercept], []
@@ -94,4 +98,16 @@ class Sample:
             entries.append(of_term)
             keys.append(of_rows.astype(np.uint16))
         design = Design(entries, [slice(0, 1), *term_columns(terms)])
-        return cls(design, y, weight, stands_for, size, keys)
+        spread = np.zeros(drawn.height)
+        if "sd" in drawn:
+            spread = np.where(copies > 1, drawn["sd"].to_numpy() ** 2 * (1 - 1 / copies), 0)
+        return cls(design, y, weight, rarity * copies, size, rarity, spread, keys)
+
+    def squares(self, residuals: Floats) -> Floats:
+        """The mean of r² over what each row stands for."""
+        return residuals**2 + self.weight**2 * self.spread
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether y is only ever 0 or 1, also within counted rows."""
+        return bool(np.allclose(self.y * (1 - self.y), self.spread, rtol=1e-6, atol=1e-12))

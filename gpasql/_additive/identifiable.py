@@ -73,8 +73,8 @@ def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
             cause = f"is collinear with {listing(sorted(names))}" if names else "hardly varies"
             raise GpaError(f"The covariate {term.variable.label!r} {cause}. Leave it out.")
         free[column] = False
-    if free.sum() > 1 and len(parts) + 1 >= len(weights):
-        raise GpaError(f"{len(weights):,} rows are too few for so many terms. Leave some out.")
+    if free.sum() > 1 and len(parts) + 1 >= (rows := round(sample.stands_for.sum())):
+        raise GpaError(f"{rows:,} rows are too few for so many terms. Leave some out.")
     return free
 
 
@@ -93,4 +93,4 @@ def separation(
     eta = sample.design.times(solution.coefficients)
     is_rate = link.domain[1] == 1
     is_fixed = np.abs(eta) > _SEPARATED if is_rate else eta < eta.max() - 2 * _SEPARATED
-    return Separation(names, bool(is_fixed.mean() > 0.05))
+    return Separation(names, bool(np.average(is_fixed, weights=sample.stands_for) > 0.05))

@@ -63,6 +63,7 @@ class Newton:
         self._terms, self._sample, self._link, self._free = terms, sample, link, free
         self._design, self._rows = sample.design, float(sample.stands_for.sum())
         self._counted = sample.weight * sample.stands_for
+        self._is_binary = link.domain == (0, 1) and sample.is_binary
         self._theta = np.zeros(self._design.size)
         mean = (self._counted @ sample.y) / (self._counted @ sample.exposure)
         if mean in link.domain:  # a sample may lack the rare events that the whole has
@@ -110,9 +111,11 @@ class Newton:
 
     def _fit_the_sample(self) -> Floats:
         """Gives A⁻¹."""
+        sample = self._sample
         for done in range(_MOST_STEPS):
-            residuals = self._residuals * self._sample.stands_for
-            noise = self._noise(float(residuals @ residuals), len(residuals))
+            residuals = self._residuals * sample.stands_for
+            squares = sample.squares(self._residuals) @ (sample.stands_for * sample.rarity)
+            noise = self._noise(float(squares), (sample.stands_for / sample.rarity).sum())
             each = np.full(len(self._curves), noise)
             step, inverse = self._step(self._design.sums(residuals), each, done < _CHOOSING)
             if step @ self._information @ step < noise * _CLOSE**2 * self._freedom:
@@ -121,7 +124,7 @@ class Newton:
 
     def _is_last(self, step: Floats, inverse: Floats, noise: float) -> bool:
         """A step errs as H does, by the sample's size; and under a link, by half its square."""
-        unseen = 1 - self._rows / (self._sample.stands_for**2).sum()
+        unseen = 1 - self._rows / (self._sample.stands_for @ self._sample.rarity)
         from_sample = step @ self._information @ step / noise * unseen / len(self._sample.y)
         from_link = (step**2 / 2) ** 2 / (noise * np.diag(inverse)) * (self._link is not IDENTITY)
         return bool(max(from_sample, from_link.max()) < _CLOSE**2)
@@ -142,9 +145,9 @@ class Newton:
         """φ, as Σ r² / Σ W. Zeros and ones have at least their binomial variance."""
         weight, sample = float(self._information[0, 0]), self._sample
         noise = squares / weight * rows / max(rows - self._freedom, 1)
-        if self._link.domain == (0, 1) and np.isin(sample.y, (0, 1)).all():
+        if self._is_binary:
             # On the sample alone, a row's noise counts for all that it stands for.
-            counted = self._counted if rows < self._rows else sample.weight
+            counted = sample.weight * sample.rarity if rows < self._rows else sample.weight
             noise = max(noise, np.average(counted, weights=sample.stands_for * self._weights))
         return float(max(noise, self._least_noise))
 
@@ -156,7 +159,9 @@ class Newton:
                 _NODE_PRIOR if isinstance(term, CurveTerm) else _PRIOR
             )
         # Scaled by the noise at the start, it is as weak in any units of y or of the weights.
-        unit = (self._residuals**2 @ self._sample.stands_for) / self._information[0, 0]
+        unit = (
+            self._sample.squares(self._residuals) @ self._sample.stands_for
+        ) / self._information[0, 0]
         return np.asarray(self._of_free(matrix) * unit * (self._link is not IDENTITY))
 
     def _penalty(self) -> Floats:

@@ -61,8 +61,8 @@ def _raked_squares(
     terms: list[DesignTerm], sample: Sample, fit: SampleFit, scores: ResidualSums
 ) -> Floats:
     # A thin sample's own squares are too few to trust where events are rare or tails are heavy.
-    share = 1 / sample.stands_for
-    squares = (share * fit.residuals**2 + (1 - share) * fit.noise * fit.weights) / share
+    share, expected = 1 / sample.rarity, fit.noise * fit.weights
+    squares = (share * sample.squares(fit.residuals) + (1 - share) * expected) * sample.stands_for
     each = zip(terms, sample.design.entries[1:], strict=True)
     bins = [entries.first for term, entries in each if not isinstance(term, LineTerm)]
     for _ in range(_RAKES):

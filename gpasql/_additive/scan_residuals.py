@@ -74,15 +74,16 @@ class ResidualScan:
 
     def _request(self, coefficients: Floats) -> Request:
         values, parts = {}, [write_sql.double(coefficients[0])]
-        r = f"({self.rows.weighted('(y - mu)')})"
-        sums = {"r": f"sum({r})", "rr": f"sum({r} * {r})"}
+        r, total = f"({self.rows.weighted('(y - mu)')})", self.rows.total
+        square = self.rows.weighted(self.rows.squared("(y - mu)"))
+        sums = {"r": total(r), "rr": total(self.rows.weighted(square))}
         for term, columns in zip(self.terms, term_columns(self.terms), strict=True):
             name, of_term = term.column, coefficients[columns]
             if isinstance(term, LineTerm):
                 centre, per = map(write_sql.double, (term.centre, 1 / term.scale))
                 values[f"line{name}"], sums[f"r{name}"] = (
                     f"({name} - {centre}) * {per}",
-                    f"sum({r} * line{name})",
+                    total(f"{r} * line{name}"),
                 )
                 parts.append(f"{write_sql.double(of_term[0])} * line{name}")
             else:
@@ -94,7 +95,7 @@ class ResidualScan:
             mean *= SqlTerm(self.rows.exposure)
         values["mu"] = mean.text
         if self._pearson != "rr":
-            sums["pearson"] = f"sum({r} * (y - mu) / ({self.link.slope(SqlTerm('mu'))} + 1e-300))"
+            sums["pearson"] = total(f"{square} / ({self.link.slope(SqlTerm('mu'))} + 1e-300)")
         keys = {f"key{term.column}": f"key{term.column}" for term in self._keyed}
         sets = [[name] for name in keys]
         if self.rows.is_clustered:
@@ -111,7 +112,7 @@ class ResidualScan:
             keys |= {name: f"({sql})::USMALLINT" for name, sql in nodes.items()} | self.rows.folds(
                 _FOLDS
             )
-            sums["weight"] = "sum(w)" if self.rows.is_weighted else "count(*)"
+            sums["weight"] = self.rows.moment(["w"] if self.rows.is_weighted else [])
         return Request(sums, keys, values, sets=sets, step="Summing residuals")
 
     def _by_fold(self, whole: pl.DataFrame, by_node: list[pl.DataFrame]) -> FoldResiduals:

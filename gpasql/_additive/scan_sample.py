@@ -7,8 +7,10 @@ import polars as pl
 
 from gpasql._additive.scan_residuals import key_sql, looked_up
 from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
+from gpasql._core import runs
 from gpasql._core.arrays import Bools, Ints
 from gpasql._engine.rows import Rows
+from gpasql._scan.request import Request, summed
 
 _DRAW = 4
 # The sample holds this share of the rows, within these sizes. A larger one saves scans.
@@ -20,16 +22,28 @@ _DENSER = 16
 
 
 def sample(rows: Rows, usable: int) -> pl.DataFrame:
-    """Rows at random, or all if they are few. Each `stands_for` some number of the whole."""
+    """Rows at random, or all if they are few. Each has its `rarity`: one over its chance."""
+    if rows.is_counted:  # they may be few, however many they stand for
+        stored = summed(rows, Request({"n": "count(*)"}, step="Counting rows"))["n"].item()
+        if stored <= _FEWEST_SAMPLED:
+            return _drawn(rows, 1.0, "true")
     size = np.clip(_SHARE * usable, _FEWEST_SAMPLED, _MOST_SAMPLED)
     return _drawn(rows, min(1.0, size / usable), "true")
+
+
+def typical(drawn: pl.DataFrame) -> pl.DataFrame:
+    """The sample with counted rows repeated in proportion, and each at least once."""
+    if "copies" not in drawn:
+        return drawn
+    repeated = runs.in_proportion((drawn["copies"] * drawn["rarity"]).to_numpy(), _FEWEST_SAMPLED)
+    return drawn[np.append(repeated, np.setdiff1d(np.arange(drawn.height), repeated))]
 
 
 def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> pl.DataFrame:
     """The sample with more of the rows in its thin bins, such as tails and rare levels."""
     keyed, rate = (
         [term for term in terms if not isinstance(term, LineTerm)],
-        1 / drawn["stands_for"][0],
+        drawn["rate"][0],
     )
     while rate < 1:
         index = [term.entries(term.keys(drawn[term.column])).first for term in keyed]
@@ -60,7 +74,9 @@ def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
     rows = rows.where(f"({condition})")
     # The limit is far above what chance could give, and only bounds the memory.
     sql = rows.sql("peek", size=str(4 * _MOST_SAMPLED))
-    return rows.run(sql, "Sampling", lambda parts: parts).select(*names, stands_for=1 / rate)
+    chance = (rate * pl.col("copies")).clip(upper_bound=1) if rows.is_counted else pl.lit(rate)
+    drawn = rows.run(sql, "Sampling", lambda parts: parts)
+    return drawn.select(*names, rate=rate, rarity=1 / chance)
 
 
 def _thin_bins(term: KeyedTerm, index: Ints) -> Bools:

@@ -34,6 +34,8 @@ def fit(
     bounds: Bounds = None,
     by: Terms | None = None,
     weights: Term | None = None,
+    counts: Term | None = None,
+    sd: Term | None = None,
     where: Term | None = None,
     outside: str = "null",
     pilot_size: int | None = None,
@@ -76,6 +78,8 @@ def fit(
         bounds: The grid's (low, high), or a pair for each covariate. Rows just outside still count.
         by: Columns whose groups each get a curve and a bandwidth.
         weights: A column of non-negative weights.
+        counts: A column of whole numbers: each row stands for so many, whose mean is its y.
+        sd: With `counts`, their sample standard deviation of y. Without it, they are identical.
         where: An SQL condition that rows must meet.
         outside: What to predict beyond the grid or in a gap: "null", "nearest", "zero" or "error".
         pilot_size: The rows in the pilot sample; 10,000 by default.
@@ -96,7 +100,7 @@ def fit(
         array([ 3., 17.])
     """
     started = time.perf_counter()
-    variables = Variables.of(x, y, by, weights, where, controls, cluster)
+    variables = Variables.of(x, y, by, weights, where, controls, cluster, counts, sd)
     options = Options.of(
         variables,
         bandwidth=bandwidth,

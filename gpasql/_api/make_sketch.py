@@ -24,6 +24,8 @@ def sketch(
     period: Length | None = None,
     by: Terms | None = None,
     weights: Term | None = None,
+    counts: Term | None = None,
+    sd: Term | None = None,
     where: Term | None = None,
     connection: Connection | None = None,
     client: Any = None,
@@ -34,8 +36,8 @@ def sketch(
     """Summarise rows so that they can be merged with others and fitted later.
 
     Args:
-        source: As for `gpasql.fit`, like `x`, `y`, `period`, `by`, `weights`, `where`,
-            `connection` and `client`.
+        source: As for `gpasql.fit`, like `x`, `y`, `period`, `by`, `weights`, `counts`, `sd`,
+            `where`, `connection` and `client`.
         kernel: With `degree`, `derivative` and `order`, decides which moments are kept. Any
             sketch serves `bandwidth="auto"`.
         bounds: Where the cells are finest. Give all parts the same if their ranges differ widely.
@@ -51,7 +53,7 @@ def sketch(
         50009
     """
     refuse_for_sketches(quantile=quantile, controls=controls, cluster=cluster)
-    variables = Variables.of(x, y, by, weights, where)
+    variables = Variables.of(x, y, by, weights, where, counts=counts, sd=sd)
     options = Options.of(
         variables,
         kernel=kernel,

@@ -85,6 +85,18 @@ CONFLICTS = (
         "For more, use bandwidth='auto'.",
     ),
     Conflict(
+        ("quantile",),
+        ("sd",),
+        "A mean and an sd do not give a quantile.",
+        "Roll the rows up by y as well, and give counts alone.",
+    ),
+    Conflict(
+        ("counts",),
+        ("bandwidth='pilot'", "bandwidth='oneshot'", "order='auto'"),
+        "These set single rows aside.",
+        "Use 'auto', 'cv' or a number, and a given order.",
+    ),
+    Conflict(
         (SKETCH,),
         (*_QUESTIONS, "bandwidth='pilot'", "bandwidth='oneshot'", "order='auto'"),
         "These need rows, and a sketch holds only sums of y by x.",

@@ -160,6 +160,8 @@ class Options:
             "period": self.period or variables.x[0].period,
             "controls": variables.controls,
             "cluster": variables.cluster,
+            "counts": variables.counts,
+            "sd": variables.sd,
         }
 
     def _check_values(self, variables: Variables) -> None:

@@ -68,6 +68,13 @@ def medians(run: Ints, values: Floats, weights: Floats) -> Floats:
     return values[order][reaching(run[order], weights[order], np.array([0.5]))[0][:, 0]]
 
 
+def in_proportion(counts: Floats, size: int) -> Ints:
+    """Each entry as often as it counts. Of more than `size` in all, evenly spaced ones."""
+    running = np.cumsum(counts)
+    size = min(size, round(running[-1]))
+    return np.asarray(np.searchsorted(running, (np.arange(size) + 0.5) * running[-1] / size))
+
+
 def unrolled(x: Floats, period: float) -> tuple[Floats, Ints]:
     """The places of one cycle, with those of the cycles beside it; and which each is a copy of."""
     source, turn = np.tile(np.arange(len(x)), 3), np.repeat([-1, 0, 1], len(x))

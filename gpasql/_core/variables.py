@@ -121,6 +121,9 @@ class Variables:
     where: str | None = None
     controls: tuple[Variable, ...] = ()
     cluster: Variable | None = None
+    #: How many rows each stands for, and their sample standard deviation of y about its y.
+    counts: Variable | None = None
+    sd: Variable | None = None
     #: Further columns to read if a source has them.
     also: tuple[str, ...] = ()
     #: An additive model has these in place of x: its curves and factors, and its straight lines.
@@ -138,12 +141,16 @@ class Variables:
         where: Term | None = None,
         controls: Terms | None = None,
         cluster: Term | None = None,
+        counts: Term | None = None,
+        sd: Term | None = None,
     ) -> Self:
         """Check the arguments that name variables."""
         covariates = several(x, "x")
         if not covariates:
             raise GpaError("x is empty. Name at least one covariate.")
         limits.check(len(covariates), limits.COVARIATES, "covariates", "Leave some out.")
+        if sd is not None and counts is None:
+            raise GpaError("sd applies to rows that each stand for several. Give counts too.")
         return cls(
             covariates,
             Variable.of(y, "y"),
@@ -152,18 +159,25 @@ class Variables:
             None if where is None else Variable.of(where, "where").label,
             () if controls is None else several(controls, "controls"),
             None if cluster is None else Variable.of(cluster, "cluster"),
+            None if counts is None else Variable.of(counts, "counts"),
+            None if sd is None else Variable.of(sd, "sd"),
         )
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        def optional(role: str) -> Variable | None:
+            return Variable.from_json(saved[role]) if saved.get(role) else None
+
         return cls(
             tuple(map(Variable.from_json, saved["x"])),
             Variable.from_json(saved["y"]),
             tuple(map(Variable.from_json, saved["by"])),
-            saved["weights"] and Variable.from_json(saved["weights"]),
+            optional("weights"),
             saved["where"],
             tuple(map(Variable.from_json, saved.get("controls", ()))),
-            (saved.get("cluster") and Variable.from_json(saved["cluster"])) or None,
+            optional("cluster"),
+            optional("counts"),
+            optional("sd"),
         )
 
     def as_json(self) -> dict[str, Any]:
@@ -183,7 +197,8 @@ class Variables:
 
     @property
     def all(self) -> tuple[Variable, ...]:
-        return (*self.measures, *self.by, *self.regressors, *filter(None, [self.cluster]))
+        single = filter(None, [self.cluster, self.counts, self.sd])
+        return (*self.measures, *self.by, *self.regressors, *single)
 
     @property
     def expressions(self) -> list[str]:

@@ -109,9 +109,9 @@ def measure(expression: str, variable: Variable) -> str:
 
 
 def sql_script() -> str:
-    """SQL that defines `gpa_fit` and `gpa_at`, to fit and predict in DuckDB with no Python.
+    """SQL that defines `gpa_cv`, `gpa_fit` and `gpa_at`, to fit in DuckDB with no Python.
 
-    They serve one numeric covariate, the Epanechnikov kernel and a given bandwidth.
+    They serve one covariate of numbers or times, and the Epanechnikov kernel.
 
     Returns:
         The text of the script.

@@ -47,6 +47,8 @@ _ALLOWED = {
     "x": (*_NUMERIC, *TIMES),
     "y": (*_NUMERIC, "duration"),
     "weights": (*_NUMERIC, "duration"),
+    "counts": _NUMERIC,
+    "sd": (*_NUMERIC, "duration"),
     "by": tuple(kind for kind in TYPES if kind != "time"),
     "controls": (*_NUMERIC, "duration", "text"),
     "terms": (*_NUMERIC, *TIMES, "text"),
@@ -131,6 +133,8 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         linear=each(variables.linear, "terms", regressors),
         exposure=variables.exposure and bound(variables.exposure, "terms", next(regressors)),
         cluster=variables.cluster and bound(variables.cluster, "cluster", "cluster"),
+        counts=variables.counts and bound(variables.counts, "counts", "copies"),
+        sd=variables.sd and bound(variables.sd, "sd", "sd"),
     )
     numeric = sum(not variable.is_factor for variable in variables.controls)
     limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
@@ -217,8 +221,7 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
         if kind is None or kind not in _ALLOWED[role]:
             wanted = {
                 "x": "numbers or dates",
-                "y": "numbers",
-                "weights": "numbers",
+                **dict.fromkeys(("y", "weights", "counts", "sd"), "numbers"),
                 "controls": "numbers or text",
                 "terms": "numbers, times or text",
             }.get(role, "plain values")

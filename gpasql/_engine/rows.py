@@ -57,7 +57,11 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Rows:
-    """Queries read `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster."""
+    """Queries read `observations`: x (or x1, x2, ...), y, w, group1, ..., z1, ..., cluster.
+
+    A counted row also has `copies`, and perhaps `sd`. Every sum over rows must come from `count` or
+    `total`, which take it as often as it counts.
+    """
 
     engine: Engine
     binding: Binding
@@ -115,6 +119,8 @@ class Rows:
         conditions = [f"isfinite({' + '.join(self.measures)})"]
         if self.is_weighted:
             conditions.append("w > 0")
+        if self.is_counted:
+            conditions.append("copies > 0")
         conditions += [f"{name} IS NOT NULL" for name in self.factors]
         if self.variables.cluster:
             conditions.append("cluster IS NOT NULL")
@@ -153,6 +159,33 @@ class Rows:
         return f"w * {sql}" if self.is_weighted else sql
 
     @property
+    def is_counted(self) -> bool:
+        return self.variables.counts is not None
+
+    def count(self, condition: str = "") -> str:
+        """SQL for the number of rows, or of those that meet a condition."""
+        if self.is_counted:
+            return f"coalesce(sum(CASE WHEN {condition or 'true'} THEN copies END), 0)::BIGINT"
+        return f"count(nullif({condition}, false))" if condition else "count(*)"
+
+    def total(self, sql: str) -> str:
+        """SQL for the sum of a value over the rows."""
+        return f"sum(copies * ({sql}))" if self.is_counted else f"sum({sql})"
+
+    def squared(self, deviation: str) -> str:
+        """SQL for the square of y less some value, as its mean over what a row stands for."""
+        if not self.variables.sd:
+            return f"{deviation} * {deviation}"
+        spread = "CASE WHEN copies > 1 THEN sd * sd * (copies - 1) / copies ELSE 0 END"
+        return f"({deviation} * {deviation} + {spread})"
+
+    def moment(self, factors: Sequence[str], deviation: str = "y") -> str:
+        """SQL for the sum of a product, whose factors may include a `deviation` of y."""
+        if list(factors).count(deviation) == 2:
+            factors = [*(f for f in factors if f != deviation), self.squared(deviation)]
+        return self.total(" * ".join(factors)) if factors else self.count()
+
+    @property
     def is_clustered(self) -> bool:
         return self.variables.cluster is not None and not self.is_independent
 
@@ -171,10 +204,12 @@ class Rows:
         return self._results[sql]
 
     def peek(self) -> pl.DataFrame | None:
-        """The first rows if they can save a scan: there are some, in files and in no groups."""
+        """The first rows if they can save a scan: some plain ones, in files and in no groups."""
         return (
             self.first_rows()
-            if self.engine.files and not (self.groups or self.numbered) and self.first_rows().height
+            if self.engine.files
+            and not (self.groups or self.numbered or self.is_counted)
+            and self.first_rows().height
             else None
         )
 
@@ -222,11 +257,15 @@ class Rows:
 
         It takes in the columns that a sketch has, or else `every` one.
         """
-        columns = self.binding.columns if every else [*self.measures, *self.groups]
+        columns = self.binding.columns if every else [*self.measures, *self.groups, *self._counting]
         sql = self.sql("digest", columns=", ".join(columns))
         parts = self.run(sql, "Identifying the rows", lambda parts: parts)
         text = f"{parts['n'].sum()}:{sum(map(int, parts['hashes']))}"
         return hashlib.md5(text.encode(), usedforsecurity=False).hexdigest()[:16]
+
+    @property
+    def _counting(self) -> list[str]:
+        return [name for name in ("copies", "sd") if name in self.binding.columns]
 
     def empty_columns(self) -> list[str]:
         """The labels of the variables that no row has a value of, if there are any rows."""
@@ -253,6 +292,8 @@ class Rows:
         """The same rows with a column `draw`: a random number that the seed and the row fix."""
         salt = np.random.SeedSequence([seed, purpose]).generate_state(1, np.uint64)[0]
         draw = f"hash(xor(({PARTITION}::UBIGINT << 40) + {ROW}::UBIGINT, {salt}::UBIGINT))"
+        if self.is_counted:  # a row is as much likelier to be drawn as it counts for more
+            draw = f"{draw} // greatest(TRY_CAST({self.binding.columns['copies']} AS UBIGINT), 1)"
         binding = replace(self.binding, columns={**self.binding.columns, "draw": draw})
         return replace(self, binding=binding, numbered=True)
 

@@ -73,16 +73,20 @@ class _Catalog:
             "WHERE starts_with(lower(function_name), ?)",
             [name],
         ).fetchall()
-        ((in_memory,),) = con.execute(
-            "SELECT path IS NULL AND NOT readonly FROM duckdb_databases() "
-            "WHERE database_name = current_database()"
-        ).fetchall()
         marker = f"{name} (gpasql slot)"
         udfs = {function for place, function in functions if place == "system"}
         if marker not in udfs and udfs & {name, f"{name}_se"}:
             raise GpaError(f"DuckDB already has a function {name!r}. Choose another name.")
         macros = {function for place, function in functions if place != "system"}
-        return cls(marker, udfs, macros, ("temp", name) in functions or not in_memory)
+        return cls(marker, udfs, macros, ("temp", name) in functions or not is_in_memory(con))
+
+
+def is_in_memory(con: Connection) -> bool:
+    ((answer,),) = con.execute(
+        "SELECT path IS NULL AND NOT readonly FROM duckdb_databases() "
+        "WHERE database_name = current_database()"
+    ).fetchall()
+    return bool(answer)
 
 
 def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog: _Catalog) -> None:
@@ -93,7 +97,7 @@ def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog:
         _slots.append(slot)
         number = _slots.index(slot)
         slot.functions.append(lambda: number)
-        _create(con, catalog.marker, slot.functions[-1], [], "BIGINT", side_effects=True)
+        create(con, catalog.marker, slot.functions[-1], [], "BIGINT", side_effects=True)
     for name, interpolant in interpolants.items():
         slot.interpolants[interpolant.column] = interpolant
         # A macro keeps its name from a UDF, so it is made to pass calls on.
@@ -101,7 +105,7 @@ def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog:
         udf = f"{name} (gpasql udf)" if has_macro else name
         if udf.lower() not in catalog.udfs:
             slot.functions.append(_function(slot, interpolant.column))
-            _create(
+            create(
                 con,
                 udf,
                 slot.functions[-1],
@@ -120,7 +124,7 @@ def _register_udfs(con: Connection, interpolants: dict[str, Predictor], catalog:
             )
 
 
-def _create(con: Connection, name: str, *arguments: Any, **options: Any) -> None:
+def create(con: Connection, name: str, *arguments: Any, **options: Any) -> None:
     """After a ROLLBACK the function is gone, but only a new cursor has forgotten its name."""
     try:
         con.create_function(name, *arguments, **options)

@@ -45,7 +45,7 @@ def in_bins(
     sums = {**row_totals(rows), **request.sums, **(extremes(column) if ends else {})}
     if column != "y":
         values[f"d{axis}"] = lookup.less(column, f"anchor_{column}", bin_plan.anchor)
-        sums[f"offset{axis}"] = f"sum({rows.weighted(f'd{axis}')})"
+        sums[f"offset{axis}"] = rows.total(rows.weighted(f"d{axis}"))
     return replace(
         request,
         values={**values, **request.values},
@@ -86,4 +86,4 @@ def key_columns(table: pl.DataFrame) -> list[str]:
 
 
 def row_totals(rows: Rows) -> dict[str, str]:
-    return {"n": "count(*)"} | ({"w": "sum(w)"} if rows.is_weighted else {})
+    return {"n": rows.count()} | ({"w": rows.total("w")} if rows.is_weighted else {})

@@ -61,10 +61,10 @@ def in_cells(
             on_grid.append(f"{x} BETWEEN {low} AND {high}")
     if on_grid:
         values["on_grid"] = " AND ".join(on_grid)
-    request = _moments(extent, lookup, basis, plan.cuts, plan.is_closed, values, keys)
+    request = _moments(rows, extent, lookup, basis, plan.cuts, plan.is_closed, values, keys)
     sums = {**request.sums, **(extremes("x") if ends else {})}
     if on_grid:
-        sums["beyond"] = "count(nullif(on_grid, true))"
+        sums["beyond"] = rows.count("NOT on_grid")
     if with_unusable:
         request = replace(request, keys=if_usable(request.keys), with_unusable=True)
 
@@ -106,7 +106,7 @@ def in_sketch_cells(
         scaled[f"t{u}"] = f"{t} / pow(2, doublings_{u})"
         keys |= {exponent(axis): f"doublings_{u}", cell(axis): f"floor(t{u})"}
     cuts = (0.0 if closed else None,) * basis.dims
-    table = summed(rows, _moments(extent, lookup, basis, cuts, closed, scaled, keys))
+    table = summed(rows, _moments(rows, extent, lookup, basis, cuts, closed, scaled, keys))
     base = exponents[table["curve"].to_numpy()].T
     return checked(table, basis).with_columns(
         pl.col(exponent(i)) + nearest for i, nearest in enumerate(base)
@@ -135,6 +135,7 @@ def checked(table: pl.DataFrame, basis: Basis) -> pl.DataFrame:
 
 
 def _moments(
+    rows: Rows,
     extent: Extent,
     lookup: Lookup,
     basis: Basis,
@@ -154,4 +155,4 @@ def _moments(
         **{u: f"t{u} - floor(t{u})" for u in places},
         "y": lookup.less("y", "centre", extent.centre),
     }
-    return Request({moment.name: moment.sql for moment in basis.moments}, keys, values, lookup)
+    return Request({m.name: rows.moment(m.factors) for m in basis.moments}, keys, values, lookup)

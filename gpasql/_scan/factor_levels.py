@@ -21,7 +21,7 @@ def listed_levels(rows: Rows, limit: int, remedy: str) -> list[pl.Series]:
     if may_be_identifiers(rows, factors):
         _refuse_identifiers(rows, limit, remedy)
     sets, keys = [[name] for name in factors], {name: name for name in factors}
-    table = summed(rows, Request({"n": "count(*)"}, keys, sets=sets, step="Listing levels"))
+    table = summed(rows, Request({"n": rows.count()}, keys, sets=sets, step="Listing levels"))
     levels = [table[name].drop_nulls().unique().sort() for name in factors]
     limits.check(sum(map(len, levels)), limit, "levels of fixed effects", remedy)
     for name in factors:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from gpasql._core import runs
 from gpasql._core.arrays import Floats
 from gpasql._core.options import Options
 from gpasql._engine.rows import SAMPLE_ROWS, Rows
@@ -77,13 +78,23 @@ def guess_from_survey(rows: Rows, columns: Sequence[str], extent: Extent) -> Gue
 
 
 def random_rows(rows: Rows) -> pl.DataFrame:
-    return rows.with_draw(0, _OUTLINE_DRAW).sample(SAMPLE_ROWS)
+    """Counted rows are repeated, in proportion to the rows that each stands for."""
+    drawn = rows.with_draw(0, _OUTLINE_DRAW).sample(SAMPLE_ROWS)
+    if not (rows.is_counted and drawn.height):
+        return drawn
+    # A row whose count is under this was in the sample only by chance, and stands for this many.
+    least = 2.0**64 / max(drawn["draw"][-1], 1) if drawn.height == SAMPLE_ROWS else 1
+    return drawn[runs.in_proportion(np.maximum(drawn["copies"].to_numpy(), least), SAMPLE_ROWS)]
 
 
 def _typical_rows(rows: Rows, columns: Sequence[str], is_in_order: bool = False) -> list[Floats]:
     """The first rows or, if those show that the rows are in some order, a random sample."""
     sample = rows.first_rows()
-    if is_in_order or not all(_has_alike_halves(sample[column].to_numpy()) for column in columns):
+    if (
+        is_in_order
+        or rows.is_counted
+        or not all(_has_alike_halves(sample[column].to_numpy()) for column in columns)
+    ):
         sample = random_rows(rows)
     return [sample[column].to_numpy() for column in columns]
 

@@ -80,7 +80,8 @@ def scan_means(rows: Rows, options: Options, known: Extent | None = None) -> Bin
     weighted, dims = rows.is_weighted, len(rows.x)
 
     def request(lookup: Lookup, extent: Extent) -> Request:
-        sums = {m.name: m.sql for m in (bin_table.unweighted(m, weighted) for m in bin_table.SUMS)}
+        moments = (bin_table.unweighted(moment, weighted) for moment in bin_table.SUMS)
+        sums = {moment.name: rows.moment(moment.factors) for moment in moments}
         return Request(sums, rows.folds(), {"y": lookup.less("y", "centre", extent.centre)})
 
     def counts(extent: Extent) -> list[Floats]:

@@ -14,6 +14,7 @@ from gpasql._core.errors import GpaError
 from gpasql._core.options import Options
 from gpasql._core.unfittable import fittable
 from gpasql._engine.rows import Rows
+from gpasql._scan import count_checks
 from gpasql._scan.key_checks import check_keys
 from gpasql._scan.lookup import Lookup
 from gpasql._scan.request import Request, ScanPlan, extremes, if_usable, settled, summed
@@ -103,15 +104,19 @@ def surveyed(rows: Rows, ranged: Sequence[str] = ()) -> Extent:
     values = if_usable({name: name for name in (*ranged, "y")})
     sums = {
         **extremes(*ranged),
-        "n": "count(*)",
-        "n_usable": "count(y)",
+        "n": rows.count("copies BETWEEN 0 AND 2 ** 53" if rows.is_counted else ""),
+        "n_usable": rows.count("y IS NOT NULL AND copies <= 2 ** 53")
+        if rows.is_counted
+        else "count(y)",
         # The middle one of three, which a single outlier cannot spoil.
         "typical_y": "list_sort([any_value(y), avg(y), last(y) FILTER (y IS NOT NULL)], 'ASC')[2]",
     }
     if rows.is_weighted:  # a negative weight makes its row unusable, and must still be seen
         sums["min_w"] = "min(CASE WHEN NOT isnan(w) THEN w END)"
+    sums |= count_checks.faults(rows)
     groups = {name: name for name in rows.groups}
     table = summed(rows, Request(sums, groups, values, with_unusable=True, step="Surveying"))
+    count_checks.refuse_faults(table, rows)
     if rows.groups:
         _check_groups(table.height)
         table = table.sort(rows.groups, nulls_last=True)
@@ -219,7 +224,7 @@ def _counting(rows: Rows, extent: Extent, x: str, zoom: _Zoom) -> ScanPlan[_Zoom
     above = f"{bins} + (t > {bins + 1})::INTEGER"
     request = Request(
         # Bins keep their exact ends, so that an empty range is crossed in one step.
-        sums={**extremes(x), "n": "count(*)"},
+        sums={**extremes(x), "n": rows.count()},
         keys={
             "bin": f"CASE WHEN t < 0 THEN -1 WHEN t < {bins} THEN floor(t) ELSE {above} END::INT2"
         },

@@ -40,10 +40,6 @@ class Moment(NamedTuple):
         """Its column in SQL and in a saved sketch, such as "wyuu". The count of rows is "n"."""
         return "".join(self.factors) or "n"
 
-    @property
-    def sql(self) -> str:
-        return f"sum({' * '.join(self.factors)})" if self.factors else "count(*)"
-
 
 def cell(axis: int) -> str:
     """The name of the column that numbers cells along an axis."""

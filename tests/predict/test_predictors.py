@@ -349,6 +349,26 @@ def test_fitting_in_plain_sql(run, shell, here, h, outlier):
     )
 
 
+@pytest.mark.parametrize("kind", ["DOUBLE", "INTEGER", "DATE"])
+def test_cross_validation_in_plain_sql(run, shell, here, kind):
+    frame = curve(20_000).with_columns(x=(pl.col("x") * 2000).round())
+    frame.write_parquet("rows.parquet")
+    (here / "gpa.sql").write_text(run("script").stdout)
+    x, day = ("DATE '2000-01-01' + x::INTEGER", 86400e6) if kind == "DATE" else (f"x::{kind}", 1)
+    found = shell(
+        f""".read gpa.sql
+        CREATE VIEW rows AS SELECT {x} AS x, y, x AS day FROM 'rows.parquet';
+        CREATE TABLE fitted AS FROM gpa_fit('rows', x, y, gpa_cv('rows', x, y));
+        CREATE TABLE chosen AS SELECT gpa_cv('rows', x, y) AS h;
+        SELECT gpa_number(h), gpa_at('fitted', x), gpa_at('fitted', NULL)
+        FROM rows, chosen WHERE day = 1000 LIMIT 1;"""
+    )
+    h, estimate, at_null = pl.read_csv(found).row(0)
+    given, chosen = (gpasql.fit(frame, "x", "y", bandwidth=b) for b in (h / day, "cv"))
+    assert given.to_dict()["error"] ** 2 == pytest.approx(chosen.to_dict()["error"] ** 2, rel=3e-4)
+    assert (estimate, at_null) == (pytest.approx(given.predict(1000)[0], rel=1e-6), None)
+
+
 FRAME = curve(600)
 
 

@@ -63,7 +63,8 @@ class _Roles:
             return {v.label.casefold(): v for v in some if v and not v.is_sql}
 
         labels = by_name([*variables.by, variables.cluster])
-        return cls(set(by_name(variables.all)), set(by_name(variables.measures)), labels)
+        numbers = [*variables.measures, variables.counts, variables.sd]
+        return cls(set(by_name(variables.all)), set(by_name(numbers)), labels)
 
     def is_measure(self, name: str) -> bool:
         return name.casefold() in self.measures

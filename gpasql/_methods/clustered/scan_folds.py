@@ -54,7 +54,9 @@ class FoldSums:
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
         y = lookup.less("y", "centre", self.extent.centre)
         return self._summed(
-            Request({"wy": f"sum({self.rows.weighted('y')})"}, values={"y": y}, lookup=lookup)
+            Request(
+                {"wy": self.rows.total(self.rows.weighted("y"))}, values={"y": y}, lookup=lookup
+            )
         )
 
     def of_rows_below(self) -> list[pl.DataFrame]:
@@ -62,7 +64,7 @@ class FoldSums:
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
         by_entry, lines = every_entry(self._bin_plan), {}
         values = {"entry": entry_of(self._bin_plan, key_of(self._bin_plan, "x", "t0"), lookup)}
-        sums = {"ww": "sum(w * w)" if self.rows.is_weighted else "count(*)"}
+        sums = {"ww": self.rows.moment(["w", "w"] if self.rows.is_weighted else [])}
         for which, curves in enumerate(zip(*self.fits, strict=True)):
             # Within a bin, the quantile is taken to be a straight line.
             start, end = (self._at_edges(curves, share).ravel() for share in (0, 1))
@@ -70,7 +72,7 @@ class FoldSums:
             rise = by_entry.number(f"rise{which}", end - start)
             lines[f"line{which}"] = f"{at_start} + {rise} * (t0 - floor(t0))"
             is_below = f"(y <= line{which})::DOUBLE"
-            sums[f"below{which}"] = f"sum({self.rows.weighted(is_below)})"
+            sums[f"below{which}"] = self.rows.total(self.rows.weighted(is_below))
         request = Request(sums, values=values, lookup=lookup, by_entry=ByEntry(by_entry, lines))
         return self._summed(request)
 

@@ -26,7 +26,6 @@ from gpasql._scan.survey import LARGE_TABLE
 from gpasql._sums import budget
 from gpasql._sums.bin_table import Bins, bins_along
 from gpasql._sums.extent import Extent
-from gpasql._sums.moments import Moment
 
 # The most that one GROUP BY of the bins and all fixed effects at once may hold.
 _MOST_JOINT_SUMS = 2**20
@@ -125,7 +124,7 @@ class Controls:
             keys = {name: self._level_keys[name] for name in self._joint_keys(extent)}
             sums = self._sums(self._w, self._numeric, 2)
             if self.rows.is_weighted:
-                sums["ww"] = "sum(w * w)"
+                sums["ww"] = self.rows.total("w * w")
             return Request(sums, keys, self._centred(lookup, extent))
 
         job = Job(["x"], lambda extent: [self._bin_counts(extent)], request, small_table=0)
@@ -281,16 +280,20 @@ class Controls:
         centres = {"y": extent.centre, **self._centres}
         return {f"{name}_": lookup.less(name, "centre", centre) for name, centre in centres.items()}
 
-    @staticmethod
-    def _sums(weight: str, numeric: list[str], most: int) -> dict[str, str]:
+    def _sums(self, weight: str, numeric: list[str], most: int) -> dict[str, str]:
         """Σ weight, and the same times up to `most` of some numeric columns."""
+        factors = list(weight)
+        if weight == "ee":  # e is w times a residual
+            factors = [*self._w * 2, self.rows.squared("residual")]
         chosen = (
             names
             for count in range(most + 1)
             for names in itertools.combinations_with_replacement(numeric, count)
         )
         return {
-            f"sum_{''.join(names)}": Moment(0, (*weight, *(f"{name}_" for name in names))).sql
+            f"sum_{''.join(names)}": self.rows.moment(
+                [*factors, *(f"{name}_" for name in names)], "y_"
+            )
             for names in chosen
         }
 
@@ -313,5 +316,6 @@ class Controls:
             "entry": entry_of(bin_plan, "bin0", lookup),
             "net": f"y_ - ({self._explained(lookup, effects)})",
         }
-        e = self.rows.weighted(f"(net - {by_entry.number('fitted', fitted)})")
-        return _Residual(values, ByEntry(by_entry, {"e": e}))
+        residual = f"(net - {by_entry.number('fitted', fitted)})"
+        further = {"residual": residual, "e": self.rows.weighted(residual)}
+        return _Residual(values, ByEntry(by_entry, further))

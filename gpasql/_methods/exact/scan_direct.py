@@ -42,7 +42,7 @@ def sums_at(
         weight="w" if rows.variables.weights else "1.0e0",
         kernel=" * ".join(_formula(kernel, v) for v in offsets),
         inside=" AND ".join(f"abs({v}) <= {kernel.reach}" for v in offsets),
-        sums=[f"{moment.sql} AS {moment.name}" for moment in wanted],
+        sums=[f"{rows.moment(moment.factors)} AS {moment.name}" for moment in wanted],
     )
     table = rows.run(sql, "Summing at each point", lambda parts: merged(parts, ["point"]))
     every = pl.DataFrame({"point": np.arange(len(points))})

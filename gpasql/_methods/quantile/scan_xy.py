@@ -73,7 +73,7 @@ def _y_bins(extent: Extent, options: Options) -> Floats:
 
 def _request(rows: Rows, options: Options) -> Request:
     folds = rows.folds() if options.bandwidth is None else {}
-    return Request({"ww": "sum(w * w)"} if rows.is_weighted else {}, folds)
+    return Request({"ww": rows.total("w * w")} if rows.is_weighted else {}, folds)
 
 
 def _with_squares(table: pl.DataFrame) -> pl.DataFrame:

@@ -93,6 +93,8 @@ def formula(variables: Variables) -> str:
         text += f", by {', '.join(v.label for v in variables.by)}"
     if variables.weights:
         text += f", weighted by {variables.weights.label}"
+    if variables.counts:
+        text += f", counted by {variables.counts.label}"
     if variables.cluster:
         text += f", clustered by {variables.cluster.label}"
     return printable(f"{text}, where {variables.where}" if variables.where else text)

@@ -14,6 +14,7 @@ import pytest
 
 import gpasql
 from gpasql import SQL, GpaError, GpaWarning
+from helpers import rollups
 from helpers.samples import assert_close_curves, assert_same_model, curve, split
 from helpers.typed_values import rows_of
 
@@ -213,6 +214,18 @@ def test_sparks_own_names_and_a_share_of_a_core(spark):
     with pytest.raises(GpaError, match="already has a function 'exp'"):
         gpasql.fit(ROWS, "x", "y").register(spark, "EXP")
     assert spark_session.threads("0.5") == 1
+
+
+@pytest.mark.parametrize("design", rollups.DESIGNS)
+def test_the_manuals_rollup(spark, design):
+    def rolled_up(rows):
+        x = "CAST(x AS DOUBLE) AS x"
+        spark.createDataFrame(rows.to_arrow()).selectExpr(x, "y").createOrReplaceTempView(
+            "measurements"
+        )
+        return spark.sql(rollups.QUERY).toArrow()
+
+    rollups.assert_fits_as_the_rows_do(design, rolled_up)
 
 
 def test_an_additive_model(on_spark, spark, frame):
