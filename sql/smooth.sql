@@ -31,7 +31,8 @@ gpa_groups AS MATERIALIZED (
 -- Bins keep 11 digits of x's distance from that row, and 8 of its distance from zero.
 gpa_bins AS (
     SELECT
-        curve, count(*) AS n, min(x) AS least, sum(dx) AS dx, sum(dy) AS dy, sum(dy * dy) AS dyy
+        curve, count(*) AS n, first(x) AS one, last(x) AS other,
+        sum(dx) AS dx, sum(dy) AS dy, sum(dy * dy) AS dyy
     FROM (
         SELECT curve, x, x - x0 AS dx, y - y0 AS dy
         FROM gpa_rows JOIN gpa_groups ON gpa_rows.g IS NOT DISTINCT FROM gpa_groups.g

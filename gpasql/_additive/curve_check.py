@@ -29,6 +29,8 @@ _MOST_WITH_NO_CYCLE = 1024
 _MOST_INFLATION = 25
 # Where events are rare, residuals still count as if they had this share of the usual variance.
 _LEAST_VARIANCE = 0.1
+# A miss gets no warning if it is under this share of both the noise's variance and η's spread.
+_SLIGHT = 0.01
 
 
 class CurveCheck(NamedTuple):
@@ -99,6 +101,8 @@ def _checked(
     )
     misfit = lack_of_fit(bins, known)
 
+    verdict, missed = misfit.verdicts[0], np.average(misfit.missed, weights=rows)
+    is_slight = missed < _SLIGHT * min(bins.squares.sum() / rows.sum(), _SLIGHT * y_variance)
     on_link = misfit.missed * runs.ratio(scale, weight) ** 2
     cycles = misfit.cycles[0] * term.intervals / max(np.ptp(term.place(key)), 1)
     wanted = min(term.intervals * (2 if spent > _FOLLOWING else 4), _MOST_WITH_NO_CYCLE)
@@ -106,7 +110,7 @@ def _checked(
         wanted = 2 * term.intervals if spent > _HELD_BACK else max(wanted, _PER_CYCLE * cycles)
     summed_variance = np.diag(solution.covariance)[columns][nearest] * weight @ rows
     return CurveCheck(
-        verdict=misfit.verdicts[0],
+        verdict=min(verdict, Verdict.MISSES_LOCALLY) if is_slight else verdict,
         missed=np.interp(np.arange(term.size), term.place(key), on_link),
         wanted=int(wanted) if _FEWEST_PER_CYCLE * cycles <= MOST_INTERVALS else 0,
         inflation=runs.ratio(summed_variance, solution.noise * (1 + freedom.sum(keepdims=True)))[0],

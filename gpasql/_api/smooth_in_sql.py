@@ -4,14 +4,11 @@ Its macro, `sql/smooth.sql`, rolls the rows up into fine bins. So it sees all th
 A function in Python then fits those bins as counted rows, and hands back the grid.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import duckdb
 import numpy as np
 import polars as pl
 import pyarrow as pa
-from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from gpasql._api.fit import fit
 from gpasql._core import units, write_sql
@@ -23,7 +20,7 @@ from gpasql._core.variables import Kind, Variable
 from gpasql._io import database
 from gpasql._model.model import Model
 from gpasql._predict import duckdb_udf
-from gpasql._predict.duckdb_udf import Connection
+from gpasql._predict.duckdb_udf import Connection, Function
 
 #: By the start of the name of x's type, in the order in which to try them.
 _KINDS: dict[str, Kind] = {
@@ -32,6 +29,8 @@ _KINDS: dict[str, Kind] = {
     "TIME": "time",
     "INTERVAL": "duration",
 }
+# A value stands for its bin if it lies within this share of the bin's width from their mean.
+_TIED = 0.05
 _POINTS = (
     "STRUCT(curve BIGINT, place DOUBLE, estimate DOUBLE, se DOUBLE, lower DOUBLE, upper DOUBLE)[]"
 )
@@ -55,26 +54,12 @@ def register(con: Connection) -> None:
         >>> curve.columns
         ['group', 'x', 'estimate', 'se', 'lower', 'upper']
     """
-    if not isinstance(con, Connection):
-        raise GpaError("register needs a DuckDB connection, such as duckdb.connect().")
-    functions: dict[str, tuple[Callable[..., Any], str, PythonUDFType]] = {
-        "gpasql cycle": (_cycle, "DOUBLE", PythonUDFType.NATIVE),
-        "gpasql cycle start": (_cycle_start, "DOUBLE", PythonUDFType.NATIVE),
-        "gpasql smooth": (_smooth, _POINTS, PythonUDFType.ARROW),
-    }
-    script = write_sql.sql_script() + write_sql.template("smooth")
-    try:
-        query = "SELECT function_name FROM duckdb_functions() WHERE function_name LIKE 'gpasql %'"
-        present = {name for (name,) in con.execute(query).fetchall()}
-        for name, (function, returns, kind) in functions.items():
-            if name not in present:
-                options = {"type": kind, "null_handling": FunctionNullHandling.SPECIAL}
-                duckdb_udf.create(con, name, function, None, con.sqltype(returns), **options)
-        if not duckdb_udf.is_in_memory(con):
-            script = script.replace("REPLACE MACRO", "REPLACE TEMPORARY MACRO")
-        con.execute(script)
-    except duckdb.Error as error:
-        raise GpaError(f"Cannot register gpa_smooth: {error}. Check the connection.") from None
+    functions = [
+        Function("gpasql cycle", _cycle, "DOUBLE"),
+        Function("gpasql cycle start", _cycle_start, "DOUBLE"),
+        Function("gpasql smooth", _smooth, _POINTS, takes_arrow=True),
+    ]
+    duckdb_udf.install(con, functions, write_sql.sql_script() + write_sql.template("smooth"))
 
 
 def _covariate(sql_type: str) -> Variable:
@@ -123,13 +108,16 @@ def _smooth(bins, groups, *constants):  # type: ignore[no-untyped-def]
 def _rollup(bins: pl.DataFrame, x: Variable) -> pl.DataFrame:
     col, n = pl.col, pl.col("n")
     mean = col("x0") + col("dx") / n
-    # The mean of a tied x is that very value, but for rounding.
-    is_tied = (mean - col("least")).abs() <= 2.0**-44 * (col("x0").abs() + col("least").abs())
+    # A value of x that most of a bin's rows share lies almost at their mean, and is kept exactly.
+    one, other = col("one"), col("other")
+    nearer = pl.when((one - mean).abs() < (other - mean).abs()).then(one).otherwise(other)
+    width = pl.min_horizontal((mean - col("x0")).abs() * 2.0**-10, mean.abs() * 2.0**-7)
+    is_tied = (mean - nearer).abs() <= _TIED * width + 2.0**-44 * (col("x0").abs() + mean.abs())
     squares = (col("dyy") - col("dy") ** 2 / n).clip(0)
     rollup = bins.select(
         "label",
         "n",
-        x=pl.when(is_tied).then("least").otherwise(mean),
+        x=pl.when(is_tied).then(nearer).otherwise(mean),
         y=col("y0") + col("dy") / n,
         sd=pl.when(n > 1).then((squares / (n - 1)).sqrt()),
     )
@@ -142,7 +130,7 @@ def _points(model: Model, about: pl.DataFrame, level: float) -> pl.DataFrame:
     if fitted.keys:
         labels = pl.DataFrame({"label": fitted.keys[0]})
         about = labels.join(about, on="label", nulls_equal=True, maintain_order="left")
-    places = [np.union1d(curve.axes()[0], curve.masses.x) for curve in fitted.curves]
+    places = list(map(_places, fitted.curves))
     at = np.concatenate(places)
     of_point = about[np.repeat(np.arange(about.height), list(map(len, places)))]
     ends = zip(fitted.curves, places, about["low"], about["high"], strict=True)
@@ -153,6 +141,14 @@ def _points(model: Model, about: pl.DataFrame, level: float) -> pl.DataFrame:
         units.shown_places(inside, x), of_point["label"] if fitted.keys else None, level
     )
     return pl.DataFrame({"curve": of_point["curve"], "place": shown}).hstack(band)
+
+
+def _places(curve: Curve) -> Floats:
+    """The curve takes up again just after a point mass, so that ASOF JOIN finds each."""
+    grid, masses = curve.axes()[0], curve.masses.x
+    after = masses + np.interp(masses, grid, np.gradient(grid)) / 1000
+    after = after[:0] if curve.keeps_values else after[after < grid[-1]]
+    return np.unique(np.concatenate([grid, masses, after]))
 
 
 def _out_to_the_rows(curve: Curve, places: Floats, low: float, high: float) -> Floats:

@@ -32,6 +32,7 @@ _PLAIN = {
     "COLUMN_REF",
     "CONSTANT",
     "CAST",
+    "TYPE",
     "COMPARISON",
     "BETWEEN",
     "CONJUNCTION",

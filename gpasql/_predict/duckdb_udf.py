@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import duckdb
 import pyarrow as pa
@@ -79,6 +79,34 @@ class _Catalog:
             raise GpaError(f"DuckDB already has a function {name!r}. Choose another name.")
         macros = {function for place, function in functions if place != "system"}
         return cls(marker, udfs, macros, ("temp", name) in functions or not is_in_memory(con))
+
+
+class Function(NamedTuple):
+    """A Python function behind a macro, and the SQL type that it returns."""
+
+    name: str
+    body: Callable[..., Any]
+    returns: str
+    takes_arrow: bool = False
+
+
+def install(con: object, functions: list[Function], macros: str) -> None:
+    """Functions that hold no model, and a script of macros that call them."""
+    if not isinstance(con, Connection):
+        raise GpaError("register needs a DuckDB connection, such as duckdb.connect().")
+    try:
+        query = "SELECT function_name FROM duckdb_functions() WHERE function_name LIKE 'gpasql %'"
+        present = {name for (name,) in con.execute(query).fetchall()}
+        for name, body, returns, takes_arrow in functions:
+            if name not in present:
+                kind = PythonUDFType.ARROW if takes_arrow else PythonUDFType.NATIVE
+                options = {"type": kind, "null_handling": FunctionNullHandling.SPECIAL}
+                create(con, name, body, None, con.sqltype(returns), **options)
+        if not is_in_memory(con):
+            macros = macros.replace("REPLACE MACRO", "REPLACE TEMPORARY MACRO")
+        con.execute(macros)
+    except duckdb.Error as error:
+        raise GpaError(f"Cannot register gpa_smooth: {error}. Check the connection.") from None
 
 
 def is_in_memory(con: Connection) -> bool:

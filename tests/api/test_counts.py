@@ -36,7 +36,9 @@ def expanded(link="identity", rows=60_000):
 def rollup(rows, options):
     named = (options.get(role, []) for role in ("by", "controls", "cluster", "weights", "linear"))
     keys = {"x", *(k for names in named for k in ([names] if isinstance(names, str) else names))}
-    return rows.group_by(sorted(keys)).agg(pl.mean("y"), n=pl.len(), sd=pl.std("y"))
+    return (
+        rows.group_by(sorted(keys)).agg(pl.mean("y"), n=pl.len(), sd=pl.std("y")).sort(sorted(keys))
+    )
 
 
 ROWS = expanded()
@@ -102,7 +104,11 @@ def test_a_sample_counts_each_row_as_often_as_it_should(monkeypatch):
     monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", 5000)
     band = gpasql.additive(counted, ["x", "g"], "y", **COUNTED).interval(ROWS[:201])
     np.testing.assert_array_less((band["estimate"] - whole["estimate"]).abs(), 0.4 * whole["se"])
-    np.testing.assert_allclose(band["se"], whole["se"], rtol=0.15)
+    # So small a sample moves a single error by a fifth, whether or not its rows are counted.
+    plain = gpasql.additive(ROWS, ["x", "g"], "y").interval(ROWS[:201])
+    off, of_plain = ((each["se"] / whole["se"]).log() for each in (band, plain))
+    assert abs(off.mean()) < 0.03
+    assert off.std() < 1.5 * of_plain.std()
 
 
 def test_sketches_and_the_command_line(run):

@@ -87,7 +87,9 @@ def test_a_point_mass_is_a_row_that_a_join_finds(con):
     query = (
         f"SELECT count(*), avg(y - estimate) FILTER (rows.x = 0.3), stddev(y - estimate) {joined}"
     )
-    assert con.execute(query).fetchone() == pytest.approx((20_000, 0, 1), abs=0.03)
+    assert con.execute(query).fetchall()[0] == pytest.approx((20_000, 0, 1), abs=0.03)
+    beside = f"SELECT min(estimate) {joined} WHERE rows.x > 0.3001"
+    assert con.execute(beside).fetchall()[0][0] == pytest.approx(1.2, abs=0.1)
 
 
 def test_it_sees_what_its_query_sees_and_leaves_a_file_as_it_was(here):
@@ -95,8 +97,8 @@ def test_it_sees_what_its_query_sees_and_leaves_a_file_as_it_was(here):
         gpasql.register(con)
         gpasql.register(con)
         con.execute("BEGIN; CREATE TEMPORARY TABLE t AS SELECT i, 2 * i AS j FROM range(99) r(i)")
-        query = "WITH c AS (FROM t WHERE i < 50) SELECT max(x), max(estimate) "
-            "FROM gpa_smooth('c', i, j)"
+        fitted = "SELECT max(x), max(estimate) FROM gpa_smooth('c', i, j)"
+        query = f"WITH c AS (FROM t WHERE i < 50) {fitted}"
         assert con.execute(query).fetchone() == pytest.approx((49, 98))
         con.execute("ROLLBACK")
     with duckdb.connect("data.duckdb") as con:

@@ -117,10 +117,7 @@ def test_a_tiny_part_with_an_outlier_spoils_nothing():
 
 
 def test_a_coarse_part_is_reported():
-    with (
-        pytest.warns(gpasql.GpaWarning, match="cannot follow"),
-        pytest.warns(gpasql.GpaWarning, match="same bounds"),
-    ):
+    with pytest.warns(gpasql.GpaWarning, match="same bounds"):
         total([curve(x=np.linspace(0, 500, 300)), curve(50_000)]).fit()
     parts = [curve(x=np.linspace(0, 500, 300)), curve(50_000)]
     assert total(parts, bounds=(0, 1)).fit().bandwidth < 0.05
