@@ -10,6 +10,9 @@ from gpasql import GpaError
 
 from . import flags, terminal
 
+# The flags that are not named as their arguments are.
+_FLAGS = {"client": "scheduler", "factors": "factor"}
+
 
 def fit(
     sources: flags.Sources,
@@ -35,6 +38,8 @@ def fit(
     quantile: flags.Quantile = None,
     period: flags.Period = None,
     controls_at: flags.ControlsAt = None,
+    factor: flags.Factors = None,
+    reference: flags.Reference = None,
     order: flags.Order = None,
     grid: flags.Grid = None,
     bounds: flags.Bounds = None,
@@ -67,11 +72,12 @@ def fit(
     )
     data = _data(x, x_sql, y, y_sql, by, by_sql, weights, counts, sd, where, scheduler)
     data |= flags.given(pilot_size=pilot_size, seed=seed, period=period, controls_at=controls_at)
+    data |= flags.given(factors=factor, reference=flags.named("--reference", reference))
     with terminal.working(show_sql, as_json):
         if not _is_sketch(sources[0], expected=not data):
             model = gpasql.fit(sources, **_complete(data), **method)
         elif data:
-            flag = {"client": "scheduler"}.get(name := next(iter(data)), name).replace("_", "-")
+            flag = _FLAGS.get(name := next(iter(data)), name).replace("_", "-")
             raise GpaError(f"{sources[0]} is a sketch, whose rows are fixed. Leave out --{flag}.")
         else:
             model = _merged(sources).fit(**method)
@@ -100,6 +106,10 @@ def additive(
     scheduler: flags.Scheduler = None,
     link: flags.Link = None,
     period: flags.Periods = None,
+    by: flags.ByCurve = None,
+    df: flags.Df = None,
+    factor: flags.Factors = None,
+    reference: flags.Reference = None,
     outside: flags.Outside = None,
     output: Annotated[str | None, flags.output("Save the model here.")] = None,
     plot: flags.Plot = None,
@@ -119,6 +129,10 @@ def additive(
         cluster=flags.term("cluster", cluster, cluster_sql),
         link=link,
         period=flags.named("--period", period),
+        by=flags.by_curve(by),
+        df=flags.named("--df", df),
+        factors=factor,
+        reference=flags.named("--reference", reference),
         outside=outside,
     )
     with terminal.working(show_sql, as_json):

@@ -88,6 +88,18 @@ Period = Annotated[
 Periods = Annotated[
     list[str] | None, _method("--period", "COL=P", "A curve that wraps around, such as hour=24.")
 ]
+ByCurve = Annotated[
+    list[str] | None,
+    _method("--by", "COL=FACTOR", "A curve for each level of a factor. FACTOR alone: every curve."),
+]
+Df = Annotated[list[str] | None, _method("--df", "COL=N", "Hold a curve to N degrees of freedom.")]
+Factors = Annotated[
+    list[str] | None, _data("--factor", "COL", "A term or control whose numbers are levels.")
+]
+Reference = Annotated[
+    list[str] | None,
+    _method("--reference", "COL=LEVEL", "The level that a factor's others are measured from."),
+]
 Link = Annotated[str | None, _method("--link", "NAME", "identity (default), logit or log.")]
 ControlsAt = Annotated[
     str | None,
@@ -104,7 +116,7 @@ Bounds = Annotated[
 ]
 Outside = Annotated[
     str | None,
-    _method("--outside", "RULE", "Off the grid: null (default), nearest, zero or error."),
+    _method("--outside", "RULE", "Off the grid: null (default), nearest, linear, zero or error."),
 ]
 PilotSize = Annotated[
     int | None, _method("--pilot-size", "N", "Rows in the pilot (default 10,000).")
@@ -169,10 +181,16 @@ def bounds(texts: list[str] | None) -> list[str] | list[list[str]] | None:
 
 def named(flag: str, texts: list[str] | None) -> dict[str, str] | None:
     if any("=" not in text for text in texts or []):
-        raise GpaError(f"{flag} needs a column's name and a value, as in {flag} hour=24.")
+        example = {"--by": "hour=workday", "--reference": "store=17"}.get(flag, "hour=24")
+        raise GpaError(f"{flag} needs a column's name and a value, as in {flag} {example}.")
     return {
         name: value for name, _, value in (text.rpartition("=") for text in texts or [])
     } or None
+
+
+def by_curve(texts: list[str] | None) -> str | dict[str, str] | None:
+    is_bare = texts is not None and len(texts) == 1 and "=" not in texts[0]
+    return texts[0] if texts and is_bare else named("--by", texts)
 
 
 def cells(text: str) -> list[str]:

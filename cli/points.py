@@ -88,18 +88,9 @@ def _value(text: str, kind: pl.DataType, label: str) -> float | datetime | time 
 
 
 def _duration(text: str) -> timedelta:
-    units = {
-        "w": "weeks",
-        "d": "days",
-        "h": "hours",
-        "m": "minutes",
-        "s": "seconds",
-        "ms": "milliseconds",
-        "us": "microseconds",
-    }
-    form = r"([\d.]+)\s*(ms|us|[wdhms])\s*"
+    seconds = {"y": 365.2425 * 86400, "w": 7 * 86400, "d": 86400, "h": 3600, "m": 60, "s": 1}
+    seconds |= {"ms": 1e-3, "us": 1e-6}
+    form = r"([\d.]+)\s*(ms|us|[ywdhms])\s*"
     if re.sub(form, "", text):
         raise ValueError(text)
-    return sum(
-        (timedelta(**{units[unit]: float(n)}) for n, unit in re.findall(form, text)), timedelta()
-    )
+    return timedelta(seconds=sum(float(n) * seconds[unit] for n, unit in re.findall(form, text)))

@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import typer
@@ -123,6 +123,11 @@ def working(show_sql: bool, as_json: bool) -> Iterator[None]:
     handler.terminator = "\n\n"
     with _listening("gpasql.sql", handler):
         yield
+
+
+def nulls_explained() -> AbstractContextManager[None]:
+    """While this is open, `gpasql.predict` says on stderr which rows got no prediction."""
+    return _listening("gpasql.nulls", logging.StreamHandler(sys.stderr))
 
 
 def show(result: gpasql.Model | gpasql.AdditiveModel | gpasql.Sketch, as_json: bool) -> None:

@@ -52,7 +52,7 @@ def predict(
         columns = {"x": source.columns[:dims], "by": source.columns[dims:]}
     if (interval or simultaneous) and level is None:
         level = 0.95
-    with terminal.progress(wanted=bool(output) or not sys.stdout.isatty()):
+    with terminal.progress(wanted=bool(output) or not sys.stdout.isatty()), terminal.nulls_explained():
         rows = gpasql.predict(
             model,
             source,
@@ -110,7 +110,8 @@ def compare(
     """
     model = flags.model(path)
     if not isinstance(model, gpasql.Model):
-        raise GpaError(f"{path} is an additive model, which has no groups. See its coefficients.")
+        raise GpaError(f"{path} is an additive model, which has no groups. See its coefficients, or in Python "
+"model.terms[name].compare.")
     flags.check_outputs(output, plot, simultaneous, path)
     facts = model.to_dict()
     is_one = len(facts["by"]) - isinstance(facts["quantile"], list) == 1
@@ -138,7 +139,7 @@ def plot(
     simultaneous: flags.Simultaneous = False,
     scale: Annotated[str, Option(help="Of x's axis: auto, linear or log.")] = "auto",
     at: Annotated[
-        list[str] | None, Option(metavar="COL=VALUE", help="Hold a third or fourth covariate here.")
+        list[str] | None, Option(metavar="COL=VALUE", help="Hold a covariate of a surface here.")
     ] = None,
 ) -> None:
     """Draw a model: its curve and band, or a heat map for two covariates."""

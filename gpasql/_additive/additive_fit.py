@@ -3,13 +3,15 @@
 import base64
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._additive.covariance import Covariance
+from gpasql._additive.deviance import Explained
+from gpasql._additive.term_tests import TermTest
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive, Part
 from gpasql._additive.terms import term_columns
@@ -20,32 +22,44 @@ from gpasql._core.options import OUTSIDE
 from gpasql._core.variables import Variable, Variables
 from gpasql._model import saved_curves
 from gpasql._model.fitted import Fitted
+from gpasql._predict.stencil import rule_for
 
 _COLUMNS = ("estimate", "se", "weight", "bandwidth")
 
 
 @dataclass(frozen=True)
 class Effect:
-    """One term. It has a `curve`, or `levels`, or else it is a `line` with a centre and a scale."""
+    """One term. It has `curves`, or `levels`, or else it is a `line` with a centre and a scale."""
 
     variable: Variable
     #: Its degrees of freedom, and its standard deviation over the rows.
     freedom: float
     spread: float
-    curve: Curve | None = None
+    curves: tuple[Curve, ...] = ()
     levels: tuple[str, ...] = ()
     line: tuple[float, ...] = ()
     #: The levels that have no estimate, and those whose standard error is not known.
     redundant: tuple[str, ...] = ()
     thin: tuple[str, ...] = ()
+    #: The order in which its column declares the levels, if it does.
+    declared: tuple[str, ...] = ()
+    #: With a curve for each level of a factor: that factor's number, and each curve's `freedom`.
+    by: int | None = None
+    freedoms: tuple[float, ...] = ()
+    test: TermTest = field(default_factory=TermTest)
 
     @property
     def size(self) -> int:
-        return self.curve.points if self.curve else len(self.levels) or 1
+        return sum(curve.points for curve in self.curves) or len(self.levels) or 1
+
+    @property
+    def keys(self) -> pl.Series:
+        """The levels in their own type."""
+        return pl.Series(keys.in_arrow(list(self.levels), self.variable))
 
     @property
     def kind(self) -> str:
-        return "curve" if self.curve else "factor" if self.levels else "linear"
+        return "curve" if self.curves else "factor" if self.levels else "linear"
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,7 @@ class AdditiveFit:
     #: The effective number of clusters, and the folds that they were hashed into; 0 for none.
     clusters: int
     folds: int
+    explained: Explained | None = None
     seconds: float = 0.0
     notes: tuple[str, ...] = ()
 
@@ -81,16 +96,17 @@ class AdditiveFit:
         return term_columns(self.effects)
 
     def term(self, effect: Effect) -> Fitted:
-        """A curve as a fit of one covariate."""
-        assert effect.curve is not None
+        """A curve as a fit of one covariate, or the curves of a factor's levels as its groups."""
         y = Variable(f"effect on {self.scale}")
+        factors = [] if effect.by is None else [self.effects[effect.by]]
+        by = tuple(factor.variable for factor in factors)
+        rows = [curve.rows for curve in effect.curves] if by else [self.rows]
         return Fitted(
-            replace(self.variables, x=(effect.variable,), y=y),
-            keys=(),
-            curves=(
-                replace(
-                    effect.curve, rows=self.rows, clusters=self.clusters, all_clusters=self.folds
-                ),
+            replace(self.variables, x=(effect.variable,), y=y, by=by),
+            keys=tuple(factor.keys.alias("group") for factor in factors),
+            curves=tuple(
+                replace(curve, rows=count, clusters=self.clusters, all_clusters=self.folds)
+                for curve, count in zip(effect.curves, rows, strict=True)
             ),
             selector="additive",
             kernel="epanechnikov",
@@ -104,15 +120,14 @@ class AdditiveFit:
         )
 
     def predictor(self, column: str, link: str) -> Additive:
-        """As for any model, a standard error is never made up off the grid."""
-        outside, parts = self.outside if column == "estimate" else "null", []
+        outside, parts = rule_for(column, self.outside), []
         for effect, columns in zip(self.effects, self.term_columns, strict=True):
             shape: Any = effect.line
-            if effect.curve:
-                rule = "nearest" if outside == "nearest" else "null"
+            if effect.curves:
+                rule = outside if outside in ("nearest", "linear") else "null"
                 shape = replace(self.term(effect), outside=rule).interpolant("estimate")
             elif effect.levels:
-                shape = pl.Series(keys.in_arrow(list(effect.levels), effect.variable))
+                shape = effect.keys
             parts.append(Part(effect.variable, columns.start, shape))
         return Additive(parts, self.coefficients, self.covariance, link, column, outside)
 
@@ -125,8 +140,8 @@ class AdditiveFit:
                 centre, scale = effect.line
                 intercept[first] = -centre / scale
                 rows.append((label, *self._contrast({first: per / scale})))
-            if effect.curve and effect.curve.points == 2:  # x has two values, and so one slope
-                rise = per / (effect.curve.high[0] - effect.curve.low[0])
+            if effect.curves and effect.size == 2:  # x has two values, and so one slope
+                rise = per / (effect.curves[0].high[0] - effect.curves[0].low[0])
                 rows.append((label, *self._contrast({first: -rise, first + 1: rise})))
             for column, level in enumerate(effect.levels[1:], first + 1):
                 estimate, se = self._contrast({column: 1.0})
@@ -139,6 +154,11 @@ class AdditiveFit:
         rows.insert(0, ("(intercept)", *self._contrast(intercept)))
         return pl.DataFrame(rows, COEFFICIENT_COLUMNS, orient="row")
 
+    def table_of_tests(self) -> pl.DataFrame:
+        schema = {"term": pl.String, **dict.fromkeys(TermTest._fields, pl.Float64)}
+        rows = [(effect.variable.label, *effect.test) for effect in self.effects]
+        return pl.DataFrame(rows, schema, orient="row")
+
     def _contrast(self, weights: dict[int, float]) -> tuple[float, float]:
         """A weighted sum of some coefficients, and its standard error."""
         total = sum(weight * self.coefficients[column] for column, weight in weights.items())
@@ -148,16 +168,14 @@ class AdditiveFit:
         """The curves' grids, one after another, with times in microseconds."""
         schema = {"term": pl.String(), **dict.fromkeys(("x", *_COLUMNS), pl.Float64())}
         grids = (
-            pl.DataFrame(
-                {"term": e.variable.label, "x": e.curve.axes()[0], **e.curve.values}, schema
-            )
+            pl.DataFrame({"term": e.variable.label, "x": curve.axes()[0], **curve.values}, schema)
             for e in self.effects
-            if e.curve
+            for curve in e.curves
         )
         return pl.concat([pl.DataFrame(schema=schema), *grids])
 
     def footer(self) -> dict[str, Any]:
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {each.name: getattr(self, each.name) for each in fields(self)}
         records = plain.pop("covariance").values.astype("<f8").tobytes()
         return plain | {
             "variables": self.variables.as_json(),
@@ -166,7 +184,7 @@ class AdditiveFit:
             "covariance_records": base64.b64encode(records).decode(),
             "effects": [
                 {name: value for name, value in vars(effect).items() if name != "variable"}
-                | {"curve": effect.curve and saved_curves.as_json(effect.curve)}
+                | {"curves": list(map(saved_curves.as_json, effect.curves))}
                 for effect in self.effects
             ],
         }
@@ -176,12 +194,23 @@ class AdditiveFit:
         """The inverse of `grid` and `footer`. Raises ValueError or LookupError if they disagree."""
         variables, effects, start = Variables.from_json(footer["variables"]), [], 0
         for variable, saved in zip(variables.x, footer["effects"], strict=True):
-            curve = saved["curve"] and saved_curves.from_json(saved["curve"], 1)
-            if curve:
+            curves = []
+            # Version 3 has one curve or none, and no tests.
+            for of_curve in saved["curves"] if "curves" in saved else filter(None, [saved["curve"]]):
+                curve = saved_curves.from_json(of_curve, 1)
                 grid, start = table[start : start + curve.points], start + curve.points
-                curve = replace(curve, values={name: grid[name].to_numpy() for name in _COLUMNS})
-            lists = (tuple(saved[name]) for name in ("levels", "line", "redundant", "thin"))
-            effects.append(Effect(variable, saved["freedom"], saved["spread"], curve, *lists))
+                curves.append(replace(curve, values={n: grid[n].to_numpy() for n in _COLUMNS}))
+            lists = ("levels", "line", "redundant", "thin", "declared", "freedoms")
+            effect = Effect(
+                variable,
+                saved["freedom"],
+                saved["spread"],
+                tuple(curves),
+                by=saved.get("by"),
+                test=TermTest(*saved.get("test", ())),
+                **{name: tuple(saved.get(name, ())) for name in lists},
+            )
+            effects.append(effect)
         coefficients = np.array(footer["coefficients"], dtype=np.float64)
         if start != table.height or len(coefficients) != 1 + sum(e.size for e in effects):
             raise ValueError("the grid's size differs from what the footer says")
@@ -197,6 +226,7 @@ class AdditiveFit:
             exposure=footer["exposure"] and Variable.from_json(footer["exposure"]),
             outside=footer["outside"],
             dispersion=float(footer["dispersion"]),
+            explained=Explained(*footer["explained"]) if footer.get("explained") else None,
             seconds=float(footer["seconds"]),
             notes=tuple(map(str, footer["notes"])),
             **{name: int(footer[name]) for name in counts},

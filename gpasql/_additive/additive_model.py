@@ -48,20 +48,33 @@ class AdditiveModel(Predicting):
 
     @property
     def terms(self) -> dict[str, Model]:
-        """Each curve by its name, as a model of one covariate: centred, and on the link's scale."""
+        """Each curve by its name, as a model of one covariate: centred, and on the link's scale.
+
+        With `by` it has a group for each level. Each is centred over that level's rows, so
+        `compare` gives the difference in shape, and `coefficients` that in height.
+        """
         fit = self._fit
         return {
-            effect.variable.label: Model(fit.term(effect)) for effect in fit.effects if effect.curve
+            effect.variable.label: Model(fit.term(effect)) for effect in fit.effects if effect.curves
         }
 
     @property
     def coefficients(self) -> pl.DataFrame:
         """The `term`, `estimate` and `se` of the intercept, the levels and the linear terms.
 
-        A factor has a term `name=level` for each level but its first, from which the others are
-        measured. A linear time is per day for dates, and else per second.
+        A factor has a term `name=level` for each level but its reference, by default the first,
+        from which the others are measured. A linear time is per day for dates, and else per second.
         """
         return self._fit.table_of_coefficients()
+
+    @property
+    def tests(self) -> pl.DataFrame:
+        """For each `term`, a test that it has no effect: its `df`, its F `statistic`, and `p`.
+
+        They are null where the rows cannot tell, as for a factor with more levels than there are
+        clusters, and in a model that was saved without them.
+        """
+        return self._fit.table_of_tests()
 
     def predict(self, x: Any) -> Floats:
         """The mean of y for some rows.
@@ -89,7 +102,7 @@ class AdditiveModel(Predicting):
         return self._band(*self._columns(x), level, simultaneous=False)
 
     def summary(self) -> str:
-        """The fit as text: each term's degrees of freedom, how much it matters, and its shape."""
+        """The fit as text: each term's size, p-value and shape, and the coefficients' intervals."""
         return additive_summary.text(self._fit)
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,12 +1,16 @@
 """The steps of an additive fit, in order."""
 
+import itertools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpasql._additive import curve_check, effects, rare_events, scan_residuals, scan_sample
+from gpasql._additive import curve_check, effects, rare_events, scan_residuals, scan_sample, term_tests
+from gpasql._additive.deviance import explained
+from gpasql._additive.layout import Wishes, laid_out
 from gpasql._additive.additive_fit import AdditiveFit, Effect
 from gpasql._additive.covariance import Covariance
 from gpasql._additive.curve_check import CurveCheck
@@ -29,15 +33,12 @@ from gpasql._scan.factor_levels import listed_levels
 from gpasql._scan.survey import surveyed
 from gpasql._smooth.lack_of_fit import Verdict
 
-# A curve has this many intervals for each fifth root of the rows, within these numbers. Many curves
-# share a budget, since the covariance grows as the square of all their nodes.
-_PER_ROOT, _FEWEST_INTERVALS, _MOST_INTERVALS, _SHARED_INTERVALS = 5, 32, 128, 800
-
 
 @one_blas_thread()
-def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
+def fit_additive(rows: Rows, link: Link, wishes: Wishes, outside: str) -> AdditiveFit:
     variables, exposure = rows.variables, rows.exposure
     _check_kinds(variables)
+    _check_wishes(rows, wishes)
     rows = rows.without_zero(exposure) if exposure else rows
 
     # Learn the ranges and the levels, and lay out each term on a sample.
@@ -47,10 +48,12 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
     _check_values(rows, extent.usable, ends, link)
     drawn = scan_sample.sample(rows, extent.usable)
     _advise_on_counts(rows, drawn, link)
-    terms = _terms(rows, extent.usable, ends, scan_sample.typical(drawn))
+    terms = laid_out(rows, wishes, extent.usable, ends, scan_sample.typical(drawn))
 
     # Fit, check each curve against the rows, and fit again while some need more intervals.
-    terms, sample, solution, checks, separated = _refined(rows, link, terms, drawn)
+    stage = _refined(rows, link, terms, drawn)
+    terms, sample, solution, checks, separated = stage
+    _check_freedom(terms, solution)
     separated.warn()
     solution = effects.with_allowances(terms, solution, checks)
     if link is not IDENTITY:
@@ -61,7 +64,7 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
         weight = solution.last.folds.weight
         folds, clusters = len(weight), round(weight.sum() ** 2 / (weight @ weight))
         judge_counts([(folds, clusters)], rows.variables.cluster.label)
-    fitted = tuple(_effect(terms, number, sample, solution, checks) for number in range(len(terms)))
+    fitted = _effects(rows, stage._replace(solution=solution), clusters)
     if nested := sorted(repr(effect.variable.label) for effect in fitted if effect.redundant):
         warn(f"Some levels of {listing(nested)} follow from other factors, and have no estimate.")
     return AdditiveFit(
@@ -70,7 +73,7 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
         ),
         fitted,
         solution.coefficients,
-        Covariance.of(solution.covariance, sample.design.term_columns),
+        Covariance.of(solution.covariance, [slice(0, 1), *term_columns(fitted)]),
         link.name,
         variables.exposure,
         outside,
@@ -81,6 +84,7 @@ def fit_additive(rows: Rows, link: Link, outside: str) -> AdditiveFit:
         dispersion=solution.dispersion,
         clusters=clusters,
         folds=folds,
+        explained=explained(sample, link, solution.coefficients),
         notes=tuple(_notes(terms, checks, rows.is_clustered)),
     )
 
@@ -127,11 +131,16 @@ def _one_stage(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFr
 def _notes(terms: list[DesignTerm], checks: dict[int, CurveCheck], is_clustered: bool) -> list[str]:
     notes = []
     for number, check in checks.items():
-        if check.verdict is Verdict.MISSES:
-            notes.append(advice.missed_detail("The rows", terms[number].variable, is_clustered))
+        term = terms[number]
+        assert isinstance(term, CurveTerm)
+        if term.df and check.verdict.needs_refining:
+            notes.append(f"The rows show more detail in {term.label} than df allows.")
+        elif check.verdict is Verdict.MISSES:
+            whose = f"The rows{term.label.removeprefix(term.variable.label)}"
+            notes.append(advice.missed_detail(whose, term.variable, is_clustered))
             warn(notes[-1])
     scattered = [terms[n].variable for n, c in checks.items() if c.verdict is Verdict.SCATTERS]
-    return [*notes, advice.scatter(*scattered)] if scattered else notes
+    return [*notes, advice.scatter(*dict.fromkeys(scattered))] if scattered else notes
 
 
 def _check_kinds(variables: Variables) -> None:
@@ -149,6 +158,15 @@ def _check_kinds(variables: Variables) -> None:
             f"{exposure.label!r} holds {exposure.kind} values, and exposure needs numbers. "
             "Convert it with an expression."
         )
+
+
+def _check_wishes(rows: Rows, wishes: Wishes) -> None:
+    for option, names in (("by", wishes.by), ("df", wishes.df)):
+        for name in set(names) & set(rows.factors):
+            raise GpaError(
+                f"{option} names {rows.regressors[name].label!r}, which holds levels and has no "
+                "curve. Name a number or a time."
+            )
 
 
 def _check_values(rows: Rows, usable: int, ends: dict[str, Floats], link: Link) -> None:
@@ -200,58 +218,55 @@ def _advise_on_counts(rows: Rows, drawn: pl.DataFrame, link: Link) -> None:
         )
 
 
-def _terms(
-    rows: Rows, usable: int, ends: dict[str, Floats], drawn: pl.DataFrame
-) -> list[DesignTerm]:
-    remedy = "Merge rare levels, or leave the factor out."
-    levels = {names.name: names for names in listed_levels(rows, limits.ADDITIVE_LEVELS, remedy)}
-    shared = _SHARED_INTERVALS / max(len(rows.variables.terms) - len(levels), 1)
-    wanted = min(_PER_ROOT * usable**0.2, _MOST_INTERVALS, shared)
-    intervals, most = int(max(wanted, _FEWEST_INTERVALS)), int(2 * min(shared, _MOST_INTERVALS))
-    terms: list[DesignTerm] = []
-    for name, variable in rows.regressors.items():
-        if name == rows.exposure:
-            continue
-        if variable.is_factor:
-            if len(levels[name]) == 1:
-                raise GpaError(f"The covariate {variable.label!r} is constant. Leave it out.")
-            in_order = sorted(levels[name], key=lambda level: (natural(level), level))
-            terms.append(FactorTerm(name, variable, pl.Series(in_order)))
-            continue
-        values, (low, high) = drawn[name].to_numpy(), ends[name]
-        if not 1e-100 < high / 2 - low / 2 < 1e100:
-            raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")
-        if variable in rows.variables.linear:
-            scale = values.std() or high - low
-            terms.append(LineTerm(name, variable, float(values.mean()), float(scale)))
-        else:
-            terms.append(CurveTerm.of(name, variable, ends[name], values, intervals, most))
-    return terms
+def _check_freedom(terms: list[DesignTerm], solution: Solution) -> None:
+    for term, columns in zip(terms, term_columns(terms), strict=True):
+        reached = solution.freedom[columns].sum()
+        if isinstance(term, CurveTerm) and reached < term.df - 0.05:
+            raise GpaError(
+                f"df={term.df:g} is more than the rows allow {term.label}, which has too few "
+                f"distinct values. Give at most {math.floor(reached + 0.05)}."
+            )
 
 
-def _effect(
-    terms: list[DesignTerm],
-    number: int,
-    sample: Sample,
-    solution: Solution,
-    checks: dict[int, CurveCheck],
-) -> Effect:
-    term, columns = terms[number], term_columns(terms)[number]
-    entries = sample.design.entries[number + 1]
-    spread = effects.spread(entries, solution.coefficients[columns], sample)
-    effect = Effect(term.variable, float(solution.freedom[columns].sum()), spread)
-    if isinstance(term, CurveTerm):
-        curve = effects.as_curve(term, columns, entries, sample, solution, checks[number])
-        return replace(effect, curve=curve)
-    if isinstance(term, LineTerm):
-        return replace(effect, line=(term.centre, term.scale))
+def _effects(rows: Rows, stage: _Stage, clusters: int) -> tuple[Effect, ...]:
+    """One for each variable. The curves of a factor's levels make one."""
+    terms, sample, solution, checks, _ = stage
+    every = term_columns(terms)
     # A level that few clusters hold leaves too few residuals to show its noise.
-    is_thin = np.zeros(term.size, dtype=np.bool_)
+    is_thin = np.zeros(sample.design.size, dtype=np.bool_)
     if folds := solution.last.folds:
-        is_thin = folds.seen[columns] < min(FEWEST, len(folds.weight))
-    return replace(
-        effect,
-        levels=tuple(term.levels),
-        redundant=tuple(term.levels[1:].filter(~solution.free[columns][1:])),
-        thin=tuple(term.levels.filter(is_thin | is_thin[0])),
-    )
+        is_thin = folds.seen < min(FEWEST, len(folds.weight))
+    known = term_tests.Columns(sample.design.sums(sample.stands_for), is_thin)
+
+    def effect_of(numbers: list[int]) -> Effect:
+        term, columns = terms[numbers[0]], [every[k] for k in numbers]
+        entries = [sample.design.entries[k + 1] for k in numbers]
+        freedoms = tuple(float(solution.freedom[each].sum()) for each in columns)
+        effect = Effect(
+            term.variable,
+            sum(freedoms),
+            effects.spread(list(zip(entries, columns, strict=True)), sample, solution),
+            test=term_tests.term_test(
+                [(terms[k], every[k]) for k in numbers], solution, known, clusters
+            ),
+        )
+        if isinstance(term, LineTerm):
+            return replace(effect, line=(term.centre, term.scale))
+        if isinstance(term, FactorTerm):
+            thin = is_thin[columns[0]]
+            return replace(
+                effect,
+                levels=tuple(term.levels),
+                redundant=tuple(term.levels[1:].filter(~solution.free[columns[0]][1:])),
+                thin=tuple(term.levels.filter(thin | thin[0])),
+                declared=tuple(rows.binding.declared.get(term.column, ())),
+            )
+        curves = [effects.as_curve(terms, k, sample, solution, checks[k]) for k in numbers]
+        if not term.within:
+            return replace(effect, curves=tuple(curves))
+        curves = effects.with_shared_errors(curves, columns, solution.covariance)
+        by = list(rows.regressors).index(term.within.factor.column)
+        return replace(effect, curves=tuple(curves), by=by, freedoms=freedoms)
+
+    by_column = itertools.groupby(range(len(terms)), key=lambda number: terms[number].column)
+    return tuple(effect_of(list(numbers)) for _, numbers in by_column)

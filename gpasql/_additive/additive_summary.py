@@ -2,7 +2,12 @@
 
 from typing import Any
 
+import polars as pl
+
 from gpasql._additive.additive_fit import AdditiveFit, Effect
+from gpasql._additive.deviance import Explained
+from gpasql._additive.links import LINKS
+from gpasql._smooth.bands import critical_value
 from gpasql._core.errors import listing
 from gpasql._model.text import chart, words
 from gpasql._model.text.summary import aligned
@@ -23,32 +28,53 @@ def text(fit: AdditiveFit) -> str:
             items["error"] = f"{words.number(fit.dispersion**0.5)} (residual RMSE)"
         else:
             items["dispersion"] = words.number(fit.dispersion)
+    if fit.explained:
+        items["explains"] = _share(fit.explained)
     if fit.clusters:
         items["clusters"] = f"hashed into {fit.folds:,} folds, about {fit.clusters:,} in effect"
     items["time"] = f"{fit.seconds:.2f} s"
     notes = [*fit.notes, *words.time_zones(fit.variables)]
     lines = words.facts(words.formula(fit.variables), items.items(), notes)
 
-    terms = [("term", "edf", "sd", "")] + [
-        (words.printable(e.variable.label), f"{e.freedom:.1f}", f"{e.spread:.3g}", _shape(e))
-        for e in fit.effects
-    ]
+    return "\n".join([*lines, "", *_terms(fit), "", *_coefficients(fit)])
+
+
+def _share(explained: Explained) -> str:
+    if explained.se < 0.0005:
+        return f"{explained.share:.1%} of the deviance"
+    return f"{explained.share:.1%} of the deviance (±{196 * explained.se:.1f}, from a sample)"
+
+
+def _terms(fit: AdditiveFit) -> list[str]:
+    table = [("term", "edf", "sd", "p", "")]
+    for effect in fit.effects:
+        label, p = words.printable(effect.variable.label), effect.test.p
+        shown = "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
+        table.append((label, f"{effect.freedom:.1f}", f"{effect.spread:.3g}", shown, _shape(effect)))
+        if effect.by is not None:
+            factor = fit.effects[effect.by]
+            for level, freedom, curve in zip(factor.levels, effect.freedoms, effect.curves, strict=True):
+                name = words.printable(f"  {factor.variable.label}={level}")
+                table.append((name, f"{freedom:.1f}", "", "", chart.spark(curve)))
     legend = "  edf: effective degrees of freedom. sd: how much the term varies over the rows."
-    table = fit.table_of_coefficients()
-    coefficients = [("term", "estimate", "se", "")] + [
-        (words.printable(term), *("" if v is None else words.number(v) for v in values), "")
-        for term, *values in table.head(_MOST_COEFFICIENTS).rows()
-    ]
-    lines += [
-        "",
-        *aligned(terms, len(fit.effects)),
-        legend,
-        "",
-        *aligned(coefficients, table.height),
-    ]
+    return [*aligned(table, len(table) - 1), legend]
+
+
+def _coefficients(fit: AdditiveFit) -> list[str]:
+    """Under a link, intervals are those of ratios. The intercept's is of the odds or the rate."""
+    frame, ratio = fit.table_of_coefficients(), LINKS[fit.link].ratio
+    reach = critical_value(0.95, fit.clusters) * pl.col("se")
+    shown = {"low": pl.col("estimate") - reach, "high": pl.col("estimate") + reach}
+    if ratio:
+        shown = {name: e.exp() for name, e in ({"ratio": pl.col("estimate")} | shown).items()}
+    table = [("term", "estimate", "se", *filter(None, [ratio]), "95% interval")]
+    for term, *values in frame.head(_MOST_COEFFICIENTS).with_columns(**shown).rows():
+        *cells, low, high = ("" if v is None else words.number(v) for v in values)
+        table.append((words.printable(term), *cells, f"{low} to {high}" if low else ""))
+    lines = aligned(table, frame.height)
     if references := [f"{e.variable.label}={e.levels[0]}" for e in fit.effects if e.levels]:
         lines.append(f"  Levels are measured from {words.printable(listing(references))}.")
-    return "\n".join(lines)
+    return lines
 
 
 def data(fit: AdditiveFit) -> dict[str, Any]:
@@ -68,13 +94,19 @@ def data(fit: AdditiveFit) -> dict[str, Any]:
             for e in fit.effects
         ],
         "coefficients": fit.table_of_coefficients().to_dicts(),
+        "by": {
+            e.variable.label: fit.effects[e.by].variable.label for e in fit.effects if e.by is not None
+        },
+        "tests": fit.table_of_tests().to_dicts(),
+        "deviance_explained": fit.explained and fit.explained.share,
         "notes": list(fit.notes),
     }
 
 
 def _shape(effect: Effect) -> str:
-    if curve := effect.curve:
-        ends = words.ends(curve.low[0], curve.high[0], effect.variable)
-        shape = f"{chart.spark(curve)}  {' to '.join(ends)}"
-        return f"{shape}, log-like" if curve.warps else shape
-    return words.count(len(effect.levels), "level") if effect.levels else "a line"
+    if not effect.curves:
+        return words.count(len(effect.levels), "level") if effect.levels else "a line"
+    curve = effect.curves[0]
+    ends = " to ".join(words.ends(curve.low[0], curve.high[0], effect.variable))
+    picture = chart.spark(curve) if effect.by is None else f"{len(effect.curves)} curves"
+    return f"{picture}  {ends}, log-like" if curve.warps else f"{picture}  {ends}"

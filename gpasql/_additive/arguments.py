@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from numbers import Real
 from datetime import timedelta
 from typing import Any
 
@@ -12,7 +14,9 @@ from gpasql._additive.links import LINKS
 from gpasql._core import limits
 from gpasql._core.errors import GpaError, listing
 from gpasql._core.options import OUTSIDE, Length, choice, period_of
-from gpasql._core.variables import Term, Terms, Variable, Variables, several
+from gpasql._core.variables import Term, Terms, Variable, Variables, as_factors, by_place, place_among, several
+from gpasql._additive.layout import Wishes
+from gpasql._engine.binding import regressor_name
 from gpasql._engine.rows import open_rows
 from gpasql._io.database import Connection
 
@@ -31,6 +35,10 @@ def additive(
     link: str = "identity",
     exposure: Term | None = None,
     period: Mapping[Term, Length] | None = None,
+    by: Term | Mapping[Term, Term] | None = None,
+    df: Mapping[Term, float] | None = None,
+    factors: Terms | None = None,
+    reference: Mapping[Term, Any] | None = None,
     weights: Term | None = None,
     counts: Term | None = None,
     sd: Term | None = None,
@@ -53,6 +61,11 @@ def additive(
         exposure: With "log", the time or size that each y was counted over. The model is then of
             the rate per unit of it.
         period: For any curves that wrap around, their periods by name, such as {"hour": 24}.
+        by: For any curves, a factor whose levels each get their own: {"hour": "workday"}. A bare
+            name serves for every curve. A factor that is not in `x` is added at its end.
+        df: For any curves, the effective degrees of freedom to hold them to: {"time": 8}.
+        factors: Those of `x` whose numbers or dates are levels.
+        reference: For any factors, the level that the others are measured from: {"store": 17}.
 
     Returns:
         The model.
@@ -66,7 +79,7 @@ def additive(
         array([21.])
     """
     started = time.perf_counter()
-    curves = several(x, "x", _ONCE)
+    curves, split = _with_by(as_factors(several(x, "x", _ONCE), factors, "x"), by)
     lines = () if linear is None else several(linear, "linear")
     size = None if exposure is None else Variable.of(exposure, "exposure")
     chosen, outside = LINKS[choice("link", link, LINKS)], choice("outside", outside, OUTSIDE)
@@ -77,10 +90,23 @@ def additive(
     )
     variables = replace(shared, x=(), terms=curves, linear=lines, exposure=size)
     _check_terms([*curves, *lines], variables)
-    periods = _periods({} if period is None else period, curves)
+
+    def by_column(given: object, option: str, example: str) -> dict[str, Any]:
+        places = by_place(given, curves, option, "x", example)
+        return {regressor_name(place): value for place, value in places.items()}
+
+    periods = {z: period_of(p) for z, p in by_column(period, "period", "{'hour': 24}").items()}
+    freedoms = {z: _freedom(v) for z, v in by_column(df, "df", "{'time': 8}").items()}
+    references = by_column(reference, "reference", "{'store': 17}")
     with open_rows(source, variables, connection, client) as rows:
-        rows = rows.wrapped(dict(zip(rows.regressors, periods, strict=False)))
-        fit = fit_additive(rows, chosen, outside)
+        rows = rows.wrapped(periods)
+        if None in split:  # only the source says which terms are curves
+            numbers = [k for k, term in enumerate(rows.variables.terms) if not term.is_factor]
+            if not numbers:
+                raise GpaError("by gives each level a curve, and x has no number. Leave out by.")
+            split = dict.fromkeys(numbers, split[None])
+        of_curves = {regressor_name(k): regressor_name(v) for k, v in split.items() if k is not None}
+        fit = fit_additive(rows, chosen, Wishes(of_curves, freedoms, references), outside)
         notes = (*fit.notes, *rows.engine.notes())
     return AdditiveModel(replace(fit, notes=notes, seconds=time.perf_counter() - started))
 
@@ -98,15 +124,27 @@ def _check_terms(terms: list[Variable], variables: Variables) -> None:
         raise GpaError(f"{repeated[0]!r} is named twice among x, linear and y. {_ONCE}")
 
 
-def _periods(
-    given: Mapping[Term, Length], curves: tuple[Variable, ...]
-) -> list[float | timedelta | None]:
-    if not isinstance(given, Mapping):
-        raise GpaError(f"period must name its columns, as in {{'hour': 24}}; got {given!r}.")
-    periods = {
-        Variable.of(name, "period").label: period_of(length) for name, length in given.items()
-    }
-    labels = [variable.label for variable in curves]
-    if unknown := [name for name in periods if name not in labels]:
-        raise GpaError(f"period names {unknown[0]!r}, and x has only {listing(labels)}.")
-    return [periods.get(label) for label in labels]
+def _with_by(
+    terms: tuple[Variable, ...], by: Term | Mapping[Term, Term] | None
+) -> tuple[tuple[Variable, ...], dict[int | None, int]]:
+    """The terms with each factor in `by` among them; and its place, by its curve's or by None."""
+    named: dict[int | None, Term] = {} if by is None or isinstance(by, Mapping) else {None: by}
+    if isinstance(by, Mapping):
+        named.update(by_place(by, terms, "by", "x", "{'hour': 'workday'}").items())
+    every, places = list(terms), {}
+    for curve, factor in named.items():
+        try:
+            places[curve] = place_among(factor, every, "by", "x")
+        except GpaError:
+            places[curve] = len(every)
+            every.append(Variable.of(factor, "by"))
+        every[places[curve]] = replace(every[places[curve]], is_categorical=True)
+    return tuple(every), places
+
+
+def _freedom(df: object) -> float:
+    is_number = isinstance(df, Real | str) and not isinstance(df, bool)
+    with suppress(ValueError):
+        if is_number and 1 <= (value := float(str(df))) <= limits.CURVE_FREEDOM:
+            return value
+    raise GpaError(f"df must be a number from 1, a line, to {limits.CURVE_FREEDOM}; got {df!r}.")

@@ -64,7 +64,7 @@ def _checked(
     term, columns = terms[number], term_columns(terms)[number]
     assert isinstance(term, CurveTerm)
     key, sums, squares = solution.last.by_step[number]
-    interval, of_sample = term.entries(key).first, sample.design.entries[number + 1].first
+    interval, of_sample = term.entries(key).first, sample.design.entries[number + 1].bin
 
     of_step = sample.keys[number].astype(np.int64)
 
@@ -131,9 +131,9 @@ def finer_curves(
         term = terms[number]
         assert isinstance(term, CurveTerm)
         most = _affordable(sizes, number)
-        if number in settled or not check.verdict.needs_refining:
+        if number in settled or term.df or not check.verdict.needs_refining:
             continue
-        if better := term.refined(check.wanted, most, drawn[term.column].to_numpy()):
+        if better := term.refined(check.wanted, most, term.x_of(drawn)):
             finer[number], sizes[number] = better, better.size
     # What a cycle misses also shows along the time that it is a cycle of. So cycles go first.
     cyclic = {number: term for number, term in finer.items() if term.variable.period}

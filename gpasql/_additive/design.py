@@ -91,10 +91,10 @@ class Sample:
             drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
             for name in ("y", "w", "rarity", "copies", exposure)
         )
-        intercept = Entries(np.zeros(drawn.height, np.int64), [np.ones(drawn.height)])
-        entries, keys = [intercept], []
+        first = np.zeros(drawn.height, np.int64)
+        entries, keys = [Entries(first, [np.ones(drawn.height)], first)], []
         for term in terms:
-            of_term, of_rows = entries_of(term, drawn[term.column])
+            of_term, of_rows = entries_of(term, drawn)
             entries.append(of_term)
             keys.append(of_rows.astype(np.uint16))
         design = Design(entries, [slice(0, 1), *term_columns(terms)])

@@ -6,6 +6,9 @@ A term's partial residuals are mⱼ + Σ r / Σ W in each bin. It *matters* by i
 over the rows, on the link's scale.
 """
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from gpasql._additive.curve_check import CurveCheck
@@ -18,11 +21,12 @@ from gpasql._additive.terms import (
     Entries,
     column_sums,
     product,
+    raising,
     term_columns,
 )
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Bars, Curve, Dots, PointMasses
+from gpasql._core.curve import Bars, ClusterScores, Curve, Dots, PointMasses
 from gpasql._sums.histogram import FEW_VALUES
 
 # Partial residuals get this many bins for each degree of freedom, within these numbers.
@@ -32,19 +36,23 @@ _FREEDOM_PER_BANDWIDTH = 0.75
 
 
 def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solution:
-    """With each curve's mean moved into the intercept."""
+    """With each curve's mean moved into the intercept, or into the level that it is for."""
     weights = sample.weight * sample.stands_for
-    means = sample.design.sums(weights) / weights.sum()
-    curves = [
-        c for t, c in zip(terms, term_columns(terms), strict=True) if isinstance(t, CurveTerm)
-    ]
+    sums, every = sample.design.sums(weights), term_columns(terms)
+    factors = {term.column: columns for term, columns in zip(terms, every, strict=True)}
 
     def moved(by_column: Floats) -> Floats:
         result = by_column.copy()
-        for columns in curves:
-            mean = means[columns] @ by_column[columns]
+        for term, columns in zip(terms, every, strict=True):
+            if not isinstance(term, CurveTerm):
+                continue
+            mean = sums[columns] @ by_column[columns] / sums[columns].sum()
             result[columns] -= mean
-            result[0] += mean
+            if term.within:
+                raised, by = raising(factors[term.within.factor.column], term.within.number)
+                result[raised] += np.multiply.outer(by, mean)
+            else:
+                result[0] += mean
         return result
 
     covariance = moved(moved(solution.covariance).T)
@@ -70,21 +78,60 @@ def with_allowances(
     return solution._replace(covariance=covariance)
 
 
-def spread(entries: Entries, coefficients: Floats, sample: Sample) -> float:
-    effects, weights = product(entries, coefficients), sample.weight * sample.stands_for
+def spread(parts: list[tuple[Entries, slice]], sample: Sample, solution: Solution) -> float:
+    """Of the sum of some terms."""
+    effects = sum(product(entries, solution.coefficients[columns]) for entries, columns in parts)
+    weights = sample.weight * sample.stands_for
     deviations = effects - np.average(effects, weights=weights)
     return float(np.sqrt(np.average(deviations**2, weights=weights)))
 
 
+def with_shared_errors(
+    curves: list[Curve], columns: list[slice], covariance: Floats
+) -> list[Curve]:
+    """Gives the levels' curves what `compare` needs: at each x, a root of their covariance.
+
+    Its columns are independent sources of error, as clusters are.
+    """
+
+    def scores(x: Floats) -> list[ClusterScores]:
+        shares = [_shares(curve, x) for curve in curves]
+        matrices = np.empty((len(x), len(curves), len(curves)))
+        for (a, one), (b, other) in itertools.product(enumerate(columns), repeat=2):
+            matrices[:, a, b] = ((shares[a] @ covariance[one, other]) * shares[b]).sum(axis=1)
+        values, turn = np.linalg.eigh(matrices)
+        root = turn * np.sqrt(np.maximum(values, 0))[:, None] @ turn.transpose(0, 2, 1)
+        variance = (root**2).sum(axis=2, keepdims=True)
+        directions = runs.ratio(root, np.sqrt(variance)).astype(np.float32)
+        return [ClusterScores(x, variance[:, k, 0], directions[:, k]) for k in range(len(curves))]
+
+    on_grid = scores(max(curves, key=lambda curve: curve.points).axes()[0])
+    tied = np.unique(np.concatenate([curve.masses.x for curve in curves]))
+    at_values = scores(tied) if len(tied) else [None] * len(curves)
+    return [
+        replace(curve, cluster_scores=smooth, mass_scores=exact)
+        for curve, smooth, exact in zip(curves, on_grid, at_values, strict=True)
+    ]
+
+
+def _shares(curve: Curve, x: Floats) -> Floats:
+    """By x and node, the weights of interpolation."""
+    nodes, warp = np.arange(curve.points), curve.warp(0)
+    t = np.interp(warp(x), warp(curve.axes()[0]), nodes)
+    return np.asarray(np.maximum(1 - np.abs(t[:, None] - nodes), 0))
+
+
 def as_curve(
-    term: CurveTerm,
-    columns: slice,
-    entries: Entries,
+    terms: list[DesignTerm],
+    number: int,
     sample: Sample,
     solution: Solution,
     check: CurveCheck,
 ) -> Curve:
     """Its bandwidth is that of a local line with as many degrees of freedom."""
+    term, columns = terms[number], term_columns(terms)[number]
+    assert isinstance(term, CurveTerm)
+    entries = sample.design.entries[number + 1]
     x, estimate = term.warp.spaced(term.low, term.high, term.size), solution.coefficients[columns]
     length = np.ptp(term.warp(x[[0, -1]]))
     h = (
@@ -100,7 +147,7 @@ def as_curve(
         high=(term.high,),
         intervals=(term.intervals,),
         bandwidth=(float(h[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]),),
-        rows=0,
+        rows=round(counts.sum()),
         beyond=0,
         error=None,
         values={"estimate": estimate, "se": se, "weight": counts, "bandwidth": h},
@@ -108,7 +155,7 @@ def as_curve(
         warps=(term.warp,) if term.warp.scale else (),
         dots=_dots(term, check, estimate, solution.freedom[columns].sum()),
         masses=_at_values(term, check, estimate, solution.covariance[columns, columns]),
-        bars=Bars(x[:-1], x[1:], runs.total(entries.first, sample.stands_for, term.intervals)),
+        bars=Bars(x[:-1], x[1:], runs.total(entries.bin, sample.stands_for, term.size)[:-1]),
     )
 
 

@@ -68,10 +68,12 @@ def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
     for part, others in dependent(
         parts @ covariance @ parts.T, np.arange(len(parts)), _LEAST_LEFT
     ).items():
-        (term, column), names = owners[part], {repr(owners[k][0].variable.label) for k in others}
+        (term, column), names = owners[part], {repr(owners[k][0].label) for k in others}
         if not isinstance(term, FactorTerm):
             cause = f"is collinear with {listing(sorted(names))}" if names else "hardly varies"
-            raise GpaError(f"The covariate {term.variable.label!r} {cause}. Leave it out.")
+            is_of_level = isinstance(term, CurveTerm) and term.within
+            remedy = "Merge that level with another." if is_of_level else "Leave it out."
+            raise GpaError(f"The covariate {term.label!r} {cause}. {remedy}")
         free[column] = False
     if free.sum() > 1 and len(parts) + 1 >= (rows := round(sample.stands_for.sum())):
         raise GpaError(f"{rows:,} rows are too few for so many terms. Leave some out.")

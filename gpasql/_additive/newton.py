@@ -44,6 +44,8 @@ class Solution(NamedTuple):
     covariance: Floats
     #: Each column's degrees of freedom.
     freedom: Floats
+    #: Its part in tr(2 F - F²), where F = A⁻¹ H. That is the rank of a curve's test.
+    test_freedom: Floats
     #: Each column's Σ W x.
     weight: Floats
     #: At each row of the sample: W, and how much of r the step after the last scan took up.
@@ -74,13 +76,15 @@ class Newton:
 
         number, weight = np.cumsum(free) - 1, float(self._information[0, 0])
         self._curves, starts = list[Roughness](), []
+        by_column = self._design.sums(self._weights * sample.stands_for)
         for term, columns in zip(terms, self._design.term_columns[1:], strict=True):
             if isinstance(term, CurveTerm) and term.intervals > 1:
                 first, wraps = number[columns.start + 1], bool(term.variable.period)
-                self._curves.append(Roughness.of(first, term.intervals, wraps, weight))
+                of_term = float(by_column[columns].sum()) if term.within else weight
+                self._curves.append(Roughness.of(first, term.intervals, wraps, of_term, term.df))
                 # A search that starts smooth could not reach the detail that a curve has missed.
                 rough, about_five_degrees = 1 / term.intervals, term.intervals**3 / 1e4
-                starts.append(weight * (rough if term.is_refined else about_five_degrees))
+                starts.append(of_term * (rough if term.is_refined else about_five_degrees))
         self._smoothness = np.array(starts)
         #: By curve, the φ at which its λ has settled.
         self._settled_at = np.full(len(starts), np.nan)
@@ -188,7 +192,7 @@ class Newton:
 
     def _choose_smoothness(self, target: Floats, noise: Floats) -> None:
         """A search for a fine curve's λ takes long, so it is not repeated for a slight change."""
-        is_fine = np.array([curve.is_fine for curve in self._curves], dtype=np.bool_)
+        is_fine = np.array([c.is_fine and not c.held_to for c in self._curves], dtype=np.bool_)
         is_kept = is_fine & (np.abs(noise / self._settled_at - 1) < _SLIGHT)
         known, before = self._information + self._prior, self._smoothness
         self._smoothness = best_smoothness(known, target, self._curves, before, noise, is_kept)
@@ -227,11 +231,13 @@ class Newton:
             of_free += doubt(curve, smoothness, inverse, self._theta[self._free], of_curve)
         covariance = np.zeros((self._design.size,) * 2)
         covariance[np.ix_(self._free, self._free)] = of_free
+        influence = inverse @ self._information
         return Solution(
             free=self._free,
             coefficients=self._theta,
             covariance=covariance,
             freedom=self._whole((inverse * self._information).sum(axis=1)),
+            test_freedom=self._whole(2 * np.diag(influence) - (influence * influence.T).sum(axis=1)),
             weight=self._design.sums(self._weights * self._sample.stands_for),
             row_weights=self._weights,
             last_change=self._weights * self._design.times(self._whole(step)),

@@ -5,7 +5,7 @@
 x has a few entries that are not zero: two for each curve, and one for each other term.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, and_
@@ -56,9 +56,10 @@ class Additive:
 
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
         link, given = LINKS[self.link], [*x, *groups]
+        levels = dict(zip(self.variables.by, groups, strict=True))
         by_term, known = list[Stencil](), []
         for part, argument in zip(self.parts, self.arguments, strict=True):
-            entries, is_known = self._entries(ops, part, given[argument])
+            entries, is_known = self._entries(ops, part, given[argument], levels)
             by_term.append(entries)
             known.append(is_known)
         stencil = [entry for entries in by_term for entry in entries]
@@ -75,15 +76,23 @@ class Additive:
             return ops.otherwise(result, ops.when(reduce(and_, known), 0.0))
         return ops.required(result, reduce(and_, known)) if self.outside == "error" else result
 
-    def _entries(self, ops: Algebra, part: Part, value: Value) -> tuple[Stencil, Value]:
+    def _entries(self, ops: Algebra, part: Part, value: Value, levels: Mapping[Variable, Value]) -> tuple[Stencil, Value]:
         """A term's columns and values in x, and whether the model knows its argument."""
         if isinstance(part.shape, pl.Series):
             level = ops.name("level", position_among(ops, value, part.shape, part.variable))
             one = ops.name("is_level", ops.when(level >= 0, 1.0))
             return [(level + part.first, one)], level >= 0
         if isinstance(part.shape, Interpolant):
-            (t,), _ = part.shape.located(ops, [value], None)
-            node, u = ops.name("node", ops.floor(t) + part.first), ops.name("u", ops.fraction(t))
+            grid = part.shape
+            curve = grid.chosen(ops, [levels[factor] for factor in grid.variables.by])
+            (t,), _ = grid.located(ops, [value], curve)
+            node, u = ops.floor(t) + part.first, ops.fraction(t)
+            if grid.keys:
+                node = node + grid.start(ops, curve)
+            if grid.goes_on:  # the line through the two nodes at an end
+                below, above = grid.beyond(ops, value, curve)
+                u = u + above - below
+            node, u = ops.name("node", node), ops.name("u", u)
             return [(node, 1.0 - u), (node + 1, u)], ops.is_finite(value)
         centre, scale = part.shape
         standard = ops.when(ops.is_finite(value), (value - centre) * (1 / scale))

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpasql._additive.design import Sample
 from gpasql._additive.newton import Solution
-from gpasql._additive.terms import DesignTerm, FactorTerm, term_columns
+from gpasql._additive.terms import DesignTerm, FactorTerm, raising, term_columns
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
 from gpasql._smooth.bands import critical_value
@@ -33,11 +33,7 @@ def with_floors(terms: list[DesignTerm], sample: Sample, solution: Solution) -> 
             column = columns.start + level
             mean_row = gram[column] / gram[column, column]
             shortfall = _least_variance(events[level]) - mean_row @ covariance @ mean_row
-            # To move the first level alone is to move the intercept, and the other levels back.
-            moved, direction = np.array([column]), np.ones(1)
-            if not level:
-                moved = np.append(0, np.arange(column + 1, columns.stop))
-                direction = np.where(moved == 0, 1.0, -1.0)
+            moved, direction = raising(columns, level)
             covariance[np.ix_(moved, moved)] += max(shortfall, 0) * np.outer(direction, direction)
     return solution._replace(covariance=covariance)
 

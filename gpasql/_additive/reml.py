@@ -44,19 +44,22 @@ class Roughness(NamedTuple):
     rank: int
     #: The least λ that still holds the nodes with no rows in place.
     least: float
+    #: The degrees of freedom that its bends are held to, or 0 if REML chooses.
+    held_to: float
 
     @property
     def is_fine(self) -> bool:
         return self.rank > _FINE
 
     @classmethod
-    def of(cls, first: int, intervals: int, wraps: bool, weight: float) -> Self:
-        """The first node is fixed at 0, as is the last of a cycle. `weight` is that of all rows."""
+    def of(cls, first: int, intervals: int, wraps: bool, weight: float, df: float) -> Self:
+        """The first node is fixed at 0, as is the last of a cycle. `weight` is that of its rows."""
         nodes = np.eye(intervals if wraps else intervals + 1)
         around = np.vstack([nodes, nodes[:2]]) if wraps else nodes
         bends = np.diff(around, 2, axis=0)[:, 1:]
         columns = first + np.arange(bends.shape[1])
-        return cls(columns, bends.T @ bends, intervals - 1, 1e-4 * weight / intervals)
+        held_to = max(df - (not wraps), _LEAST_BEND / 10) if df else 0.0
+        return cls(columns, bends.T @ bends, intervals - 1, 1e-4 * weight / intervals, held_to)
 
 
 def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:
@@ -90,7 +93,7 @@ def best_smoothness(
             smoothness[j] *= factor if done < _FULL_ROUNDS else factor**0.5
             is_at_end = factor in _FACTORS[[0, -1]]
             changes.append(change + is_at_end)
-            is_kept[j] = curve.is_fine and not is_at_end
+            is_kept[j] = curve.is_fine and not (is_at_end or curve.held_to)
         if max(changes) < _SETTLED:
             break
     return smoothness
@@ -124,7 +127,7 @@ def doubt(
 ) -> Floats:
     """What the choice of one curve's λ adds to the covariance of all coefficients."""
     within = inverse[np.ix_(curve.columns, curve.columns)]
-    if curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_DOUBTED:
+    if curve.held_to or curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_DOUBTED:
         return np.zeros_like(inverse)
     directions = _Directions.of(curve, smoothness, inverse, estimate)
     factors = _DOUBTED[(_DOUBTED >= 1) | (_DOUBTED * smoothness >= curve.least)]
@@ -173,6 +176,10 @@ def _best_factor(
     score = directions.scores(_FACTORS, noise) - 1e-3 * np.log(_FACTORS)
     unpenalised = 1 - directions.share
     freedom = (unpenalised / directions.precisions(_FACTORS)).sum(axis=1)
+    if curve.held_to:
+        exponent = np.interp(-np.log(curve.held_to), -np.log(freedom + 1e-300), np.log2(_FACTORS))
+        factor = max(float(np.exp2(exponent)), min(curve.least / smoothness, 1))
+        return factor, float(abs(np.interp(factor, _FACTORS, freedom) - unpenalised.sum()))
     allowed = np.where(_FACTORS > 1, freedom >= _LEAST_BEND, _FACTORS * smoothness >= curve.least)
     best = int(np.argmin(np.where(allowed | (_FACTORS == 1), score, np.inf)))
     return float(_FACTORS[best]), float(abs(freedom[best] - unpenalised.sum()))

@@ -64,7 +64,7 @@ def _raked_squares(
     share, expected = 1 / sample.rarity, fit.noise * fit.weights
     squares = (share * sample.squares(fit.residuals) + (1 - share) * expected) * sample.stands_for
     each = zip(terms, sample.design.entries[1:], strict=True)
-    bins = [entries.first for term, entries in each if not isinstance(term, LineTerm)]
+    bins = [entries.bin for term, entries in each if not isinstance(term, LineTerm)]
     for _ in range(_RAKES):
         for bin_of, exact in zip(bins, scores.squares, strict=True):
             squares *= runs.ratio(exact, runs.total(bin_of, squares, len(exact)))[bin_of]
@@ -74,7 +74,7 @@ def _raked_squares(
 def _leverage(terms: list[DesignTerm], sample: Sample, fit: SampleFit) -> Floats:
     """A row's share of each of its levels, plus an even share of the other degrees of freedom."""
     leverage, weights = np.zeros(len(sample.y)), fit.weights * sample.stands_for
-    for term, (level, _) in zip(terms, sample.design.entries[1:], strict=True):
+    for term, (level, *_) in zip(terms, sample.design.entries[1:], strict=True):
         if isinstance(term, FactorTerm):
             leverage += runs.ratio(fit.weights, runs.total(level, weights)[level])
     others = max(fit.freedom - float(leverage @ sample.stands_for), 0)

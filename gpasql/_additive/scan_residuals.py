@@ -1,5 +1,6 @@
 """The scan behind each of Newton's steps: sums of residuals, by each term's own bins."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,22 +45,23 @@ class ResidualScan:
         def by(*names: str) -> pl.DataFrame:
             return grouping_set(table, keys, names)
 
-        whole = by() if not self._keyed else by("key" + self._keyed[0].column, *few_folds)
+        whole = by() if not self._keyed else by("key" + self._keyed[0].name, *few_folds)
         score, squares = [whole.select(pl.sum("r")).to_numpy()[0]], []
         by_step = {}
         for number, term in enumerate(self.terms):
             if isinstance(term, LineTerm):
                 score.append(whole.select(pl.sum(f"r{term.column}")).to_numpy()[0])
                 continue
-            by_key = by(f"key{term.column}", *few_folds)
-            entries = term.entries(by_key[f"key{term.column}"].to_numpy())
+            by_key = by(f"key{term.name}", *few_folds)
+            entries = term.entries(by_key[f"key{term.name}"].to_numpy())
             score.append(column_sums(entries, by_key["r"].to_numpy(), term.size))
-            squares.append(runs.total(entries.first, by_key["rr"].to_numpy(), term.size))
+            squares.append(runs.total(entries.bin, by_key["rr"].to_numpy(), term.size))
             if isinstance(term, CurveTerm):
-                by_step[number] = _by_step(by_key, f"key{term.column}")
+                own = by_key.filter(pl.col(f"key{term.name}") != term.elsewhere)
+                by_step[number] = _by_step(own, f"key{term.name}")
         folds = None
         if self.rows.is_clustered:
-            folds = self._by_fold(by("fold"), [by("fold", f"node{t.column}") for t in self._keyed])
+            folds = self._by_fold(by("fold"), [by("fold", f"node{t.name}") for t in self._keyed])
         total, pearson = (float(whole[name].sum()) for name in ("rr", self._pearson))
         return ResidualSums(np.concatenate(score), squares, total, pearson, by_step, folds)
 
@@ -87,22 +89,22 @@ class ResidualScan:
                 )
                 parts.append(f"{write_sql.double(of_term[0])} * line{name}")
             else:
-                values[f"key{name}"] = key_sql(term, name)
+                values[f"key{term.name}"] = key_sql(term, {})
                 effects = product(term.entries(term.every_key()), of_term)
-                parts.append(looked_up(effects, f"key{name}"))
+                parts.append(looked_up(effects, f"key{term.name}"))
         mean = self.link.inverse(SqlAlgebra(), SqlTerm(f"({' + '.join(parts)})"))
         if self.rows.exposure:
             mean *= SqlTerm(self.rows.exposure)
         values["mu"] = mean.text
         if self._pearson != "rr":
             sums["pearson"] = total(f"{square} / ({self.link.slope(SqlTerm('mu'))} + 1e-300)")
-        keys = {f"key{term.column}": f"key{term.column}" for term in self._keyed}
+        keys = {f"key{term.name}": f"key{term.name}" for term in self._keyed}
         sets = [[name] for name in keys]
         if self.rows.is_clustered:
             nodes = {
-                f"node{t.column}": f"(key{t.column} + {STEPS // 2}) // {STEPS}"
+                f"node{t.name}": f"(key{t.name} + {STEPS // 2}) // {STEPS}"
                 if isinstance(t, CurveTerm)
-                else f"key{t.column} + 0"
+                else f"key{t.name} + 0"
                 for t in self._keyed
             }
             sets = [[name, "fold_of_few"] for name in keys]
@@ -123,11 +125,10 @@ class ResidualScan:
             if isinstance(term, LineTerm):
                 scores[:, columns.start] = whole[f"r{term.column}"]
             else:
-                table = next(tables)
-                node = table[f"node{term.column}"].to_numpy()
-                scores[np.searchsorted(whole["fold"], table["fold"]), columns.start + node] = table[
-                    "r"
-                ]
+                table = next(tables).filter(pl.col(f"node{term.name}") < term.size)
+                node = table[f"node{term.name}"].to_numpy()
+                fold = np.searchsorted(whole["fold"], table["fold"])
+                scores[fold, columns.start + node] = table["r"]
                 seen[columns] = np.bincount(node, minlength=term.size)
         return FoldResiduals(scores, whole["weight"].to_numpy() * 1.0, seen)
 
@@ -140,15 +141,20 @@ def _by_step(table: pl.DataFrame, name: str) -> StepResiduals:
     return StepResiduals(key, sums, runs.total(step, table["rr"].to_numpy()))
 
 
-def key_sql(term: KeyedTerm, column: str) -> str:
-    """SQL for `term.keys`."""
+def key_sql(term: KeyedTerm, sources: Mapping[str, str]) -> str:
+    """SQL for `term.keys_of`. `sources` has the SQL of any columns that are not yet in scope."""
+    column = f"({sources[term.column]})" if sources else term.column
     if isinstance(term, FactorTerm):
         return write_sql.level_number(column, term.levels)
     if term.warp.scale:
         centre, per = map(write_sql.double, (term.warp.centre, 1 / term.warp.scale))
         column = f"asinh(({column} - {centre}) * {per})"
     origin, per = map(write_sql.double, (term.axis.origin[0], 1 / term.axis.width[0]))
-    return f"TRY_CAST(({column} - {origin}) * {per} AS USMALLINT)"
+    key = f"TRY_CAST(({column} - {origin}) * {per} AS USMALLINT)"
+    if not term.within:
+        return key
+    is_inside = f"{key_sql(term.within.factor, sources)} = {term.within.number}"
+    return f"CASE WHEN {is_inside} THEN {key} ELSE {term.elsewhere}::USMALLINT END"
 
 
 def looked_up(values: Floats, key: str) -> str:

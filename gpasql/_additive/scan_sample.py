@@ -46,16 +46,16 @@ def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> p
         drawn["rate"][0],
     )
     while rate < 1:
-        index = [term.entries(term.keys(drawn[term.column])).first for term in keyed]
+        index = [term.entries(term.keys_of(drawn)).bin for term in keyed]
         thin = [_thin_bins(*pair) for pair in zip(keyed, index, strict=True)]
         if not (count := sum(is_thin_bin.sum() for is_thin_bin in thin)):
             break
         rate = min(1.0, rate * max(_DENSER, _MOST_SAMPLED / (_THIN * count)))
         conditions = [
-            f"{looked_up(is_thin_bin[term.entries(term.every_key()).first].astype(float), key)} = 1"
+            f"{looked_up(is_thin_bin[term.entries(term.every_key()).bin].astype(float), key)} = 1"
             for term, is_thin_bin in zip(keyed, thin, strict=True)
             if is_thin_bin.any()
-            for key in [key_sql(term, f"({rows.binding.columns[term.column]})")]
+            for key in [key_sql(term, rows.binding.columns)]
         ]
         is_thin = np.any(
             [is_thin_bin[at] for is_thin_bin, at in zip(thin, index, strict=True)], axis=0
@@ -80,5 +80,5 @@ def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
 
 
 def _thin_bins(term: KeyedTerm, index: Ints) -> Bools:
-    bins = term.intervals if isinstance(term, CurveTerm) else term.size
+    bins = term.entries(term.every_key()).bin.max() + 1
     return np.bincount(index, minlength=bins) < _THIN

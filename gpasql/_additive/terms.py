@@ -1,7 +1,8 @@
 """The terms of an additive model, and the columns that each has in its design matrix.
 
 A curve has a column for each node of its grid, and a row is shared between the two nodes beside it.
-A factor has one for each level, and a straight line just one.
+A factor has one for each level, and a straight line just one. A curve for each level of a factor is
+one term for each, whose columns are zero in the rows of the other levels.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._core import runs
-from gpasql._core.arrays import Floats, Ints
+from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.errors import warn
 from gpasql._core.variables import Variable
 from gpasql._core.warp import Warp
@@ -36,6 +37,16 @@ class Entries(NamedTuple):
 
     first: Ints
     values: list[Floats]
+    #: Each row's interval or level. The rows that a curve is not for share one more.
+    bin: Ints
+
+
+class OneLevel(NamedTuple):
+    factor: "FactorTerm"
+    number: int
+
+    def holds(self, rows: pl.DataFrame) -> Bools:
+        return np.asarray(self.factor.keys_of(rows) == self.number)
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,10 @@ class CurveTerm:
     values: Floats = field(default_factory=lambda: np.empty(0))
     #: By key, the mean place in steps of the sample's rows. So rounding does not move a tied x.
     places: Floats = field(default_factory=lambda: np.empty(0))
+    #: The level whose rows it is for, if not all.
+    within: OneLevel | None = None
+    #: The degrees of freedom that it is held to, or 0 if the rows choose them.
+    df: float = 0.0
 
     @classmethod
     def of(
@@ -119,7 +134,7 @@ class CurveTerm:
         return int(steps) if is_even and (steps > 2 or not self.variable.period) else 0
 
     def _placed(self, sample: Floats) -> Self:
-        keys, every = self.keys(pl.Series(sample)), self.every_key().astype(np.float64)
+        keys, every = self.keys(pl.Series(sample)), np.arange(self.intervals * STEPS + 1.0)
         rows = runs.total(keys, np.ones(len(keys)), len(every))
         means = runs.ratio(runs.total(keys, self.axis.measure(sample, 0), len(every)), rows, every)
         return replace(self, places=np.clip(means, 0, every[-1]))
@@ -127,6 +142,28 @@ class CurveTerm:
     @property
     def size(self) -> int:
         return self.intervals + 1
+
+    @property
+    def name(self) -> str:
+        """For SQL."""
+        return f"{self.column}_{self.within.number}" if self.within else self.column
+
+    @property
+    def label(self) -> str:
+        if not self.within:
+            return self.variable.label
+        factor, number = self.within
+        return f"{self.variable.label} where {factor.variable.label}={factor.levels[number]}"
+
+    @property
+    def elsewhere(self) -> int:
+        """The key of the rows of other levels: that of a node past the last."""
+        return self.size * STEPS
+
+    def x_of(self, rows: pl.DataFrame) -> Floats:
+        """In the rows that it is for."""
+        x = rows[self.column].to_numpy()
+        return x[self.within.holds(rows)] if self.within else x
 
     @property
     def axis(self) -> Axis:
@@ -139,18 +176,25 @@ class CurveTerm:
         steps = np.rint(self.axis.measure(values.to_numpy(), 0)).astype(np.int64)
         return np.clip(steps, 0, self.intervals * STEPS)
 
+    def keys_of(self, rows: pl.DataFrame) -> Ints:
+        keys = self.keys(rows[self.column])
+        return np.where(self.within.holds(rows), keys, self.elsewhere) if self.within else keys
+
     def place(self, keys: Ints) -> Floats:
         """In intervals from the first node."""
-        return np.asarray(self.places[keys] / STEPS)
+        return np.asarray(self.places.take(keys, mode="clip") / STEPS)
 
     def entries(self, keys: Ints) -> Entries:
         t = self.place(keys)
         index = np.minimum(t.astype(np.int64), self.intervals - 1)
         u = t - index
-        return Entries(index, [1 - u, u])
+        if not self.within:
+            return Entries(index, [1 - u, u], index)
+        inside = keys != self.elsewhere
+        return Entries(index, [(1 - u) * inside, u * inside], np.where(inside, index, self.intervals))
 
     def every_key(self) -> Ints:
-        return np.arange(self.intervals * STEPS + 1)
+        return np.arange((self.elsewhere if self.within else self.intervals * STEPS) + 1)
 
 
 @dataclass(frozen=True)
@@ -163,11 +207,20 @@ class FactorTerm:
     def size(self) -> int:
         return len(self.levels)
 
-    def keys(self, values: pl.Series) -> Ints:
-        return values.cast(pl.Enum(self.levels)).to_physical().to_numpy().astype(np.int64)
+    @property
+    def name(self) -> str:
+        return self.column
+
+    @property
+    def label(self) -> str:
+        return self.variable.label
+
+    def keys_of(self, rows: pl.DataFrame) -> Ints:
+        codes = rows[self.column].cast(pl.Enum(self.levels)).to_physical()
+        return codes.to_numpy().astype(np.int64)
 
     def entries(self, keys: Ints) -> Entries:
-        return Entries(keys, [np.ones(len(keys))])
+        return Entries(keys, [np.ones(len(keys))], keys)
 
     def every_key(self) -> Ints:
         return np.arange(self.size)
@@ -182,6 +235,10 @@ class LineTerm:
     centre: float
     scale: float
     size: int = 1
+
+    @property
+    def label(self) -> str:
+        return self.variable.label
 
 
 DesignTerm = CurveTerm | FactorTerm | LineTerm
@@ -199,15 +256,22 @@ def term_columns(terms: Sequence[_HasColumns]) -> list[slice]:
     return list(map(slice, ends, ends[1:]))
 
 
-def entries_of(term: DesignTerm, values: pl.Series) -> tuple[Entries, Ints]:
+def raising(columns: slice, level: int) -> tuple[Ints, Floats]:
+    """The columns that add 1 to η in one level of a factor alone, and by how much each moves."""
+    if level:
+        return np.array([columns.start + level]), np.ones(1)
+    # To raise the first level is to raise the intercept, and to lower the other levels again.
+    moved = np.append(0, np.arange(columns.start + 1, columns.stop))
+    return moved, np.where(moved == 0, 1.0, -1.0)
+
+
+def entries_of(term: DesignTerm, rows: pl.DataFrame) -> tuple[Entries, Ints]:
     """Also gives the rows' keys, which a line does not have."""
     if isinstance(term, LineTerm):
-        standard, first = (
-            (values.to_numpy() - term.centre) / term.scale,
-            np.zeros(len(values), np.int64),
-        )
-        return Entries(first, [standard]), first
-    keys = term.keys(values)
+        standard = (rows[term.column].to_numpy() - term.centre) / term.scale
+        first = np.zeros(rows.height, np.int64)
+        return Entries(first, [standard], first), first
+    keys = term.keys_of(rows)
     return term.entries(keys), keys
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.links import IDENTITY, LINKS, Link
 from gpasql._api.batches import Inputs, batches, stand_ins
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
@@ -39,7 +40,9 @@ def evaluate(
         The counts `rows` (scored), `dropped` (no finite y) and `unpredicted`; and `rmse`, `mae`,
         `bias` (the mean of prediction less y) and `r2`, which is None if y is constant. A quantile
         adds `pinball`, its mean loss, and `below`, the share of rows at or below it. A list of
-        quantiles has only those two for each, named like `pinball_0.99`.
+        quantiles has only those two for each, named like `pinball_0.99`. The logit link adds
+        `log_loss`, and the log link `poisson_deviance`. These are means, or None if some y is
+        impossible under the link.
 
     Example:
         >>> model = gpasql.fit("data/flights", "dep_hour", "arr_delay", bandwidth="auto")
@@ -56,7 +59,7 @@ def evaluate(
         inputs = inputs._replace(saved=saved, x=(*inputs.x, exposure))
     (response,) = stand_ins((inputs.saved.y,) if inputs.saved.y else (), y, "y")
 
-    tally = _Tally()
+    tally = _Tally(LINKS[model._fit.link] if isinstance(model, AdditiveModel) else IDENTITY)
     with closing(batches(source, inputs, response)) as stream:
         for batch in stream:
             size = places(batch.points.pop(), exposure) if exposure else 1
@@ -83,7 +86,8 @@ def _quantiles_to_score(model: Model, inputs: Inputs) -> tuple[float, ...]:
 class _Tally:
     """Counts of rows, and sums over the scored ones for each column of predictions."""
 
-    def __init__(self) -> None:
+    def __init__(self, link: Link) -> None:
+        self._link = link
         self.seen = self.finite = self.scored = 0
         self._sums: dict[str, Floats] = {}
         #: y is measured from this, to keep its squares precise.
@@ -100,6 +104,10 @@ class _Tally:
         self.scored += len(y)
         centred = y[None] - self._centre
         terms = {"miss": miss, "absolute": np.abs(miss), "square": miss**2, "below": miss >= 0}
+        if self._link.loss:
+            _, loss = self._link.loss
+            is_possible = (y >= self._link.domain[0]) & (y <= self._link.domain[1])
+            terms["loss"] = np.where(is_possible, loss(y, predictions[:, is_scored]), np.nan)
         for name, term in (terms | {"y": centred, "yy": centred**2}).items():
             self._sums[name] = self._sums.get(name, 0) + term.sum(axis=1)
 
@@ -119,6 +127,8 @@ class _Tally:
                 "bias": mean["miss"][0],
                 "r2": 1 - square / variance if variance > 0 else None,
             }
+        if self._link.loss:
+            scores[self._link.loss[0]] = mean["loss"][0] if math.isfinite(mean["loss"][0]) else None
         for k, (suffix, tau) in enumerate(zip(suffixes, taus, strict=False)):
             scores[f"pinball{suffix}"] = mean["absolute"][k] / 2 + (0.5 - tau) * mean["miss"][k]
             scores[f"below{suffix}"] = mean["below"][k]

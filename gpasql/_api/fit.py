@@ -1,6 +1,7 @@
 """`gpasql.fit`: from rows to a model."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ from gpasql._api.driver import fit_rows
 from gpasql._api.order import at_best_order
 from gpasql._core import limits
 from gpasql._core.options import Bandwidth, Bounds, Grid, Length, Options, Order, Quantile
-from gpasql._core.variables import Term, Terms, Variables
+from gpasql._core.variables import Term, Terms, Variables, as_factors, by_place
+from gpasql._engine.binding import regressor_name
 from gpasql._engine.rows import open_rows
 from gpasql._io.database import Connection
 from gpasql._model.model import Model
@@ -27,6 +29,8 @@ def fit(
     quantile: Quantile = None,
     controls: Terms | None = None,
     controls_at: str = "group",
+    factors: Terms | None = None,
+    reference: Mapping[Term, Any] | None = None,
     cluster: Term | None = None,
     period: Length | None = None,
     order: Order = 1,
@@ -70,6 +74,8 @@ def fit(
             ones are fixed effects. The curve is at their means.
         controls_at: With `by`, whose means those are: each "group"'s own, or "overall", so that
             the curves can be read against each other.
+        factors: Controls whose numbers or dates are levels.
+        reference: For any fixed effects, the level that the others are measured from, by name.
         cluster: A column whose equal values mark rows that may be dependent.
         period: The length after which x wraps around, such as 360 for a direction. For times, a
             timedelta or text: "1d" gives a daily profile, in UTC, and "7d" a weekly one.
@@ -82,6 +88,7 @@ def fit(
         sd: With `counts`, their sample standard deviation of y. Without it, they are identical.
         where: An SQL condition that rows must meet.
         outside: What to predict beyond the grid or in a gap: "null", "nearest", "zero" or "error".
+            For one covariate, "linear" goes on along the slope at each end, with a widening band.
         pilot_size: The rows in the pilot sample; 10,000 by default.
         seed: Fixes the pilot sample and the held-out rows.
         connection: The DuckDB connection to run on, in place of gpasql's own.
@@ -101,6 +108,8 @@ def fit(
     """
     started = time.perf_counter()
     variables = Variables.of(x, y, by, weights, where, controls, cluster, counts, sd)
+    variables = replace(variables, controls=as_factors(variables.controls, factors, "controls"))
+    levels = by_place(reference, variables.controls, "reference", "controls", "{'store': 17}")
     options = Options.of(
         variables,
         bandwidth=bandwidth,
@@ -117,6 +126,7 @@ def fit(
         period=period,
         controls_at=controls_at,
     )
+    options = replace(options, reference={regressor_name(k): v for k, v in levels.items()})
     with open_rows(source, variables, connection, client) as rows:
         if options.selector == "oneshot":
             remedy = "Use bandwidth='cv', which takes any number."

@@ -4,10 +4,12 @@ import os
 from contextlib import closing
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 from gpasql._additive.additive_model import AdditiveModel
 from gpasql._api.batches import Inputs, batches
+from gpasql._api.nulls import Nulls
 from gpasql._core.errors import warn
 from gpasql._core.storage import PathLike
 from gpasql._core.variables import Terms, unused
@@ -55,7 +57,7 @@ def predict(
     if isinstance(output, str | os.PathLike):
         check_output(output, source)
     level = 0.95 if simultaneous and level is None else level
-    count = 0
+    count, nulls = 0, Nulls(model._estimate)
     with (
         writer(output) as write,
         closing(batches(source, inputs, typed=is_parquet(output))) as stream,
@@ -68,6 +70,8 @@ def predict(
                     added = [pa.array(interpolate(model._estimate, *at), from_pandas=True)]
                 else:
                     added = [c.to_arrow() for c in model._band(*at, level, simultaneous)]
+                if rows is batch.carried:  # the quantiles of a fan have the same nulls
+                    nulls.add(np.asarray(added[0].is_null()), *at)
                 for stem, column in zip(
                     ("prediction", "se", "lower", "upper"), added, strict=False
                 ):
@@ -80,4 +84,5 @@ def predict(
                     rows = rows.append_column(free, column)
             write(rows)
             count += rows.num_rows
+    nulls.report(count)
     return count

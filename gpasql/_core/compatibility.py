@@ -38,6 +38,7 @@ CONFLICTS = (
             "bandwidth='adaptive'",
             *_QUESTIONS,
             "period",
+            "outside='linear'",
             "simultaneous",
         ),
         (SEVERAL,),

@@ -9,6 +9,7 @@ LEVELS = 1000
 QUANTILES = 99
 #: Of an additive model, whose covariance grows as the square of these.
 CURVES, TERMS, ADDITIVE_LEVELS = 20, 60, 500
+CURVES_OF_LEVELS, CURVE_FREEDOM = 48, 250
 #: Its curves get no finer once it has so many columns, or so many numbers in its covariance.
 ADDITIVE_COLUMNS, ADDITIVE_COVARIANCE = 3072, 2**21
 GRID_POINTS = 4_000_000

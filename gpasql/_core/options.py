@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from enum import IntEnum
 from typing import Any, Literal, Self
@@ -31,7 +31,7 @@ Quantile = float | Sequence[float] | None
 Bounds = Sequence[Any] | None
 
 SELECTORS = ("auto", "cv", "pilot", "oneshot", "adaptive")
-OUTSIDE = ("null", "nearest", "zero", "error")
+OUTSIDE = ("null", "nearest", "linear", "zero", "error")
 ORDERS = (1, 2, 3, 4)
 PILOT_SIZE = 10_000
 
@@ -76,6 +76,8 @@ class Options:
     #: Whether x has a period. The grid is then one cycle, whose ends are the same place.
     wraps: bool = False
     round: Round = Round.USUAL
+    #: By a control's column, the level that its others are measured from.
+    reference: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -162,6 +164,7 @@ class Options:
             "cluster": variables.cluster,
             "counts": variables.counts,
             "sd": variables.sd,
+            "outside='linear'": self.outside == "linear",
         }
 
     def _check_values(self, variables: Variables) -> None:

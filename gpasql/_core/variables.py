@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, Self, get_args
 
 import polars as pl
@@ -258,6 +258,34 @@ def several(terms: object, role: str, remedy: str = "Name each one once.") -> tu
     if len(set(variables)) < len(variables):
         raise GpaError(f"{role} names the same column twice. {remedy}")
     return variables
+
+
+def place_among(term: object, variables: Sequence[Variable], option: str, role: str) -> int:
+    """The position of the variable that an option names. A plain name may stand for SQL."""
+    label, labels = Variable.of(term, option).label, [variable.label for variable in variables]
+    folded = [variable.label if variable.is_sql else variable.label.casefold() for variable in variables]
+    if label not in labels and label.casefold() not in folded:
+        among = f"has only {listing(labels)}" if labels else "is empty"
+        raise GpaError(f"{option} names {label!r}, and {role} {among}. Add it to {role}.")
+    return labels.index(label) if label in labels else folded.index(label.casefold())
+
+
+def by_place(
+    given: object, variables: Sequence[Variable], option: str, role: str, example: str
+) -> dict[int, Any]:
+    """An option that maps some variables to values, by their positions."""
+    if given is not None and not isinstance(given, Mapping):
+        raise GpaError(f"{option} must name its columns, as in {example}; got {given!r}.")
+    return {place_among(k, variables, option, role): v for k, v in (given or {}).items()}
+
+
+def as_factors(
+    variables: Sequence[Variable], factors: Terms | None, role: str
+) -> tuple[Variable, ...]:
+    """The same variables, of which those in `factors` hold levels."""
+    named = [] if factors is None else factors if isinstance(factors, list | tuple) else [factors]
+    places = {place_among(term, variables, "factors", role) for term in named}
+    return tuple(replace(v, is_categorical=k in places) for k, v in enumerate(variables))
 
 
 def find_column(name: str, columns: Sequence[str], place: str) -> int:

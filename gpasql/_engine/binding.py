@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, cast
 
 import duckdb
 import pyarrow as pa
@@ -24,7 +24,7 @@ from gpasql._core.variables import (
 )
 from gpasql._core.write_sql import BINARY, TYPES, identifier, measure, string
 from gpasql._io import database
-from gpasql._io.arrow import microseconds_name
+from gpasql._io.arrow import declared_order, microseconds_name
 from gpasql._io.database import Relation, explained
 
 _SIGNED = ("tinyint", "smallint", "integer", "bigint", "hugeint")
@@ -86,6 +86,8 @@ class Binding:
     where: str | None
     #: By column, the SQL type that all files are read as, where theirs differ.
     casts: Mapping[str, str] = field(default_factory=dict)
+    #: By column, the order in which a factor's type declares its levels, if it does.
+    declared: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 def is_whole(sql_type: DuckDBPyType) -> bool:
@@ -102,12 +104,17 @@ def group_names(count: int) -> list[str]:
     return [f"group{i + 1}" for i in range(count)]
 
 
+def regressor_name(place: int) -> str:
+    return f"z{place + 1}"
+
+
 def regressor_names(count: int) -> list[str]:
-    return [f"z{i + 1}" for i in range(count)]
+    return list(map(regressor_name, range(count)))
 
 
 def bind(variables: Variables, views: Sequence[View]) -> Binding:
     columns: dict[str, str] = {}
+    declared: dict[str, Sequence[str]] = {}
 
     def bound(variable: Variable, role: str, alias: str) -> Variable:
         may_be_factor = variable in (*variables.controls, *variables.terms)
@@ -115,6 +122,8 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
         if may_be_factor and not variable.is_factor and _is_dictionary(variable, views[0]):
             variable = replace(variable, is_categorical=True)
         columns[alias] = _for_role(variable, sql, role, views)
+        if may_be_factor and variable.is_factor:
+            declared[alias] = _declared(variable, views[0])
         return variable
 
     def each(some: Sequence[Variable], role: str, aliases: Iterable[str]) -> tuple[Variable, ...]:
@@ -140,12 +149,20 @@ def bind(variables: Variables, views: Sequence[View]) -> Binding:
     limits.check(numeric, limits.CONTROLS, "numeric controls", "Leave some out.")
     _warn_of_zones(variables, views[0])
     if variables.where is None:
-        return Binding(variables, columns, None)
+        return Binding(variables, columns, None, declared=declared)
     condition = _expression(variables.where)
     for view in views:
         if _type_of(condition, view).id != "boolean":
             raise GpaError(f"where must be a condition, such as 'x > 0'; got {variables.where!r}.")
-    return Binding(variables, columns, condition)
+    return Binding(variables, columns, condition, declared=declared)
+
+
+def _declared(variable: Variable, view: View) -> list[str]:
+    sql_type = _look_up(variable, view)[2]
+    if sql_type.id == "enum":
+        return cast(list[str], dict(sql_type.children)["values"])
+    fields = [c for c in view.schema or () if c.name == variable.label and not variable.is_sql]
+    return declared_order(fields[0]) if fields else []
 
 
 def _is_dictionary(variable: Variable, view: View) -> bool:
@@ -218,7 +235,9 @@ def _bind(variable: Variable, role: str, views: Sequence[View]) -> tuple[Variabl
             is_decimal = True
             if is_whole(sql_type) and role in _LABELS and sql_type.id == "decimal":
                 kind = "integer"
-        if kind is None or kind not in _ALLOWED[role]:
+        if kind == "time" and variable.is_categorical:
+            raise GpaError(f"Times of day cannot be levels. Cast {label!r} to VARCHAR.")
+        if kind is None or kind not in _ALLOWED["by" if variable.is_categorical else role]:
             wanted = {
                 "x": "numbers or dates",
                 **dict.fromkeys(("y", "weights", "counts", "sd"), "numbers"),

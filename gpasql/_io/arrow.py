@@ -1,5 +1,6 @@
 """Frames and objects as Arrow streams, which DuckDB can read any number of times."""
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,7 @@ from gpasql._core.variables import Variables, literal_column
 from gpasql._io.files import REQUESTS
 
 BATCH_ROWS = 131_072
+_ORDER = b"gpasql order"
 
 
 class Stream:
@@ -122,9 +124,30 @@ def from_frame(frame: Any, variables: Variables | None) -> tuple[Stream, list[st
         table = pa.table(
             [_from_pandas(columns[i]) for i in used(names)], [names[i] for i in used(names)]
         )
+    table = _with_orders(table)
     return Stream(table.schema, lambda: table.to_batches(BATCH_ROWS)), [
         n for n in names if n not in table.schema.names
     ]
+
+
+def _with_orders(table: pa.Table) -> pa.Table:
+    """With the values of each ordered dictionary in its field, where a schema alone shows them."""
+    for i, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
+        if getattr(field.type, "ordered", False) and column.num_chunks:
+            values = list(map(str, column.chunk(0).dictionary.to_pylist()))
+            metadata = (field.metadata or {}) | {_ORDER: json.dumps(values)}
+            table = table.set_column(i, field.with_metadata(metadata), column)
+    return table
+
+
+def declared_order(field: pa.Field) -> list[str]:
+    """The levels of an ordered Categorical or an Enum, as text. Empty for any other column."""
+    if _ORDER in (field.metadata or {}):
+        return list(json.loads(field.metadata[_ORDER]))
+    if not (pa.types.is_dictionary(field.type) and field.metadata):
+        return []
+    kind = pl.DataFrame(pa.schema([field]).empty_table()).dtypes[0]
+    return kind.categories.to_list() if isinstance(kind, pl.Enum) else []
 
 
 def _from_pandas(column: Any) -> pa.Array:

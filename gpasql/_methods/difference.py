@@ -160,7 +160,8 @@ def _meet(a: Curve, b: Curve, low: float, high: float) -> bool:
     """Whether one curve ends about where the other starts. Grids may pass their rows by a step."""
     if low < high:
         step = max(np.diff(c.axes()[0]).min() for c in (a, b))
-        return bool(high - low <= 2 * step) and (a.low < b.low) == (a.high < b.high)
+        one_comes_first = (a.low[0] - b.low[0]) * (a.high[0] - b.high[0]) > 0
+        return bool(high - low <= 2 * step and one_comes_first)
     h = min(np.interp(low, c.axes()[0], filled(c.bandwidths())) for c in (a, b))
     return bool(low - high <= _MEETING * h)
 

@@ -41,12 +41,16 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
     differences = [
         difference(fitted.curves[first + k], fitted.curves[second + k], read) for k in range(fan)
     ]
+    curves, is_jump = tuple(curve for curve, _ in differences), differences[0][1]
+    if fitted.selector == "additive":  # its scores are not those of clusters
+        curves = (replace(curves[0], clusters=fitted.curves[first].clusters),)
+    sides = [fitted.curves[number + k] for number in (first, second) for k in range(fan)]
     return replace(
         fitted,
         variables=replace(fitted.variables, by=fitted.variables.by[len(by) :]),
         keys=tuple(key[:fan] for key in fitted.keys[len(by) :]),
-        curves=tuple(curve for curve, _ in differences),
-        rows=differences[0][0].rows,
+        curves=curves,
+        rows=curves[0].rows,
         dropped=0,
         order_errors=(),
         notes=(),
@@ -55,7 +59,21 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
         y_range=None,
         controls_at="overall",
         comparison=(labels[first], labels[second]),
-        is_jump=differences[0][1],
+        is_jump=is_jump,
+        sides=tuple(map(_for_picture, sides)) if is_jump else (),
+    )
+
+
+def _for_picture(curve: Curve) -> Curve:
+    """At the overall means of any controls, as the jump is."""
+    shift = curve.to_overall.shift[0] if len(curve.to_overall.x) else 0.0
+    return replace(
+        curve,
+        values=curve.values | {"estimate": curve.values["estimate"] + shift},
+        dots=curve.dots._replace(y=curve.dots.y + shift),
+        masses=curve.masses._replace(estimate=curve.masses.estimate + shift),
+        cluster_scores=None,
+        mass_scores=None,
     )
 
 

@@ -26,7 +26,7 @@ from gpasql._core.variables import Variable, Variables, numbered, unused
 from gpasql._methods.advice import advice, on_verdicts
 from gpasql._methods.finish import finished
 from gpasql._model import saved_curves
-from gpasql._predict.stencil import Interpolant
+from gpasql._predict.stencil import Interpolant, rule_for
 from gpasql._smooth.bands import band, critical_value, path_length
 from gpasql._smooth.estimates import Estimates
 from gpasql._smooth.y_range import YRange
@@ -68,6 +68,8 @@ class Fitted:
     #: For a difference, its two groups, and whether they only meet, at a cutoff.
     comparison: tuple[str, ...] = ()
     is_jump: bool = False
+    #: For a jump's picture, the curves of the first group and then those of the second.
+    sides: tuple[Curve, ...] = ()
 
     @classmethod
     def of(
@@ -151,12 +153,15 @@ class Fitted:
         )
 
     def interpolant(self, column: str) -> Interpolant:
-        """A standard error is interpolated linearly, and is never made up off the grid."""
-        order, outside = (self.order, self.outside) if column == "estimate" else (1, "null")
-        return Interpolant(self.variables, self.keys, self.curves, column, order, outside)
+        """A standard error is interpolated linearly."""
+        order, outside = self.order if column == "estimate" else 1, rule_for(column, self.outside)
+        y_range = YRange(self.is_nonnegative, self.is_rate)
+        return Interpolant(
+            self.variables, self.keys, self.curves, column, order, outside, self.degree, y_range
+        )
 
     def constant(self, values: Sequence[float]) -> Interpolant:
-        """Gives one value for each curve, anywhere on its grid."""
+        """Gives one value for each curve, anywhere."""
         flat = (
             replace(
                 c,
@@ -166,7 +171,7 @@ class Fitted:
             )
             for c, v in zip(self.curves, values, strict=True)
         )
-        return replace(self, curves=tuple(flat)).interpolant("se")
+        return Interpolant(self.variables, self.keys, tuple(flat), "se", 1, "nearest")
 
     def grid(self) -> pl.DataFrame:
         """Every curve's grid points and values, in the covariates' own types."""
@@ -221,7 +226,11 @@ class Fitted:
     def band(self, estimate: Floats, se: Floats, critical: Floats | float) -> tuple[Floats, Floats]:
         lower, upper = band(estimate, se, critical, YRange(self.is_nonnegative, self.is_rate))
         if self.y_range:
-            return np.maximum(lower, self.y_range[0]), np.minimum(upper, self.y_range[1])
+            least, greatest = self.y_range
+            if self.outside == "linear":  # a line may leave the range of y
+                has_left = (estimate < least) | (estimate > greatest)
+                least, greatest = np.where(has_left, [[-np.inf], [np.inf]], [[least], [greatest]])
+            return np.maximum(lower, least), np.minimum(upper, greatest)
         return lower, upper
 
     def _with_groups(self, columns: dict[str, pl.Series], counts: list[int]) -> pl.DataFrame:
@@ -236,6 +245,7 @@ class Fitted:
         del footer["keys"]
         footer["variables"] = self.variables.as_json()
         footer["curves"] = list(map(saved_curves.as_json, self.curves))
+        footer["sides"] = list(map(saved_curves.with_values, self.sides))
         return footer
 
     @classmethod
@@ -287,6 +297,7 @@ class Fitted:
             controls_at=str(footer.get("controls_at", "group")),
             comparison=tuple(map(str, footer.get("comparison", ()))),
             is_jump=bool(footer.get("is_jump")),
+            sides=tuple(map(saved_curves.from_values, footer.get("sides", ()))),
         )
 
 

@@ -3,6 +3,7 @@
 import base64
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,17 @@ def as_json(curve: Curve) -> dict[str, Any]:
     if curve.mass_scores:
         saved["level_scores"] = scores_as_json(curve.mass_scores)
     return saved
+
+
+def with_values(curve: Curve) -> dict[str, Any]:
+    """For a curve of one covariate that the table does not hold."""
+    values = table_as_json(np.array(list(curve.values.values())))
+    return as_json(curve) | {"values": dict(zip(curve.values, values, strict=True))}
+
+
+def from_values(saved: Mapping[str, Any]) -> Curve:
+    values = {name: np.array(each, dtype=np.float64) for name, each in saved["values"].items()}
+    return replace(from_json(saved, 1), values=values)
 
 
 def table_as_json(table: Floats) -> list[list[float | None]]:

@@ -5,7 +5,7 @@ The formula is written against `Algebra`, so NumPy, Polars and SQL do the very s
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add, and_, mul
 from typing import Any, Protocol, Self
@@ -18,6 +18,8 @@ from gpasql._core.arrays import Floats
 from gpasql._core.curve import Curve, Keys, PointMasses
 from gpasql._core.gaps import filled
 from gpasql._core.variables import Variable, Variables
+from gpasql._smooth.beyond import end_rises
+from gpasql._smooth.y_range import YRange
 
 #: A column of one engine. It supports `abs`, arithmetic, comparisons and `&`, also with floats.
 Value = Any
@@ -26,7 +28,7 @@ Stencil = list[tuple[Value, Value]]
 OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'error'"
 # Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
 _JUST_UNDER = 1 - 2.0**-51
-_NO_WEIGHT = 1e-9
+_NO_WEIGHT, _LARGEST = 1e-9, 1e308
 _LAST_DIGITS = 2.0**-50
 # A number of turns this close to a whole one is that, but for rounding.
 _WHOLE_TURN = 1e-9
@@ -170,13 +172,16 @@ class Interpolant:
     column: str
     order: int
     outside: str
+    #: For outside="linear": the local polynomials' degree, and the range that y cannot leave.
+    degree: int = 0
+    y_range: YRange = field(default_factory=YRange)
 
     @property
     def arguments(self) -> list[int]:
         return list(range(len(self.variables.x) + len(self.variables.by)))
 
     def evaluate(self, ops: Algebra, x: Sequence[Value], groups: Sequence[Value]) -> Value:
-        curve = ops.name("curve", self.curve_of(ops, groups)) if self.keys else None
+        curve = self.chosen(ops, groups)
         of_curve = partial(self._of_curve, ops, curve)
 
         def whole(name: str) -> Value:
@@ -191,15 +196,48 @@ class Interpolant:
                 ops, places[0], self.order, whole("intervals") if self.order > 1 else 0
             )
         if self.keys:
-            start = whole("start")
+            start = self.start(ops, curve)
             stencil = [(index + start, weight) for index, weight in stencil]
-        result = reduce(add, (self._term(ops, *point) for point in stencil))
+        result = smooth = reduce(add, (self._term(ops, *point) for point in stencil))
         if self._masses:
             place = places[0] + of_curve("start") if self.keys else places[0]
             result = self._masses.applied(ops, self.column, place, stencil[0][0], result)
+        if self.goes_on:
+            return ops.otherwise(self._gone_on(ops, x[0], curve, smooth), result)
         if self.outside == "zero":
             return ops.otherwise(result, ops.when(present, 0.0))
         return ops.required(result, present) if self.outside == "error" else result
+
+    def chosen(self, ops: Algebra, groups: Sequence[Value]) -> Value:
+        """The number of each row's curve, or None if there are no groups."""
+        return ops.name("curve", self.curve_of(ops, groups)) if self.keys else None
+
+    def start(self, ops: Algebra, curve: Value) -> Value:
+        """The number of a curve's first grid point."""
+        value = self._of_curve(ops, curve, "start")
+        return int(value) if isinstance(value, float) else ops.floor(value)
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether it is carried past its ends. A cycle has none."""
+        return self.outside == "linear" and not self.variables.x[0].period
+
+    def beyond(self, ops: Algebra, x: Value, curve: Value) -> tuple[Value, Value]:
+        """How far x lies below the grid and above it, in lengths of the interval at that end."""
+        of_curve = partial(self._of_curve, ops, curve)
+        below = (of_curve("low1") - x) * of_curve("per_low")
+        above = (x - of_curve("high1")) * of_curve("per_high")
+        return (below + abs(below)) * 0.5, (above + abs(above)) * 0.5
+
+    def _gone_on(self, ops: Algebra, x: Value, curve: Value, at_end: Value) -> Value:
+        """Missing on the grid."""
+        below, above = (ops.name("past", side) for side in self.beyond(ops, x, curve))
+        low, high = (self._of_curve(ops, curve, name) for name in ("rise_low", "rise_high"))
+        value = ops.name("gone_on", at_end + below * low + above * high)
+        is_beyond = (below + above > 0.0) & ops.is_finite(value)
+        if self.column == "estimate" and self.y_range.is_nonnegative:
+            value = ops.clip(value, 0.0, 1.0 if self.y_range.is_rate else _LARGEST)
+        return ops.when(is_beyond, value)
 
     def located(self, ops: Algebra, x: Sequence[Value], curve: Value) -> tuple[list[Value], Value]:
         """Each x in intervals of its grid and, where `outside` needs it, whether all are given."""
@@ -211,7 +249,7 @@ class Interpolant:
         places = []
         for axis, value in enumerate(map(partial(_wrapped, ops), x, self.variables.x), 1):
             low, high = of_curve(f"low{axis}"), of_curve(f"high{axis}")
-            if self.outside == "nearest":
+            if self.outside in ("nearest", "linear"):
                 value, inside = ops.clip(value, low, high), present
             elif self.variables.x[axis - 1].is_decimal:  # an end may come back a digit off
                 slack = abs(value) * _LAST_DIGITS
@@ -305,6 +343,11 @@ class Interpolant:
                 grids |= {f"{name}{axis + 1}": values for name, values in warp.items()}
             grids[f"scale{axis + 1}"] = (shape[axis] - 1) / length * _JUST_UNDER
             grids[f"step{axis + 1}"] = shape[axis + 1 :].prod(axis=0)
+        if self.goes_on:
+            steps = np.array([np.diff(curve.axes()[0])[[0, -1]] for curve in self.curves])
+            rises = np.array([end_rises(curve, self.column, self.degree) for curve in self.curves])
+            grids |= {"per_low": 1 / steps[:, 0], "per_high": 1 / steps[:, 1]}
+            grids |= {"rise_low": rises[:, 0], "rise_high": rises[:, 1]}
         return {name: float(v[0]) if (v == v[0]).all() else v for name, v in grids.items()}
 
     @cached_property
@@ -335,6 +378,11 @@ class Interpolant:
     @cached_property
     def _has_gaps(self) -> bool:
         return bool(np.isnan(self._values).any())
+
+
+def rule_for(column: str, outside: str) -> str:
+    """A standard error is never made up: off the grid, only a line that goes on has one."""
+    return outside if column == "estimate" or outside == "linear" else "null"
 
 
 def position_among(ops: Algebra, value: Value, known: pl.Series, variable: Variable) -> Value:

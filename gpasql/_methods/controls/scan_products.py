@@ -18,7 +18,7 @@ from gpasql._engine.rows import Rows
 from gpasql._methods.clustered.scan_folds import fold_count
 from gpasql._methods.controls.products import Products
 from gpasql._scan.bin_query import entry_of, key_of
-from gpasql._scan.factor_levels import listed_levels
+from gpasql._scan.factor_levels import check_references, listed_levels, with_reference_first
 from gpasql._scan.lookup import EntryLookup, Lookup
 from gpasql._scan.request import ByEntry, Columns, Request, summed
 from gpasql._scan.scan_bins import BinSums, Job, for_bandwidth, scan_bins
@@ -50,9 +50,14 @@ class Controls:
 
     @cached_property
     def levels(self) -> list[pl.Series]:
-        """The sorted values of each fixed effect."""
+        """The values of each fixed effect: any reference, and then the rest in order."""
         remedy = "Merge rare levels, or leave the control out. A number would be a straight line."
-        return listed_levels(self.rows, limits.LEVELS, remedy)
+        references = self.options.reference
+        check_references(self.rows, references)
+        return [
+            with_reference_first(levels, self.rows.regressors[levels.name], references)
+            for levels in listed_levels(self.rows, limits.LEVELS, remedy)
+        ]
 
     @property
     def extent(self) -> Extent:

@@ -243,8 +243,12 @@ def _coefficients(fitted: Fitted) -> list[str]:
 
 
 def aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:
-    a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = [f"  {row[0]:<{a}}  {row[1]:>{b}}  {row[2]:>{c}}  {row[3]}".rstrip() for row in table]
+    """The first and the last column hold text, and those between hold numbers."""
+    first, *widths, _ = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = [
+        "  ".join(["", name.ljust(first), *map(str.rjust, numbers, widths), last]).rstrip()
+        for name, *numbers, last in table
+    ]
     more = count - len(table) + 1
     return [*lines, f"  and {more:,} more"] if more else lines
 
