@@ -7,7 +7,8 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from logging.handlers import BufferingHandler
 from typing import Any
 
 import typer
@@ -125,9 +126,15 @@ def working(show_sql: bool, as_json: bool) -> Iterator[None]:
         yield
 
 
-def nulls_explained() -> AbstractContextManager[None]:
-    """While this is open, `gpasql.predict` says on stderr which rows got no prediction."""
-    return _listening("gpasql.nulls", logging.StreamHandler(sys.stderr))
+@contextmanager
+def nulls_explained() -> Iterator[None]:
+    """After the block's own output, says on stderr which rows got no prediction."""
+    held = BufferingHandler(sys.maxsize)
+    with _listening("gpasql.nulls", held):
+        yield
+    sys.stdout.flush()
+    for record in held.buffer:
+        typer.echo(record.getMessage(), err=True)
 
 
 def show(result: gpasql.Model | gpasql.AdditiveModel | gpasql.Sketch, as_json: bool) -> None:

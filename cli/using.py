@@ -52,7 +52,7 @@ def predict(
         columns = {"x": source.columns[:dims], "by": source.columns[dims:]}
     if (interval or simultaneous) and level is None:
         level = 0.95
-    with terminal.progress(wanted=bool(output) or not sys.stdout.isatty()), terminal.nulls_explained():
+    with terminal.nulls_explained(), terminal.progress(wanted=bool(output) or not sys.stdout.isatty()):
         rows = gpasql.predict(
             model,
             source,
@@ -110,8 +110,10 @@ def compare(
     """
     model = flags.model(path)
     if not isinstance(model, gpasql.Model):
-        raise GpaError(f"{path} is an additive model, which has no groups. See its coefficients, or in Python "
-"model.terms[name].compare.")
+        raise GpaError(
+            f"{path} is an additive model, which has no groups. See its coefficients, or in Python "
+            "model.terms[name].compare."
+        )
     flags.check_outputs(output, plot, simultaneous, path)
     facts = model.to_dict()
     is_one = len(facts["by"]) - isinstance(facts["quantile"], list) == 1

@@ -11,9 +11,9 @@ import polars as pl
 
 from gpasql._additive.covariance import Covariance
 from gpasql._additive.deviance import Explained
-from gpasql._additive.term_tests import TermTest
 from gpasql._additive.links import LINKS
 from gpasql._additive.predictor import Additive, Part
+from gpasql._additive.term_tests import TermTest
 from gpasql._additive.terms import term_columns
 from gpasql._core import keys, units
 from gpasql._core.arrays import Floats
@@ -41,6 +41,8 @@ class Effect:
     #: The levels that have no estimate, and those whose standard error is not known.
     redundant: tuple[str, ...] = ()
     thin: tuple[str, ...] = ()
+    #: The least and the greatest value of a line's variable.
+    ends: tuple[float, ...] = ()
     #: The order in which its column declares the levels, if it does.
     declared: tuple[str, ...] = ()
     #: With a curve for each level of a factor: that factor's number, and each curve's `freedom`.
@@ -196,11 +198,13 @@ class AdditiveFit:
         for variable, saved in zip(variables.x, footer["effects"], strict=True):
             curves = []
             # Version 3 has one curve or none, and no tests.
-            for of_curve in saved["curves"] if "curves" in saved else filter(None, [saved["curve"]]):
+            for of_curve in (
+                saved["curves"] if "curves" in saved else filter(None, [saved["curve"]])
+            ):
                 curve = saved_curves.from_json(of_curve, 1)
                 grid, start = table[start : start + curve.points], start + curve.points
                 curves.append(replace(curve, values={n: grid[n].to_numpy() for n in _COLUMNS}))
-            lists = ("levels", "line", "redundant", "thin", "declared", "freedoms")
+            lists = ("levels", "line", "redundant", "thin", "ends", "declared", "freedoms")
             effect = Effect(
                 variable,
                 saved["freedom"],

@@ -55,7 +55,9 @@ class AdditiveModel(Predicting):
         """
         fit = self._fit
         return {
-            effect.variable.label: Model(fit.term(effect)) for effect in fit.effects if effect.curves
+            effect.variable.label: Model(fit.term(effect))
+            for effect in fit.effects
+            if effect.curves
         }
 
     @property

@@ -8,20 +8,26 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gpasql._additive import curve_check, effects, rare_events, scan_residuals, scan_sample, term_tests
-from gpasql._additive.deviance import explained
-from gpasql._additive.layout import Wishes, laid_out
+from gpasql._additive import (
+    curve_check,
+    effects,
+    rare_events,
+    scan_residuals,
+    scan_sample,
+    term_tests,
+)
 from gpasql._additive.additive_fit import AdditiveFit, Effect
 from gpasql._additive.covariance import Covariance
 from gpasql._additive.curve_check import CurveCheck
 from gpasql._additive.design import Sample
+from gpasql._additive.deviance import explained
 from gpasql._additive.identifiable import Separation, free_columns, separation
+from gpasql._additive.layout import Wishes, laid_out
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.newton import Newton, Solution
 from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, term_columns
 from gpasql._core import limits
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import natural
 from gpasql._core.errors import GpaError, NoUsableRowError, listing, warn
 from gpasql._core.threads import one_blas_thread
 from gpasql._core.variables import Variables
@@ -29,7 +35,6 @@ from gpasql._engine.rows import Rows
 from gpasql._methods import advice
 from gpasql._methods.clustered.cluster_steps import judge_counts
 from gpasql._methods.controls.coefficient_errors import FEWEST
-from gpasql._scan.factor_levels import listed_levels
 from gpasql._scan.survey import surveyed
 from gpasql._smooth.lack_of_fit import Verdict
 
@@ -251,7 +256,7 @@ def _effects(rows: Rows, stage: _Stage, clusters: int) -> tuple[Effect, ...]:
             ),
         )
         if isinstance(term, LineTerm):
-            return replace(effect, line=(term.centre, term.scale))
+            return replace(effect, line=(term.centre, term.scale), ends=term.ends)
         if isinstance(term, FactorTerm):
             thin = is_thin[columns[0]]
             return replace(

@@ -7,10 +7,10 @@ import polars as pl
 from gpasql._additive.additive_fit import AdditiveFit, Effect
 from gpasql._additive.deviance import Explained
 from gpasql._additive.links import LINKS
-from gpasql._smooth.bands import critical_value
 from gpasql._core.errors import listing
 from gpasql._model.text import chart, words
 from gpasql._model.text.summary import aligned
+from gpasql._smooth.bands import critical_value
 
 _MOST_COEFFICIENTS = 12
 
@@ -50,10 +50,14 @@ def _terms(fit: AdditiveFit) -> list[str]:
     for effect in fit.effects:
         label, p = words.printable(effect.variable.label), effect.test.p
         shown = "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
-        table.append((label, f"{effect.freedom:.1f}", f"{effect.spread:.3g}", shown, _shape(effect)))
+        table.append(
+            (label, f"{effect.freedom:.1f}", f"{effect.spread:.3g}", shown, _shape(effect))
+        )
         if effect.by is not None:
             factor = fit.effects[effect.by]
-            for level, freedom, curve in zip(factor.levels, effect.freedoms, effect.curves, strict=True):
+            for level, freedom, curve in zip(
+                factor.levels, effect.freedoms, effect.curves, strict=True
+            ):
                 name = words.printable(f"  {factor.variable.label}={level}")
                 table.append((name, f"{freedom:.1f}", "", "", chart.spark(curve)))
     legend = "  edf: effective degrees of freedom. sd: how much the term varies over the rows."
@@ -95,7 +99,9 @@ def data(fit: AdditiveFit) -> dict[str, Any]:
         ],
         "coefficients": fit.table_of_coefficients().to_dicts(),
         "by": {
-            e.variable.label: fit.effects[e.by].variable.label for e in fit.effects if e.by is not None
+            e.variable.label: fit.effects[e.by].variable.label
+            for e in fit.effects
+            if e.by is not None
         },
         "tests": fit.table_of_tests().to_dicts(),
         "deviance_explained": fit.explained and fit.explained.share,

@@ -5,17 +5,25 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from datetime import timedelta
 from typing import Any
 
 from gpasql._additive.additive_model import AdditiveModel
 from gpasql._additive.additive_steps import fit_additive
+from gpasql._additive.layout import Wishes
 from gpasql._additive.links import LINKS
 from gpasql._core import limits
-from gpasql._core.errors import GpaError, listing
+from gpasql._core.errors import GpaError
 from gpasql._core.options import OUTSIDE, Length, choice, period_of
-from gpasql._core.variables import Term, Terms, Variable, Variables, as_factors, by_place, place_among, several
-from gpasql._additive.layout import Wishes
+from gpasql._core.variables import (
+    Term,
+    Terms,
+    Variable,
+    Variables,
+    as_factors,
+    by_place,
+    place_among,
+    several,
+)
 from gpasql._engine.binding import regressor_name
 from gpasql._engine.rows import open_rows
 from gpasql._io.database import Connection
@@ -105,7 +113,9 @@ def additive(
             if not numbers:
                 raise GpaError("by gives each level a curve, and x has no number. Leave out by.")
             split = dict.fromkeys(numbers, split[None])
-        of_curves = {regressor_name(k): regressor_name(v) for k, v in split.items() if k is not None}
+        of_curves = {
+            regressor_name(k): regressor_name(v) for k, v in split.items() if k is not None
+        }
         fit = fit_additive(rows, chosen, Wishes(of_curves, freedoms, references), outside)
         notes = (*fit.notes, *rows.engine.notes())
     return AdditiveModel(replace(fit, notes=notes, seconds=time.perf_counter() - started))

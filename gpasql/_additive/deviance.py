@@ -31,7 +31,9 @@ def explained(sample: Sample, link: Link, coefficients: Floats) -> Explained | N
             return y * link.deviance(np.ones(1), mean) + (1 - y) * link.deviance(np.zeros(1), mean)
         return link.deviance(y, mean) + sample.spread
 
-    fitted = weights * deviance(link.mean(NUMPY, sample.design.times(coefficients)) * sample.exposure)
+    fitted = weights * deviance(
+        link.mean(NUMPY, sample.design.times(coefficients)) * sample.exposure
+    )
     null = weights * deviance(sample.exposure * (weights @ y) / (weights @ sample.exposure))
     if not (np.ptp(y) or sample.spread.any()) or not null.sum() > 0:
         return None

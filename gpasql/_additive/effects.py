@@ -55,9 +55,9 @@ def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solu
                 result[0] += mean
         return result
 
-    covariance = moved(moved(solution.covariance).T)
+    covariance, sandwich = (moved(moved(v).T) for v in (solution.covariance, solution.sandwich))
     return solution._replace(
-        coefficients=moved(solution.coefficients), covariance=covariance / 2 + covariance.T / 2
+        coefficients=moved(solution.coefficients), covariance=covariance / 2 + covariance.T / 2, sandwich=sandwich
     )
 
 
@@ -102,7 +102,7 @@ def with_shared_errors(
         values, turn = np.linalg.eigh(matrices)
         root = turn * np.sqrt(np.maximum(values, 0))[:, None] @ turn.transpose(0, 2, 1)
         variance = (root**2).sum(axis=2, keepdims=True)
-        directions = runs.ratio(root, np.sqrt(variance)).astype(np.float32)
+        directions = runs.ratio(root, np.sqrt(variance))
         return [ClusterScores(x, variance[:, k, 0], directions[:, k]) for k in range(len(curves))]
 
     on_grid = scores(max(curves, key=lambda curve: curve.points).axes()[0])

@@ -42,6 +42,8 @@ class Solution(NamedTuple):
     free: Bools
     coefficients: Floats
     covariance: Floats
+    #: A⁻¹ M A⁻¹ alone, which is for tests: a term with no effect has no bias to allow for.
+    sandwich: Floats
     #: Each column's degrees of freedom.
     freedom: Floats
     #: Its part in tr(2 F - F²), where F = A⁻¹ H. That is the rank of a curve's test.
@@ -226,18 +228,22 @@ class Newton:
     ) -> Solution:
         usual = self._noise(scores.total_squares, self._rows)
         bias = usual * self._prior + penalty(len(step), self._curves, self._smoothness * noise)
-        of_free = inverse @ (meat + bias) @ inverse
+        by_chance = inverse @ meat @ inverse
+        of_free = by_chance + inverse @ bias @ inverse
         for curve, smoothness, of_curve in zip(self._curves, self._smoothness, noise, strict=True):
             of_free += doubt(curve, smoothness, inverse, self._theta[self._free], of_curve)
-        covariance = np.zeros((self._design.size,) * 2)
-        covariance[np.ix_(self._free, self._free)] = of_free
+        covariances = np.zeros((2, self._design.size, self._design.size))
+        covariances[:, *np.ix_(self._free, self._free)] = of_free, by_chance
         influence = inverse @ self._information
         return Solution(
             free=self._free,
             coefficients=self._theta,
-            covariance=covariance,
+            covariance=covariances[0],
+            sandwich=covariances[1],
             freedom=self._whole((inverse * self._information).sum(axis=1)),
-            test_freedom=self._whole(2 * np.diag(influence) - (influence * influence.T).sum(axis=1)),
+            test_freedom=self._whole(
+                2 * np.diag(influence) - (influence * influence.T).sum(axis=1)
+            ),
             weight=self._design.sums(self._weights * self._sample.stands_for),
             row_weights=self._weights,
             last_change=self._weights * self._design.times(self._whole(step)),

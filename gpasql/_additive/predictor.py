@@ -76,7 +76,9 @@ class Additive:
             return ops.otherwise(result, ops.when(reduce(and_, known), 0.0))
         return ops.required(result, reduce(and_, known)) if self.outside == "error" else result
 
-    def _entries(self, ops: Algebra, part: Part, value: Value, levels: Mapping[Variable, Value]) -> tuple[Stencil, Value]:
+    def _entries(
+        self, ops: Algebra, part: Part, value: Value, levels: Mapping[Variable, Value]
+    ) -> tuple[Stencil, Value]:
         """A term's columns and values in x, and whether the model knows its argument."""
         if isinstance(part.shape, pl.Series):
             level = ops.name("level", position_among(ops, value, part.shape, part.variable))

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from gpasql._additive.scan_residuals import key_sql, looked_up
-from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
+from gpasql._additive.terms import DesignTerm, KeyedTerm, LineTerm
 from gpasql._core import runs
 from gpasql._core.arrays import Bools, Ints
 from gpasql._engine.rows import Rows

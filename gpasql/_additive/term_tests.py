@@ -1,11 +1,11 @@
 """Wald's test that a term has no effect, with the fit's own robust covariance V.
 
-    T = Σ wₖ zₖ²,    z = (C V Cᵀ)^-½ C θ,    T / Σ w × (η - ν + 1) / η ~ F(ν, η - ν + 1)
+    T = Σ w z²,    z = (C V Cᵀ)^-½ C θ,    T / Σ w · (η - k + 1) / η ~ F(k, η - k + 1)
 
 For a factor, C holds the differences between its levels. For a curve, it holds the directions in
 which V is largest over the rows, as many as the curve has degrees of freedom (Wood, 2013). The last
-has a fraction for its weight w, and ν = (Σ w)² / Σ w². η says how well V is known, as in Hotelling's
-test: it is one less than the clusters, or else it follows from the rows behind each column.
+has a fraction for its weight w, and k = (Σ w)² / Σ w². η says how well V is known, as in
+Hotelling's test: it follows from the rows behind each column, and is less than any clusters.
 """
 
 import math
@@ -21,6 +21,8 @@ from gpasql._smooth.f_distribution import f_tail
 
 # Contrasts that are more alike than this cannot be told apart.
 _LEAST_EIGENVALUE = 1e-10
+# With fewer clusters than this for each of its directions, a curve's test would lose its power.
+_CLUSTERS_PER_DIRECTION = 3
 
 
 class TermTest(NamedTuple):
@@ -42,9 +44,10 @@ def term_test(
     parts: list[tuple[DesignTerm, slice]], solution: Solution, known: Columns, clusters: int
 ) -> TermTest:
     """Several parts are the curves of a factor's levels, which are tested together."""
-    each = [_contrasts(term, columns, solution, known) for term, columns in parts]
+    most = clusters / _CLUSTERS_PER_DIRECTION / len(parts) if clusters else math.inf
+    each = [_contrasts(term, columns, solution, known, most) for term, columns in parts]
     contrasts, weights = map(np.concatenate, zip(*each, strict=True))
-    covariance = contrasts @ solution.covariance @ contrasts.T
+    covariance = contrasts @ solution.sandwich @ contrasts.T
     if not (len(weights) and (np.diag(covariance) > 0).all()):
         return TermTest()
     se = np.sqrt(np.diag(covariance))
@@ -59,13 +62,14 @@ def term_test(
 
 
 def _contrasts(
-    term: DesignTerm, columns: slice, solution: Solution, known: Columns
+    term: DesignTerm, columns: slice, solution: Solution, known: Columns, most: float
 ) -> tuple[Floats, Floats]:
-    """C, over all columns, and w."""
+    """C, over all columns, and w. A curve gets at most so many directions."""
     if isinstance(term, CurveTerm):
         root = np.sqrt(solution.weight[columns])
-        values, turn = np.linalg.eigh(solution.covariance[columns, columns] * np.outer(root, root))
-        rank = max(float(solution.test_freedom[columns].sum()), 1)
+        values, turn = np.linalg.eigh(solution.sandwich[columns, columns] * np.outer(root, root))
+        fewest = 2 if term.variable.period else 1  # a sine and a cosine, or else a line
+        rank = max(min(float(solution.test_freedom[columns].sum()), most), fewest)
         count = min(math.ceil(rank), int((values > _LEAST_EIGENVALUE * values[-1]).sum()))
         of_term, weights = turn.T[::-1][:count] * root, np.minimum(rank - np.arange(count), 1)
     elif isinstance(term, LineTerm):
@@ -81,7 +85,7 @@ def _contrasts(
 def _eta_of_rows(
     parts: list[tuple[DesignTerm, slice]], solution: Solution, known: Columns, df: float
 ) -> float:
-    """ν (ν + 1) / (2 Σ h²), where h is a row's leverage on the term."""
+    """k (k + 1) / (2 Σ h²), where h is a row's leverage on the term."""
     total = known.rows[0]
     columns = np.concatenate([np.arange(each.start, each.stop) for _, each in parts])
     rows = np.full(1, total) if isinstance(parts[0][0], LineTerm) else known.rows[columns]

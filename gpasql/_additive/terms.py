@@ -191,7 +191,9 @@ class CurveTerm:
         if not self.within:
             return Entries(index, [1 - u, u], index)
         inside = keys != self.elsewhere
-        return Entries(index, [(1 - u) * inside, u * inside], np.where(inside, index, self.intervals))
+        return Entries(
+            index, [(1 - u) * inside, u * inside], np.where(inside, index, self.intervals)
+        )
 
     def every_key(self) -> Ints:
         return np.arange((self.elsewhere if self.within else self.intervals * STEPS) + 1)
@@ -234,6 +236,7 @@ class LineTerm:
     variable: Variable
     centre: float
     scale: float
+    ends: tuple[float, float]
     size: int = 1
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from gpasql._additive.predictor import Additive
 from gpasql._core import keys, units
@@ -47,7 +48,9 @@ class Nulls:
         predictor = self._predictor
         variables = predictor.variables
         places = {v: units.places(column, v) for v, column in zip(variables.x, x, strict=True)}
-        given = {v: keys.in_arrow(column, v) for v, column in zip(variables.by, groups, strict=True)}
+        given = {
+            v: keys.in_arrow(column, v) for v, column in zip(variables.by, groups, strict=True)
+        }
         for variable, place in places.items():
             yield f"with no {variable.label}", ~np.isfinite(place)
 
@@ -56,7 +59,7 @@ class Nulls:
         else:
             shapes = {part.variable: part.shape for part in predictor.parts}
             grids = [shape for shape in shapes.values() if isinstance(shape, Interpolant)]
-            known = {variable: shapes[variable] for variable in variables.by}
+            known = {v: shape for v, shape in shapes.items() if isinstance(shape, pl.Series)}
         for variable, column in given.items():
             is_unseen = position_among(NUMPY, column, known[variable], variable) < 0
             yield f"with no {variable.label}", is_unseen & np.asarray(column.is_null())

@@ -263,7 +263,9 @@ def several(terms: object, role: str, remedy: str = "Name each one once.") -> tu
 def place_among(term: object, variables: Sequence[Variable], option: str, role: str) -> int:
     """The position of the variable that an option names. A plain name may stand for SQL."""
     label, labels = Variable.of(term, option).label, [variable.label for variable in variables]
-    folded = [variable.label if variable.is_sql else variable.label.casefold() for variable in variables]
+    folded = [
+        variable.label if variable.is_sql else variable.label.casefold() for variable in variables
+    ]
     if label not in labels and label.casefold() not in folded:
         among = f"has only {listing(labels)}" if labels else "is empty"
         raise GpaError(f"{option} names {label!r}, and {role} {among}. Add it to {role}.")

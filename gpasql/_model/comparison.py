@@ -37,9 +37,9 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
         raise GpaError(f"Both groups are {labels[first]!r}. Name two different ones.")
     for number in (first, second):
         _check_comparable(fitted, fitted.curves[number], labels[number])
-    read = partial(_read, fitted.order)
+    reader = partial(read, fitted.order)
     differences = [
-        difference(fitted.curves[first + k], fitted.curves[second + k], read) for k in range(fan)
+        difference(fitted.curves[first + k], fitted.curves[second + k], reader) for k in range(fan)
     ]
     curves, is_jump = tuple(curve for curve, _ in differences), differences[0][1]
     if fitted.selector == "additive":  # its scores are not those of clusters
@@ -145,7 +145,8 @@ def _plain(dims: int) -> Variables:
     return Variables(tuple(Variable(str(axis)) for axis in range(dims)))
 
 
-def _read(order: int, curve: Curve, column: str, places: Floats) -> Floats:
+def read(order: int, curve: Curve, column: str, places: Floats) -> Floats:
+    """A column of one curve's grid at places (covariate, place), without its point masses."""
     plain = _plain(len(places))
     smooth, order = replace(curve, masses=PointMasses.none()), order if column == "estimate" else 1
     return in_numpy.interpolate(

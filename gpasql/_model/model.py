@@ -213,9 +213,10 @@ class Model(Predicting):
             path: Also save it here, as .png, .svg or .pdf.
             kind: "curve", or "cv" for the error against the bandwidth.
             simultaneous: Draw the band that holds along the whole curve at once.
-            scale: That of the covariates' axes. "auto" is log-like for a skewed one, and says so.
+            scale: That of the covariates' axes. "auto" is log-like for a skewed one and leaves out
+                a few far rows, and says so.
             at: Where to hold a third and fourth covariate, by name. By default, where rows are
-                densest.
+                densest. To hold one of two gives that slice, as a curve.
             ax: Draw on these matplotlib axes, with no title and no strip of rows.
 
         Returns:

@@ -2,9 +2,9 @@
 
     m(e + d) = m(e) + s d,    se(e + d) = se(e) + d √((c se(e) / h)² + (s - s₀)²)
 
-At an end, a local polynomial's slope has at most c = (degree + 1)² + 1 times the error of its level,
-for each bandwidth h. s₀ is the slope from two bandwidths back to one, so the second part allows for a
-curve that is bending, or that smoothing has flattened at its end.
+At an end, a local polynomial's slope has at most c = (degree + 1)² + 1 times the error of its
+level, for each bandwidth h. s₀ is the slope from two bandwidths back to one, so the second part
+allows for a curve that is bending, or that smoothing has flattened at its end.
 """
 
 import numpy as np
@@ -26,4 +26,4 @@ def end_rises(curve: Curve, column: str, degree: int) -> Floats:
             bend = rise / step - (curve.near(near) - curve.near(far)) / (near - far)
         rise = np.abs(step) * np.hypot(noise, np.nan_to_num(bend))
     # An end in a gap gives no line, since it has no estimate to start from.
-    return np.nan_to_num(rise)
+    return np.asarray(np.nan_to_num(rise))

@@ -34,7 +34,7 @@ _CHANCE = 0.455
 # A bin of under this many rows does not show its own noise.
 _FEWEST_ROWS = 10
 # A miss has a pattern if one sine, or what neighbouring bins share, is this much of it.
-_PATTERN = 0.2
+_PATTERN, _LAGS = 0.2, 4
 # The miss near a place is pooled over this many bins to either side.
 _NEARBY = 16
 # A miss is widespread if it exceeds the fit's own variance at this share of the rows.
@@ -145,7 +145,8 @@ def lack_of_fit(bins: ResidualBins, known: Background) -> Misfit:
     size = np.maximum(in_bins, in_cycle)
     fails, repeats = size > least + 1e-300, in_cycle > _PATTERN * size
 
-    is_detail = known.is_held_back | repeats
+    # Scatter needs ties. Without them, a large miss is detail that is finer than the bins.
+    is_detail = known.is_held_back | repeats | (~known.is_tied & (size > _MATERIAL * noise))
     if (fails & ~is_detail).any():
         is_detail |= _shared_by_neighbours(bins, surprise) > _PATTERN * size
         is_detail |= _stands_out(bins, surprise) & (~known.is_tied | (size > _MATERIAL * noise))
@@ -208,6 +209,12 @@ def _shared_by_neighbours(bins: ResidualBins, surprise: float) -> Floats:
     z, ones = bins.total / np.sqrt(bins.rows), np.ones_like(bins.rows)
     as_rows, count = bins._replace(rows=ones, sums=z[:, None], squares=z**2), bins.by_curve(ones)
     size, _ = _in_bins(as_rows, bins.by_curve(z**2) / count, surprise)
+    # A quick wave of changing length cancels in wider bins, but repeats at some short lag.
+    for lag in range(1, _LAGS + 1):
+        products = z * np.roll(z, lag) * (bins.curve == np.roll(bins.curve, lag))
+        total = bins.by_curve(products)
+        is_clear = total > np.sqrt(2 * surprise * bins.by_curve(products**2))
+        size = np.maximum(size, is_clear * total / count)
     return size * count / bins.by_curve(bins.rows)
 
 

@@ -19,7 +19,8 @@ from gpasql._core.units import per
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
 from gpasql._model.plot.plot_curves import CurvePlot
-from gpasql._model.plot.plot_maps import maps
+from gpasql._model.plot.plot_jump import jump
+from gpasql._model.plot.plot_maps import maps, slice_of
 
 
 def draw(
@@ -37,14 +38,18 @@ def draw(
         raise GpaError(
             "No one bandwidth was chosen, so there is no CV curve. Fit with bandwidth='cv'."
         )
-    if at and len(fitted.variables.x) < 3:
+    if at and len(fitted.variables.x) < 2:
         raise GpaError(
-            "at holds a third or fourth covariate fixed, and there is none. Leave it out."
+            "at holds a covariate of a surface fixed, and this is a curve. Leave it out."
         )
     choice("scale", scale, ("auto", "linear", "log"))
     with drawing(path, axes) as figure:
         if kind == "cv":
             _scores(figure, fitted, axes)
+        elif fitted.sides:
+            jump(figure, fitted, simultaneous, scale, axes)
+        elif at and len(fitted.variables.x) == 2 and not simultaneous:
+            CurvePlot(slice_of(fitted, at), simultaneous, scale).draw(figure, axes)
         elif len(fitted.variables.x) == 1 or simultaneous:
             CurvePlot(fitted, simultaneous, scale).draw(figure, axes)
         else:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve, drawn, group_labels, natural
+from gpasql._core.curve import Bars, Curve, drawn, group_labels, natural
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.units import DURATIONS
 from gpasql._core.variables import Variable
@@ -23,6 +23,9 @@ from gpasql._model.text import words
 _SKEWED = 20
 # With room for fewer ticks than this, matplotlib's own would collide.
 _ROOMY = 6
+_MOST_INSIDE = 4
+# An end of an axis is cut off if this share of the rows would take up that share of its width.
+_FEW_ROWS, _MUCH_WIDTH = 0.005, 0.2
 _YEAR = 365 * DURATIONS["d"]
 
 
@@ -64,13 +67,16 @@ def tidy(axes: Axes) -> None:
     axes.grid(alpha=0.25)
 
 
-def legend(axes: Axes, fitted: Fitted, groups: list[Group], lines: list[Any]) -> None:
-    """Beside the panel, where it covers nothing."""
+def legend(
+    axes: Axes, fitted: Fitted, groups: list[Group], lines: list[Any], inside: bool = False
+) -> None:
+    """Beside the panel, where it covers nothing; or else small, where it covers least."""
     if groups[1:] or groups[0].label:
         labels, title = [group.label for group in groups], grouping(fitted)
-        axes.legend(
-            lines, labels, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        if inside and len(groups) <= _MOST_INSIDE:
+            place = {"loc": "best", "fontsize": 8, "title_fontsize": 8}
+        axes.legend(lines, labels, title=title, frameon=False, **place)
 
 
 def grouping(fitted: Fitted) -> str:
@@ -91,25 +97,36 @@ class PlotAxis(NamedTuple):
     low: float
     high: float
     name: str
+    #: Whether it stops short of some far rows.
+    is_cut: bool = False
 
     @classmethod
     def of(cls, variable: Variable, curves: Sequence[Curve], axis: int, wish: str) -> "PlotAxis":
-        """ "auto" takes the largest curve's own scale, if a linear axis would crush its bulk."""
+        """With "auto", width goes where the rows are: far ones are cut off, and skew is undone."""
         low, high = min(c.low[axis] for c in curves), max(c.high[axis] for c in curves)
-        curve = max(curves, key=lambda curve: curve.rows)
-        stretch = curve.warp(axis).stretch(curve.axes()[axis])
         if wish == "log" and (variable.is_time or low <= 0):
             raise GpaError(f"A log scale needs {variable.label} to be above 0. Use scale='auto'.")
         if wish == "log":
             return cls(variable, Warp(0.0, low / 1024), low, high, f"{variable.label} (log scale)")
-        if wish == "auto" and not variable.is_time and stretch.max() > _SKEWED * stretch.min():
-            return cls(variable, curve.warp(axis), low, high, f"{variable.label} (log-like scale)")
-        zone = " (UTC)" if variable.period and variable.kind == "timestamptz" else ""
-        return cls(variable, Warp(), low, high, variable.label + zone)
+        remarks = ["UTC"] if variable.period and variable.kind == "timestamptz" else []
+        warp, ends = Warp(), np.array([low, high])
+        if wish == "auto" and not (variable.is_time or variable.period):
+            main = max(curves, key=lambda curve: curve.rows)
+            ends = _worth_showing(curves, axis, _best_scale(main, axis, ends), ends)
+            warp = _best_scale(main, axis, ends)
+        remarks += ["log-like scale"] if warp.scale else []
+        if is_cut := bool((ends != [low, high]).any()):
+            reach = words.ends(low, high, variable)
+            far = " and ".join(
+                end for end, cut in zip(reach, ends != [low, high], strict=True) if cut
+            )
+            remarks.append(f"a few rows out to {far} not shown")
+        name = f"{variable.label} ({'; '.join(remarks)})" if remarks else variable.label
+        return cls(variable, warp, float(ends[0]), float(ends[1]), name, is_cut)
 
     def apply(self, axes: Axes, count: int = 8, upright: bool = False) -> None:
         """With about `count` round ticks. Durations and cycles of time are in microseconds."""
-        variable, warp, low, high, _ = self
+        variable, warp, low, high, *_ = self
         axis, ticks = axes.yaxis if upright else axes.xaxis, None
         if warp.scale:
             rescale = axes.set_yscale if upright else axes.set_xscale
@@ -135,7 +152,65 @@ class PlotAxis(NamedTuple):
                     ConciseDateFormatter(locator, show_offset=high - low < _YEAR)
                 )
         if ticks is not None:
-            is_large = not variable.is_time and max(map(abs, ticks), default=0) >= 1e4
-            labels = [words.place(tick, low, high, variable) for tick in ticks]
-            axis.set_ticks(ticks, list(map(EngFormatter(sep=""), ticks)) if is_large else labels)
-            (axes.set_ylim if upright else axes.set_xlim)(low, high)
+            # Only long numbers are shortened, as in 20k or 5M.
+            is_long = [not variable.is_time and abs(tick) >= 1e4 for tick in ticks]
+            labels = [
+                EngFormatter(sep="")(tick) if long else words.place(tick, low, high, variable)
+                for tick, long in zip(ticks, is_long, strict=True)
+            ]
+            axis.set_ticks(ticks, labels)
+        if ticks is not None or self.is_cut:
+            (axes.set_ylim if upright else axes.set_xlim)(*places(np.array([low, high]), variable))
+
+
+def rows_at_nodes(curve: Curve, axis: int = 0) -> Floats:
+    """In proportion, the rows that lie about each grid point along one covariate."""
+    others = tuple(k for k in range(len(curve.low)) if k != axis)
+    weight = np.maximum(np.nan_to_num(curve.values["weight"]), 0).reshape(curve.shape)
+    h = curve.bandwidths() if not others else np.ones(1)
+    return np.asarray(np.nan_to_num(weight.sum(axis=others) / h) * np.gradient(curve.axes()[axis]))
+
+
+def _rows_along(curve: Curve, axis: int) -> Bars:
+    """Where its rows lie along one covariate, in order."""
+    if len(curve.bars.rows):
+        return curve.bars
+    if len(curve.low) > 1 and len(curve.dots.x):
+        order = np.argsort(curve.dots[axis])
+        return Bars(curve.dots[axis][order], curve.dots[axis][order], curve.dots.rows[order])
+    nodes = curve.axes()[axis]
+    low, high = np.append(nodes[0], nodes[:-1]), np.append(nodes[1:], nodes[-1])
+    return Bars(low, high, rows_at_nodes(curve, axis))
+
+
+def _best_scale(curve: Curve, axis: int, ends: Floats) -> Warp:
+    """The curve's own warp if it is strong, and spreads the rows more evenly than a plain axis."""
+    own, (low, high, rows) = curve.warp(axis), _rows_along(curve, axis)
+    stretch = own.stretch(np.append(ends, np.clip(own.centre, *ends)))
+    if stretch.max() <= _SKEWED * stretch.min() or not rows.sum() > 0:
+        return Warp()
+
+    def unevenness(warp: Warp) -> float:
+        middle = warp(np.clip(low, *ends)) / 2 + warp(np.clip(high, *ends)) / 2
+        of_width = (middle - warp(ends)[0]) / np.ptp(warp(ends))
+        return float(rows @ np.abs(of_width - (np.cumsum(rows) - rows / 2) / rows.sum()))
+
+    return min(own, Warp(), key=unevenness)
+
+
+def _bulk(curve: Curve, axis: int) -> Floats:
+    """The places between which all but a few of its rows lie."""
+    low, high, rows = _rows_along(curve, axis)
+    if not rows.sum() > 0:
+        return np.array([curve.low[axis], curve.high[axis]])
+    first, last = np.searchsorted(np.cumsum(rows) / rows.sum(), [_FEW_ROWS, 1 - _FEW_ROWS])
+    return np.array([low[first], high[last]])
+
+
+def _worth_showing(curves: Sequence[Curve], axis: int, warp: Warp, ends: Floats) -> Floats:
+    """The ends, or a little past the bulk of the rows wherever a few would stretch the axis."""
+    each = np.array([_bulk(curve, axis) for curve in curves])
+    bulk, whole = warp(np.clip([each[:, 0].min(), each[:, 1].max()], *ends)), warp(ends)
+    is_cut = (np.abs(whole - bulk) > _MUCH_WIDTH * np.ptp(whole)) & (np.ptp(bulk) > 0)
+    near = warp.inverse(np.clip(bulk + np.ptp(bulk) * np.array([-0.1, 0.1]), *whole))
+    return np.where(is_cut, near, ends)

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gpasql._core.arrays import Bools, Floats
 from gpasql._core.curve import MOST_DRAWN, Curve
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
@@ -20,6 +21,8 @@ _TITLE_WIDTH = 95
 # More curves than this tangle in one panel.
 _MOST_TOGETHER = 6
 _GREY = "0.35"
+# The whole band is in view at this share of the rows.
+_BANDS_SHOWN = 0.995
 
 
 class CurvePlot:
@@ -37,7 +40,7 @@ class CurvePlot:
             label = textwrap.fill(fitted.estimand, 50)
         if given is None and len(groups) > (1 if fitted.is_fan else _MOST_TOGETHER):
             self._apart(plot_axes.panels(figure, len(groups), sharex=True, sharey=True))
-            figure.suptitle(self._title(), x=0.01, ha="left", fontsize=10)
+            figure.suptitle(self.title, x=0.01, ha="left", fontsize=10)
             figure.supxlabel(self._scale.name, fontsize=10)
             figure.supylabel(label, fontsize=10)
             return
@@ -50,12 +53,12 @@ class CurvePlot:
         top.set_ylabel(label)
         (bottom or top).set_xlabel(self._scale.name)
         if given is None:
-            top.set_title(self._title(), loc="left", fontsize=10)
+            top.set_title(self.title, loc="left", fontsize=10)
 
-    def together(self, axes: Axes, ticks: int = 8) -> None:
-        """Every group in one panel."""
+    def together(self, axes: Axes, ticks: int = 8, is_cramped: bool = False) -> None:
+        """Every group in one panel. A cramped one holds its legend inside."""
         lines = [self._group(axes, group, self._colour(n)) for n, group in enumerate(self._groups)]
-        plot_axes.legend(axes, self._fitted, self._groups, lines)
+        plot_axes.legend(axes, self._fitted, self._groups, lines, is_cramped)
         self._finish(axes, ticks)
 
     @property
@@ -90,6 +93,12 @@ class CurvePlot:
 
     def _curve(self, axes: Axes, curve: Curve, critical: float, colour: Any, depth: float) -> Any:
         fitted, estimate = self._fitted, curve.values["estimate"]
+        if fitted.selector == "additive" and fitted.keys:  # the levels share one range
+            has_rows = curve.values["weight"] > 0
+            is_within = (
+                np.maximum.accumulate(has_rows) & np.maximum.accumulate(has_rows[::-1])[::-1]
+            )
+            estimate = np.where(is_within, estimate, np.nan)
         at, style = plot_axes.places(curve.axes()[0], self._x), {"color": colour, "linewidth": 0}
         (line,) = axes.plot(
             at, estimate, color=colour, linewidth=1.8 * depth, alpha=depth, zorder=3
@@ -150,32 +159,38 @@ class CurvePlot:
         plot_axes.tidy(axes)
 
     def _view(self) -> tuple[float, float] | None:
-        """Keep a few wide bands, where rows are sparse, from flattening the curve."""
-        curves = self._curves
-        # An additive model's curve runs on through gaps, where it may swing far.
-        estimate, se = (
-            np.concatenate([c.values[name][c.values["weight"] != 0] for c in curves])
-            for name in ("estimate", "se")
+        """The curves, and their bands wherever there are rows. A few wide ones may be cut off."""
+        shown = [np.zeros(int(bool(self._fitted.comparison)))]
+        criticals = replace(self._fitted, curves=tuple(self._curves)).critical_values(
+            0.95, self._simultaneous
         )
-        if np.isnan(se).all():
-            return None
-        half = 2.5 * np.minimum(np.nan_to_num(se), 3 * np.nanmedian(se))
-        shown = [
-            *self._fitted.band(estimate, half, 1),
-            *(curve.masses.estimate for curve in curves),
-        ]
-        for curve in (
-            curves if self._has_dots else ()
-        ):  # the means of a few rows may lie outside the view
-            shown.append(curve.dots.y[curve.dots.rows >= max(20, curve.rows / 1000)])
-        if self._fitted.comparison:
-            shown.append(np.zeros(1))
+        for curve, critical in zip(self._curves, criticals, strict=True):
+            # An additive model's curve runs on through gaps, where it may swing far.
+            is_shown = (curve.values["weight"] != 0) & self._is_on_axis(curve.axes()[0])
+            estimate, se = (curve.values[name][is_shown] for name in ("estimate", "se"))
+            if np.isnan(se).all():
+                continue
+            se, rows = np.nan_to_num(se), plot_axes.rows_at_nodes(curve)[is_shown]
+            order = np.argsort(se)
+            usual = se[order][np.searchsorted(np.cumsum(rows[order]), _BANDS_SHOWN * rows.sum())]
+            widest = max(usual, 3 * np.median(se))
+            shown += [*self._fitted.band(estimate, np.minimum(se, widest), critical)]
+            shown.append(curve.masses.estimate[self._is_on_axis(curve.masses.x)])
+            if self._has_dots:  # the means of a few rows may lie outside the view
+                is_firm = curve.dots.rows >= max(20, curve.rows / 1000)
+                shown.append(curve.dots.y[is_firm & self._is_on_axis(curve.dots.x)])
         values = np.concatenate(shown)
+        if np.isnan(values).all():
+            return None
         low, high = np.nanmin(values), np.nanmax(values)
         margin = 0.05 * (high - low)
         return (low - margin, high + margin) if high - low > 1e-9 * abs(high) else None
 
-    def _title(self) -> str:
+    def _is_on_axis(self, x: Floats) -> Bools:
+        return (x >= self._scale.low) & (x <= self._scale.high)
+
+    @property
+    def title(self) -> str:
         fitted = self._fitted
         title = f"{fitted.rows:,} rows"
         if not fitted.keys and fitted.selector not in ("auto", "additive"):

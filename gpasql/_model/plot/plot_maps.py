@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from gpasql._core import units
 from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve
+from gpasql._core.curve import Bars, Curve, Dots
 from gpasql._core.errors import GpaError, listing
+from gpasql._core.variables import Variable
+from gpasql._model.comparison import read
 from gpasql._model.fitted import Fitted
 from gpasql._model.plot import plot_axes
 from gpasql._model.plot.plot_axes import PlotAxis
@@ -63,6 +66,43 @@ def maps(
         figure.suptitle(
             f"{fitted.rows:,} rows; dots show where they lie", x=0.01, ha="left", fontsize=10
         )
+
+
+def slice_of(fitted: Fitted, at: Mapping[str, Any]) -> Fitted:
+    """A surface of two covariates as a curve along one, with the other held."""
+    x = fitted.variables.x
+    labels = [variable.label for variable in x]
+    if len(at) != 1 or not set(at) <= set(labels):
+        raise GpaError(
+            f"at can hold only one of {listing(labels)}; got {listing(list(map(str, at)))}."
+        )
+    held = labels.index(next(iter(at)))
+    along, place = 1 - held, units.places(list(at.values()), x[held])[0]
+    low, high = min(c.low[held] for c in fitted.curves), max(c.high[held] for c in fitted.curves)
+    if not low <= place <= high:
+        ends = " to ".join(words.ends(low, high, x[held]))
+        raise GpaError(f"The grid of {labels[held]} runs from {ends}. Hold it within that.")
+
+    def sliced(curve: Curve) -> Curve:
+        points = np.full((2, curve.shape[along]), place)
+        points[along] = curve.axes()[along]
+        return replace(
+            curve,
+            low=(curve.low[along],),
+            high=(curve.high[along],),
+            intervals=(curve.intervals[along],),
+            bandwidth=(curve.bandwidth[along],),
+            values={name: read(1, curve, name, points) for name in ("estimate", "se", "weight")},
+            warps=curve.warps[along : along + 1],
+            dots=Dots(),
+            bars=Bars(),
+        )
+
+    y = Variable(
+        f"{fitted.variables.response} at {labels[held]} = {words.place(place, low, high, x[held])}"
+    )
+    variables = replace(fitted.variables, x=(x[along],), y=y)
+    return replace(fitted, variables=variables, curves=tuple(map(sliced, fitted.curves)))
 
 
 def _held(fitted: Fitted, curve: Curve, at: Mapping[str, Any]) -> list[float]:
