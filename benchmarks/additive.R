@@ -18,5 +18,12 @@ for (i in seq_len(nrow(jobs))) {
     fit <- bam(as.formula(jobs$formula[i]), jobs$family[i], rows, discrete = TRUE, nthreads = 2)
   )[["elapsed"]]
   found <- cbind(y = predict(fit, at, type = "response"), predict(fit, at, type = "terms"), seconds)
+  if (nrow(rows) <= 1e5) {
+    tests <- anova(fit)
+    for (part in list(tests$pTerms.table, tests$s.table)) for (term in rownames(part)) {
+      found <- cbind(found, part[term, "p-value"])
+      colnames(found)[ncol(found)] <- paste0("p:", term)
+    }
+  }
   write.csv(found, paste0(i, "-found.csv"), row.names = FALSE)
 }

@@ -1,7 +1,7 @@
 """Other people's smoothers, behind plain functions."""
 
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -44,25 +44,31 @@ def lprobust(x: Floats, y: Floats, derivative: int = 0) -> tuple[Floats, Floats,
 
 
 def additive_bam(
-    jobs: Sequence[tuple[pl.DataFrame, pl.DataFrame]], link: str
+    jobs: Sequence[tuple[pl.DataFrame, pl.DataFrame]],
+    link: str,
+    by: Mapping[str, str] | None = None,
+    splines: Mapping[str, int] | None = None,
 ) -> list[pl.DataFrame]:
-    """For each pair of rows and points: the prediction `y`, each term `s(name)`, and `seconds`.
+    """For each pair of rows and points: the prediction `y`, each term `s(name)`, its p-value
+    `p:s(name)`, and `seconds`.
 
     Every number but y gets up to 20 cubic regression splines, and all text is a factor.
     """
+
+    def term(column: pl.Series) -> str:
+        if not column.dtype.is_numeric():
+            return column.name
+        size = (splines or {}).get(column.name, max(3, min(20, column.n_unique() // 2)))
+        split = f", by={by[column.name]}" if by and column.name in by else ""
+        return f's({column.name}, bs="cr", k={size}{split})'
+
     family = {"identity": "gaussian", "logit": "binomial", "log": "quasipoisson"}[link]
     with TemporaryDirectory() as folder:
         formulas = []
         for number, (rows, at) in enumerate(jobs, 1):
             both = pl.concat([rows, at]).with_columns(pl.col(pl.String).rank("dense"))
             both.to_numpy().astype(np.float64).T.tofile(f"{folder}/{number}.doubles")
-            terms = (
-                f's({own.name}, bs="cr", k={max(3, min(20, own.n_unique() // 2))})'
-                if own.dtype.is_numeric()
-                else own.name
-                for own in rows.drop("y")
-            )
-            formulas.append("y ~ " + " + ".join(terms))
+            formulas.append("y ~ " + " + ".join(map(term, rows.drop("y"))))
         sizes = [
             (
                 len(rows),

@@ -52,7 +52,10 @@ def predict(
         columns = {"x": source.columns[:dims], "by": source.columns[dims:]}
     if (interval or simultaneous) and level is None:
         level = 0.95
-    with terminal.nulls_explained(), terminal.progress(wanted=bool(output) or not sys.stdout.isatty()):
+    with (
+        terminal.nulls_explained(),
+        terminal.progress(wanted=bool(output) or not sys.stdout.isatty()),
+    ):
         rows = gpasql.predict(
             model,
             source,

@@ -22,7 +22,7 @@ from gpasql._additive.curve_check import CurveCheck
 from gpasql._additive.design import Sample
 from gpasql._additive.deviance import explained
 from gpasql._additive.identifiable import Separation, free_columns, separation
-from gpasql._additive.layout import Wishes, laid_out
+from gpasql._additive.layout_steps import Wishes, laid_out
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.newton import Newton, Solution
 from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, term_columns

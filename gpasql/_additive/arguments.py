@@ -9,7 +9,7 @@ from typing import Any
 
 from gpasql._additive.additive_model import AdditiveModel
 from gpasql._additive.additive_steps import fit_additive
-from gpasql._additive.layout import Wishes
+from gpasql._additive.layout_steps import Wishes
 from gpasql._additive.links import LINKS
 from gpasql._core import limits
 from gpasql._core.errors import GpaError

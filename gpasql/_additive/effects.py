@@ -57,7 +57,9 @@ def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solu
 
     covariance, sandwich = (moved(moved(v).T) for v in (solution.covariance, solution.sandwich))
     return solution._replace(
-        coefficients=moved(solution.coefficients), covariance=covariance / 2 + covariance.T / 2, sandwich=sandwich
+        coefficients=moved(solution.coefficients),
+        covariance=covariance / 2 + covariance.T / 2,
+        sandwich=sandwich,
     )
 
 

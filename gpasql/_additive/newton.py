@@ -233,7 +233,8 @@ class Newton:
         for curve, smoothness, of_curve in zip(self._curves, self._smoothness, noise, strict=True):
             of_free += doubt(curve, smoothness, inverse, self._theta[self._free], of_curve)
         covariances = np.zeros((2, self._design.size, self._design.size))
-        covariances[:, *np.ix_(self._free, self._free)] = of_free, by_chance
+        for whole, part in zip(covariances, (of_free, by_chance), strict=True):
+            whole[np.ix_(self._free, self._free)] = part
         influence = inverse @ self._information
         return Solution(
             free=self._free,

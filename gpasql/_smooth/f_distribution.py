@@ -8,7 +8,7 @@ I is the regularised incomplete beta function, summed as a continued fraction (D
 import math
 
 # Beyond this d₂ the tail no longer changes, and its logarithms would lose digits.
-_MOST_DENOMINATOR = 1e7
+_MOST_DENOMINATOR = 1e9
 _MOST_TERMS = 100_000
 
 

@@ -72,7 +72,7 @@ def test_a_cycle_beyond_any_grid_widens_the_band_and_shows_in_the_dots():
     with pytest.warns(GpaWarning, match="along x that the curve cannot follow.*period"):
         model = gpasql.additive(frame, "x", "y")
     assert holds(model.interval(frame[:2000]), frame["mean"].to_numpy()[:2000]) > 0.9
-    assert np.std(model._fit.effects[0].curve.dots.y) > 0.1
+    assert np.std(model._fit.effects[0].curves[0].dots.y) > 0.1
 
 
 def test_a_trend_does_not_swallow_its_season():

@@ -45,7 +45,7 @@ REFUSALS = [
     ({"bounds": 5}, r"\(low, high\)"),
     ({"bounds": (50, 60)}, "no row within the bounds"),
     ({"bounds": (50, 60), "bandwidth": 0.1}, "no row within the bounds"),
-    ({"outside": "linear"}, "Choose from"),
+    ({"outside": "cubic"}, "Choose from"),
     ({"pilot_size": 100}, "applies to bandwidth='pilot'"),
     ({"seed": -1}, "seed must be"),
     ({"order": 3, "kernel": "epanechnikov"}, "order above 3"),

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gpasql
+from helpers import additive_rows
 from helpers.samples import FLIGHTS, curve, surface
 
 
@@ -73,3 +74,53 @@ def test_a_surface_shows_its_rows_contours_and_a_chosen_slice():
     assert len(dots.get_offsets()) > 1000
     with pytest.raises(gpasql.GpaError, match="runs from"):
         model.plot(at={"c": 7})
+
+
+def test_additive_panels_show_ratios_whole_labels_and_the_declared_order():
+    days = ["Mon", "Fri", "Sat, which is the day of the market"]
+    frame = additive_rows.rows("logit").with_columns(
+        day=pl.col("user").mod(3).replace_strict(range(3), days, return_dtype=pl.Enum(days))
+    )
+    strong, levels, weak = gpasql.additive(frame, ["a", "day", "w"], "y", link="logit").plot().axes
+    shown = [" ".join(label.get_text().split()) for label in levels.get_yticklabels()]
+    assert shown == days
+    ratios = [float(label.get_text()) for label in strong.get_yticklabels()]
+    np.testing.assert_allclose(np.log(ratios), strong.get_yticks())
+    assert np.ptp(weak.get_ylim()) < 0.7 * np.ptp(strong.get_ylim())
+
+
+def test_a_level_with_no_known_error_is_marked():
+    frame = additive_rows.rows().with_columns(
+        g=pl.when(pl.col("user") == 0).then(pl.lit("rare")).otherwise("g")
+    )
+    (axes,) = gpasql.additive(frame, "g", "y", cluster="user").plot().axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["error unknown"]
+
+
+def test_one_far_row_does_not_take_the_axis():
+    x = np.append(np.random.default_rng(0).random(3000) * 40, 1048)
+    axes = gpasql.fit(curve(x=x, mean=np.sqrt), "x", "y", bandwidth="auto").plot().axes[1]
+    assert axes.get_xlim()[1] < 100
+    assert "out to 1,048 not shown" in axes.get_xlabel()
+
+
+def test_ticks_below_one_are_plain_numbers():
+    x = np.random.default_rng(0).lognormal(0, 2, 2000)
+    axes = gpasql.fit(curve(x=x, mean=np.log), "x", "y", bandwidth="auto").plot().axes[1]
+    ticks = [float(label.get_text().replace(",", "")) for label in axes.get_xticklabels()]
+    np.testing.assert_allclose(ticks, axes.get_xticks())
+    assert min(tick for tick in ticks if tick) < 1
+
+
+def test_a_jump_shows_both_curves_and_the_step(here):
+    frame = curve(4000, mean=lambda x: x + 2 * (x >= 0.5)).with_columns(side=pl.col("x") >= 0.5)
+    gpasql.fit(frame, "x", "y", by="side", bandwidth="auto").compare(True, False).save("j.parquet")
+    (axes,) = gpasql.load("j.parquet").plot().axes
+    assert axes.get_xlim()[0] < 0.05 < 0.95 < axes.get_xlim()[1]
+    assert float(axes.texts[-1].get_text().split()[1]) == pytest.approx(2, abs=0.4)
+
+
+def test_a_slice_of_a_surface_is_a_curve():
+    model = gpasql.fit(surface(), ["a", "b"], "y", bandwidth=0.2)
+    a, drawn = model.plot(at={"b": 0.33}).axes[0].lines[0].get_xydata().T
+    np.testing.assert_allclose(drawn, model.predict(np.column_stack([a, 0 * a + 0.33])), atol=1e-9)

@@ -57,7 +57,11 @@ def laid_out(
             raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")
         if variable in rows.variables.linear:
             scale = values.std() or high - low
-            terms.append(LineTerm(name, variable, float(values.mean()), float(scale), (float(low), float(high))))
+            terms.append(
+                LineTerm(
+                    name, variable, float(values.mean()), float(scale), (float(low), float(high))
+                )
+            )
             continue
         df = wishes.df.get(name, 0.0)
         intervals = max(usual, math.ceil(_PER_FREEDOM * df))
