@@ -4,6 +4,7 @@ Needs: the extra `bench`; apt-get install r-cran-mgcv
 Run: python -m benchmarks.additive_inference
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -12,7 +13,7 @@ import polars as pl
 from scipy import special
 
 import gpasql
-from benchmarks.additive import folds, load
+from benchmarks.additive import TRUTHS, folds, load
 from benchmarks.measure import Row, machine, table
 from benchmarks.others import additive_bam
 from benchmarks.simulate import Floats
@@ -30,7 +31,11 @@ SPLIT_TABLES = {
         "total_day_minutes": "voice_mail_plan"
     },
 }
-SHAPES = {"a": lambda x: np.sin(2 * np.pi * x), "b": lambda x: 2 * (x - 0.5) ** 2 + x}
+#: The curves of two levels.
+PAIRS = {
+    "a sine and a parabola": {"a": TRUTHS["x0"], "b": lambda x: 2 * (x - 0.5) ** 2 + x},
+    "a peak and a parabola": {"a": TRUTHS["x1"], "b": TRUTHS["x2"]},
+}
 TESTED = ("curve", "cycle", "factor", "line")
 BAND_RUNS, SIZE_RUNS, POWER_RUNS = 60, 400, 200
 
@@ -68,21 +73,21 @@ def split_tables() -> Iterator[Row]:
 
 def split_bands() -> Iterator[Row]:
     at = np.linspace(0.02, 0.98, 49)
-    for link in LINKS:
+    for (name, shapes), link in itertools.product(PAIRS.items(), LINKS):
         curves, differences = [], []
         for seed in range(BAND_RUNS):
             rng = np.random.default_rng(seed)
             x, noise = rng.random((2, 4000))
-            level, z = rng.choice(list(SHAPES), 4000, p=[0.65, 0.35]), (x + noise) / 2
-            eta = np.where(level == "a", SHAPES["a"](x), SHAPES["b"](x)) + np.cos(4 * z)
+            level, z = rng.choice(list(shapes), 4000, p=[0.65, 0.35]), (x + noise) / 2
+            eta = np.where(level == "a", shapes["a"](x), shapes["b"](x)) + np.cos(4 * z)
             frame = pl.DataFrame({"x": x, "z": z, "level": level, "y": drawn(rng, eta, link)})
             term = gpasql.additive(frame, ["x", "z"], "y", link=link, by={"x": "level"}).terms["x"]
-            truth = {k: shape(at) - shape(x[level == k]).mean() for k, shape in SHAPES.items()}
-            curves += [_covers(term.interval(at, by=k), truth[k]) for k in SHAPES]
+            truth = {k: shape(at) - shape(x[level == k]).mean() for k, shape in shapes.items()}
+            curves += [_covers(term.interval(at, by=k), truth[k]) for k in shapes]
             differences.append(
                 _covers(term.compare("a", "b").interval(at), truth["a"] - truth["b"])
             )
-        yield link, f"{np.mean(curves):.1%}", f"{np.mean(differences):.1%}"
+        yield name, link, f"{np.mean(curves):.1%}", f"{np.mean(differences):.1%}"
 
 
 def with_tested_terms(seed: int, noise: str, effect: float = 0.0) -> tuple[pl.DataFrame, str]:
@@ -157,7 +162,7 @@ if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", gpasql.GpaWarning)
     table(["with `by`", "link", "RMSE / mgcv's", "/ without `by`"], split_tables())
-    table(["covered, with `by`", "each curve", "their difference"], split_bands())
+    table(["covered, with `by`", "link", "each curve", "their difference"], split_bands())
     table(["no effect: p < .05, by noise", *TESTED], sizes())
     table(["power / mgcv's", "a wave", "factor", "a slope"], powers())
     table(["covered, past the end by", "2%", "5%", "20%"], beyond_the_range())

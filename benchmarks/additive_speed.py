@@ -4,6 +4,7 @@ Needs: the extra `bench`; apt-get install r-cran-mgcv; pip install pygam interpr
 Run: python -m benchmarks.additive_speed
 """
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,12 +14,13 @@ from tempfile import TemporaryDirectory
 import duckdb
 import numpy as np
 import polars as pl
+from scipy import special
 
 import gpasql
-from benchmarks.additive import Row, correlated
-from benchmarks.measure import against, machine, peak, race, table
+from benchmarks.additive import TRUTHS, Row, correlated
+from benchmarks.measure import against, machine, peak, race, ratio, table
 from benchmarks.others import additive_bam
-from benchmarks.simulate import write_parts
+from benchmarks.simulate import Floats, write_parts
 
 FILE_ROWS, SIX = 2_000_000, [f"x{j}" for j in range(6)]
 
@@ -39,6 +41,27 @@ def floor(folder: Path, names: list[str]) -> None:
     ).fetchall()
 
 
+def with_tails(folder: Path, spread: Callable[[Floats], Floats]) -> Path:
+    """2e7 rows of six covariates, each a function of a normal score."""
+
+    def make(rng: np.random.Generator) -> pl.DataFrame:
+        scores = 0.7 * rng.standard_normal((6, FILE_ROWS)) + 0.7 * rng.standard_normal(FILE_ROWS)
+        mean = sum(f(special.expit(z)) for f, z in zip(TRUTHS.values(), scores, strict=False))
+        columns = dict(zip(SIX, spread(scores), strict=True))
+        return pl.DataFrame({"y": mean + rng.standard_normal(FILE_ROWS), **columns})
+
+    return write_parts(folder, range(10), make)
+
+
+def tails() -> Iterator[Row]:
+    for name, spread, most in (("thin tails", special.expit, 15), ("log-normal", np.exp, None)):
+        with TemporaryDirectory() as scratch:
+            folder = with_tails(Path(scratch), spread)
+            jobs = partial(gpasql.additive, folder, SIX, "y"), partial(floor, folder, [*SIX, "y"])
+            ours, least = race(*jobs, rounds=3)
+        yield ratio(f"2e7 rows, {name}", ours, "scan floor", least, most)
+
+
 def at_scale(folder: Path) -> Iterator[Row]:
     fit = partial(gpasql.additive, folder, SIX)
     jobs = (
@@ -47,9 +70,17 @@ def at_scale(folder: Path) -> Iterator[Row]:
         partial(fit, "event", link="logit"),
     )
     least, plain, logit = race(*jobs, rounds=1)
-    yield "six terms / scan floor", f"{plain:.1f} s / {least:.2f} s", *against(plain / least, 10)
-    yield "with the logit / without", f"{logit:.1f} s / {plain:.1f} s", *against(logit / plain, 3)
+    yield ratio("1e8 rows, uniform", plain, "scan floor", least, 8)
+    yield ratio("with the logit", logit, "without", plain, 3)
     yield "peak MB", "", *against(peak(f"gpasql.additive({str(folder)!r}, {SIX}, 'y')"), 600, ".0f")
+
+
+def predictors() -> Iterator[Row]:
+    frame = correlated(np.random.default_rng(0), 200_000, "identity", 20)
+    model = gpasql.additive(frame, frame.columns[1:], "y")
+    (seconds,) = race(lambda: frame[:100].select(pl.struct(frame.columns[1:]).gpa.se(model)))
+    yield "the se of 100 rows in Polars, seconds", *against(seconds, 0.45)
+    yield "exported SQL, MB", *against(len(model.to_sql()) / 1e6, 2)
 
 
 def by_terms(folder: Path) -> Iterator[Row]:
@@ -91,7 +122,9 @@ def _seconds(job: Callable[[], object]) -> float:
 if __name__ == "__main__":
     print(machine())
     with TemporaryDirectory() as scratch:
-        table(["1e8 rows", "times", "figure", "target"], at_scale(parts(Path(scratch), 50, 6)))
+        rows = itertools.chain(tails(), at_scale(parts(Path(scratch), 50, 6)))
+        table(["six terms", "times", "figure", "target"], rows)
+    table(["20 curves", "figure", "target"], predictors())
     with TemporaryDirectory() as scratch:
         table(["terms, 1e7 rows", "time", "/ scan floor"], by_terms(parts(Path(scratch), 5, 20)))
         table(["peer", "rows", "its time / ours", "ratio"], peers(Path(scratch)))

@@ -3,7 +3,8 @@
 Each case crosses a design of x, a curve, a law of y and a size. Its error is the RMSE at the rows,
 in units of the local noise, over that of "cv". It fails at twice that error, or if its 95% band
 holds the truth at under 75% of the rows. Of the constants of "auto", only the size of the blocks
-that choose a quantile's warp was set after seeing these shapes, and none on the fine detail.
+that choose a quantile's warp was set after seeing these shapes. The check's test of neighbouring
+bins was added after seeing the median of the chirp.
 
 Needs: the extra `bench`
 Run: python -m benchmarks.battery [SHEET.png]

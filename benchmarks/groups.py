@@ -46,6 +46,7 @@ def speed(root: Path) -> Iterator[Row]:
     folder, three = files(root), [0.5, 0.9, 0.99]
     cv = partial(gpasql.fit, folder, "x", "y")
     auto = partial(cv, bandwidth="auto")
+    five_hundred = partial(auto, by=gpasql.SQL("g1000 // 2"))
     rows = duckdb.read_parquet(f"{folder}/*.parquet")
     binned = f"SELECT quantile_cont(y, {three}) FROM files GROUP BY g50, floor(64 * x)"
     jobs = {
@@ -53,13 +54,16 @@ def speed(root: Path) -> Iterator[Row]:
         "50": partial(auto, by="g50"),
         "1000": partial(auto, by="g1000"),
         "controls": partial(auto, controls=["z", "level"]),
+        "500": five_hundred,
+        "500 clustered": partial(five_hundred, cluster="g25000"),
+        "500 controls": partial(five_hundred, controls="z"),
         "cv": cv,
         "cv 1000": partial(cv, by="g1000"),
         "quantiles": partial(auto, quantile=three),
         "quantiles 50": partial(auto, quantile=three, by="g50"),
         "DuckDB": lambda: rows.query("files", binned).fetchall(),
     }
-    took = dict(zip(jobs, race(*jobs.values()), strict=True))
+    took = dict(zip(jobs, race(*jobs.values(), rounds=3), strict=True))
     yield ratio("50 groups", took["50"], "no groups", took["auto"], 6)
     yield ratio("1,000 groups", took["1000"], "no groups", took["auto"], 30)
     yield ratio('1,000 groups with `"cv"`', took["cv 1000"], "no groups", took["cv"], 10)
@@ -67,6 +71,8 @@ def speed(root: Path) -> Iterator[Row]:
     yield by_group("for none", took["quantiles"], 6)
     yield by_group("`quantile_cont` by group and 64 bins", took["DuckDB"])
     yield ratio("a number and 50 levels as controls", took["controls"], "none", took["auto"], 6)
+    yield ratio("500 groups with 25,000 clusters", took["500 clustered"], "none", took["500"], 4)
+    yield ratio("500 groups with a control", took["500 controls"], "none", took["500"], 4)
 
 
 def watched_fit(folder: str, bandwidth: str, rows: int, in_clumps: bool) -> None:

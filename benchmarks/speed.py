@@ -6,6 +6,7 @@ Run: python -m benchmarks.speed [fit questions text predict surface small cluste
 import shutil
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -241,6 +242,18 @@ def cluster(root: Path) -> Iterator[Row]:
             lambda: gpasql.fit(large, "x", "y"), lambda: gpasql.fit(large, "x", "y", client=client)
         )
     yield ratio("two one-thread workers, 1e8 rows", spread, "local fit", local, 1.5)
+
+
+def start(root: Path) -> Iterator[Row]:
+    gpasql.fit(curve_files(root, 10**7), "x", "y", bandwidth="auto").save(root / "auto.parquet")
+    command = Path(sysconfig.get_path("scripts")) / "gpasql"
+    imports = "import duckdb, numpy, polars, pyarrow, rich, threadpoolctl, typer"
+    lines = (
+        [command, "predict", root / "auto.parquet", "--at", "0.5"],
+        [sys.executable, "-c", imports],
+    )
+    ours, theirs = race(*(partial(subprocess.check_output, line) for line in lines), rounds=15)
+    yield ratio("`gpasql predict --at`", ours, "importing the dependencies", theirs, 1.6)
 
 
 def main() -> None:

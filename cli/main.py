@@ -1,5 +1,6 @@
 """Puts the commands together."""
 
+import gc
 import io
 import logging
 import signal
@@ -70,6 +71,14 @@ def _root(
     """
 
 
+class _WithoutPandas:
+    """Arrow imports pandas wherever it is installed, which takes longer than many a command."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The command line does not use pandas.", name=name)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or SQL that the terminal cannot show
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -78,4 +87,8 @@ def main() -> None:
     # Dask logs tracebacks for failures that gpasql then reports in one line.
     for name in ("distributed.client", "distributed.utils"):
         logging.getLogger(name).disabled = True
+    # What has been imported lives to the end, so the collector need not search it.
+    gc.freeze()
+    if not any(argument.startswith("--scheduler") for argument in sys.argv):  # Spark needs it
+        sys.meta_path.insert(0, _WithoutPandas())
     app(prog_name="gpasql")

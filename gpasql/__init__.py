@@ -2,25 +2,28 @@
 
 from pathlib import Path as _Path
 
-from gpasql._additive.additive_model import AdditiveModel
-from gpasql._additive.arguments import additive
-from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
-from gpasql._api import old_pickles as _old_pickles
-from gpasql._api.evaluate import evaluate
-from gpasql._api.exact import exact
-from gpasql._api.fit import fit
-from gpasql._api.load import load
-from gpasql._api.make_sketch import sketch
-from gpasql._api.predict import predict
-from gpasql._api.smooth_in_sql import register
-from gpasql._core.errors import GpaError, GpaWarning
-from gpasql._core.variables import SQL
-from gpasql._core.write_sql import sql_script
-from gpasql._io.paths import check_output
-from gpasql._model.model import Model
-from gpasql._model.sketch import Sketch
+from gpasql._core import collector as _collector
 
-__version__ = "0.1.0"
+with _collector.paused():
+    from gpasql._additive.additive_model import AdditiveModel
+    from gpasql._additive.arguments import additive
+    from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
+    from gpasql._api import old_pickles as _old_pickles
+    from gpasql._api.evaluate import evaluate
+    from gpasql._api.exact import exact
+    from gpasql._api.fit import fit
+    from gpasql._api.load import load
+    from gpasql._api.make_sketch import sketch
+    from gpasql._api.predict import predict
+    from gpasql._api.smooth_in_sql import register
+    from gpasql._core.errors import GpaError, GpaWarning
+    from gpasql._core.variables import SQL
+    from gpasql._core.write_sql import sql_script
+    from gpasql._io.paths import check_output
+    from gpasql._model.model import Model
+    from gpasql._model.sketch import Sketch
+
+__version__ = "0.2.0"
 __all__ = [
     "SQL",
     "AdditiveModel",

@@ -17,7 +17,7 @@ from gpasql._additive import (
     term_tests,
 )
 from gpasql._additive.additive_fit import AdditiveFit, Effect
-from gpasql._additive.covariance import Covariance
+from gpasql._additive.covariance import Covariance, rounded
 from gpasql._additive.curve_check import CurveCheck
 from gpasql._additive.design import Sample
 from gpasql._additive.deviance import explained
@@ -37,6 +37,8 @@ from gpasql._methods.clustered.cluster_steps import judge_counts
 from gpasql._methods.controls.coefficient_errors import FEWEST
 from gpasql._scan.survey import surveyed
 from gpasql._smooth.lack_of_fit import Verdict
+
+_ROWS_FOR_LEAST_VARIANCE = 256
 
 
 @one_blas_thread()
@@ -78,7 +80,7 @@ def fit_additive(rows: Rows, link: Link, wishes: Wishes, outside: str) -> Additi
         ),
         fitted,
         solution.coefficients,
-        Covariance.of(solution.covariance, [slice(0, 1), *term_columns(fitted)]),
+        _kept_covariance(solution.covariance, fitted, sample),
         link.name,
         variables.exposure,
         outside,
@@ -131,6 +133,14 @@ def _one_stage(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFr
     if separated.is_widespread:  # no curve is steep enough, and that has its own warning
         checks = {number: check.waived() for number, check in checks.items()}
     return _Stage(terms, sample, solution, checks, separated)
+
+
+def _kept_covariance(matrix: Floats, fitted: tuple[Effect, ...], sample: Sample) -> Covariance:
+    columns = term_columns(fitted)
+    curves = [each for each, effect in zip(columns, fitted, strict=True) if effect.curves]
+    some_rows = slice(None, None, math.ceil(len(sample.y) / _ROWS_FOR_LEAST_VARIANCE))
+    least = float(sample.design.variances(matrix, some_rows).min())
+    return Covariance.of(rounded(matrix, curves, least), [slice(0, 1), *columns])
 
 
 def _notes(terms: list[DesignTerm], checks: dict[int, CurveCheck], is_clustered: bool) -> list[str]:

@@ -7,7 +7,6 @@ import polars as pl
 from gpasql._additive.additive_fit import AdditiveFit, Effect
 from gpasql._additive.deviance import Explained
 from gpasql._additive.links import LINKS
-from gpasql._core.errors import listing
 from gpasql._model.text import chart, words
 from gpasql._model.text.summary import aligned
 from gpasql._smooth.bands import critical_value
@@ -31,7 +30,7 @@ def text(fit: AdditiveFit) -> str:
     if fit.explained:
         items["explains"] = _share(fit.explained)
     if fit.clusters:
-        items["clusters"] = f"hashed into {fit.folds:,} folds, about {fit.clusters:,} in effect"
+        items["clusters"] = f"at least {fit.folds:,}"
     items["time"] = f"{fit.seconds:.2f} s"
     notes = [*fit.notes, *words.time_zones(fit.variables)]
     lines = words.facts(words.formula(fit.variables), items.items(), notes)
@@ -74,11 +73,9 @@ def _coefficients(fit: AdditiveFit) -> list[str]:
     table = [("term", "estimate", "se", *filter(None, [ratio]), "95% interval")]
     for term, *values in frame.head(_MOST_COEFFICIENTS).with_columns(**shown).rows():
         *cells, low, high = ("" if v is None else words.number(v) for v in values)
-        table.append((words.printable(term), *cells, f"{low} to {high}" if low else ""))
-    lines = aligned(table, frame.height)
-    if references := [f"{e.variable.label}={e.levels[0]}" for e in fit.effects if e.levels]:
-        lines.append(f"  Levels are measured from {words.printable(listing(references))}.")
-    return lines
+        table.append((words.term(term), *cells, f"{low} to {high}" if low else ""))
+    references = [f"{e.variable.label}={e.levels[0]}" for e in fit.effects if e.levels]
+    return [*aligned(table, frame.height), *words.references(references, _MOST_COEFFICIENTS)]
 
 
 def data(fit: AdditiveFit) -> dict[str, Any]:

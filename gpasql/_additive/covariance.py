@@ -3,8 +3,12 @@
 A row has entries in at most two neighbouring columns of each term. So for each column it is enough
 to keep V with the columns of the earlier terms, with itself, and with the next. A curve of a
 thousand nodes then takes some thousands of numbers, and not a million.
+
+Twenty curves still take a third of a million. So that their SQL stays small, a large V has the
+covariances between curves rounded, by a step that moves no standard error by over about 0.05%.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +17,8 @@ from typing import Self
 import numpy as np
 
 from gpasql._core.arrays import Floats, Ints
+
+_MOST_UNROUNDED, _STEP = 2**16, 2.0**-14
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,17 @@ class Covariance:
         if start + earlier < stop - 2:  # they belong to different terms
             return float(self.values[start + earlier])
         return float(self.values[self.starts[earlier + 1] - 2 + later - earlier])
+
+
+def rounded(matrix: Floats, curves: Sequence[slice], least_variance: float) -> Floats:
+    """V, given the columns of each term that has curves, and the least variance of a prediction."""
+    sizes = [columns.stop - columns.start for columns in curves]
+    if numbers_kept(sizes) <= _MOST_UNROUNDED or not least_variance > 0:
+        return matrix
+    step, result = 2.0 ** np.floor(np.log2(least_variance * _STEP)), matrix.copy()
+    for one, other in itertools.permutations(curves, 2):
+        result[one, other] = np.rint(matrix[one, other] / step) * step
+    return result
 
 
 def numbers_kept(sizes: Sequence[int]) -> int:

@@ -1,4 +1,4 @@
-"""The design matrix X of a bounded sample of rows, and its products. It is never made dense."""
+"""The design matrix X of a bounded sample of rows, and its products. It is kept sparse."""
 
 import itertools
 from dataclasses import dataclass
@@ -43,6 +43,15 @@ class Design:
         return np.concatenate(
             [column_sums(entries, values, b.stop - b.start) for entries, b in each]
         )
+
+    def variances(self, covariance: Floats, rows: slice) -> Floats:
+        """xᵀ V x, for a few of the rows."""
+        count = len(self.entries[0].first[rows])
+        dense = np.zeros((count, self.size))
+        for entries, columns in zip(self.entries, self.term_columns, strict=True):
+            for k, values in enumerate(entries.values):
+                dense[np.arange(count), columns.start + entries.first[rows] + k] = values[rows]
+        return np.asarray(((dense @ covariance) * dense).sum(axis=1))
 
     def gram(self, weights: Floats) -> Floats:
         """Xᵀ diag(weights) X, from sums by each pair of terms' bins."""

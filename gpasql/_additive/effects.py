@@ -55,11 +55,11 @@ def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solu
                 result[0] += mean
         return result
 
-    covariance, sandwich = (moved(moved(v).T) for v in (solution.covariance, solution.sandwich))
+    covariance, for_tests = (moved(moved(v).T) for v in (solution.covariance, solution.for_tests))
     return solution._replace(
         coefficients=moved(solution.coefficients),
         covariance=covariance / 2 + covariance.T / 2,
-        sandwich=sandwich,
+        for_tests=for_tests,
     )
 
 

@@ -42,8 +42,8 @@ class Solution(NamedTuple):
     free: Bools
     coefficients: Floats
     covariance: Floats
-    #: A⁻¹ M A⁻¹ alone, which is for tests: a term with no effect has no bias to allow for.
-    sandwich: Floats
+    #: The covariance for tests. It takes each λ as known, and allows for no bias in a cycle.
+    for_tests: Floats
     #: Each column's degrees of freedom.
     freedom: Floats
     #: Its part in tr(2 F - F²), where F = A⁻¹ H. That is the rank of a curve's test.
@@ -227,20 +227,24 @@ class Newton:
         passes: int,
     ) -> Solution:
         usual = self._noise(scores.total_squares, self._rows)
-        bias = usual * self._prior + penalty(len(step), self._curves, self._smoothness * noise)
-        by_chance = inverse @ meat @ inverse
-        of_free = by_chance + inverse @ bias @ inverse
+        is_cycle = np.array([curve.wraps for curve in self._curves], dtype=np.bool_)
+
+        def bias(chosen: Bools) -> Floats:
+            return penalty(len(step), self._curves, self._smoothness * noise * chosen)
+
+        for_tests = inverse @ (meat + usual * self._prior + bias(~is_cycle)) @ inverse
+        of_free = for_tests + (inverse @ bias(is_cycle) @ inverse if is_cycle.any() else 0)
         for curve, smoothness, of_curve in zip(self._curves, self._smoothness, noise, strict=True):
             of_free += doubt(curve, smoothness, inverse, self._theta[self._free], of_curve)
         covariances = np.zeros((2, self._design.size, self._design.size))
-        for whole, part in zip(covariances, (of_free, by_chance), strict=True):
+        for whole, part in zip(covariances, (of_free, for_tests), strict=True):
             whole[np.ix_(self._free, self._free)] = part
         influence = inverse @ self._information
         return Solution(
             free=self._free,
             coefficients=self._theta,
             covariance=covariances[0],
-            sandwich=covariances[1],
+            for_tests=covariances[1],
             freedom=self._whole((inverse * self._information).sum(axis=1)),
             test_freedom=self._whole(
                 2 * np.diag(influence) - (influence * influence.T).sum(axis=1)

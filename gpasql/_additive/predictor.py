@@ -7,7 +7,7 @@ x has a few entries that are not zero: two for each curve, and one for each othe
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add, and_
 from typing import NamedTuple
 
@@ -17,7 +17,15 @@ from gpasql._additive.covariance import Covariance
 from gpasql._additive.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
-from gpasql._predict.stencil import Algebra, Interpolant, Stencil, Value, position_among
+from gpasql._predict.stencil import (
+    Algebra,
+    Interpolant,
+    Paired,
+    Stencil,
+    Value,
+    position_among,
+    taken,
+)
 
 
 class Part(NamedTuple):
@@ -63,9 +71,7 @@ class Additive:
             by_term.append(entries)
             known.append(is_known)
         stencil = [entry for entries in by_term for entry in entries]
-        terms = (
-            weight * self._take(ops, "coefficient", self.coefficients, k) for k, weight in stencil
-        )
+        terms = (weight * taken(ops, "coefficient", self.coefficients, k) for k, weight in stencil)
         eta = reduce(add, terms) + float(self.coefficients[0])
         result = mean = link.mean(ops, eta)
         if self.column == "se":
@@ -102,22 +108,20 @@ class Additive:
 
     def _se(self, ops: Algebra, by_term: list[Stencil]) -> Value:
         """Each pair of entries counts twice, so only one triangle of V is read."""
+        covariance = self.covariance.values
+        at = partial(taken, ops, "covariance", covariance)
 
-        def at(index: Value) -> Value:
-            return self._take(ops, "covariance", self.covariance.values, index)
-
-        earlier, sums = Stencil(), []
+        # The intercept pairs with every entry, as do those of the earlier terms.
+        paired, within_terms = [Paired(0, 1.0, 0, 0)], []
         for part, entries in zip(self.parts, by_term, strict=True):
             length, first_record = part.first + 2, int(self.covariance.starts[part.first])
             records = [j * length + (first_record - part.first * length) for j, _ in entries]
-            for k, (record, (_, weight)) in enumerate(zip(records, entries, strict=True)):
-                others = [at(record), *(other * at(record + j) for j, other in earlier)]
-                if k:  # a curve's second node, with its first
-                    others.append(entries[0][1] * at(records[0] + (part.first + 1)))
-                sums.append(weight * (weight * at(record + part.first) + reduce(add, others) * 2.0))
-            earlier += entries
-        return ops.sqrt(abs(reduce(add, sums) + float(self.covariance.values[0])))
-
-    @staticmethod
-    def _take(ops: Algebra, name: str, array: Floats, index: Value) -> Value:
-        return float(array[index]) if isinstance(index, int) else ops.take(name, array, index)
+            earlier = len(paired)
+            for record, (j, weight) in zip(records, entries, strict=True):
+                paired.append(Paired(j, weight, earlier, record))
+                within_terms.append(weight * weight * at(record + part.first))
+            if len(entries) == 2:  # a curve's two nodes
+                (_, left), (_, right) = entries
+                within_terms.append(left * right * at(records[0] + (part.first + 1)) * 2.0)
+        between_terms = ops.over_pairs("covariance", covariance, paired) * 2.0
+        return ops.sqrt(abs(reduce(add, within_terms) + between_terms + float(covariance[0])))

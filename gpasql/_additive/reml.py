@@ -46,6 +46,7 @@ class Roughness(NamedTuple):
     least: float
     #: The degrees of freedom that its bends are held to, or 0 if REML chooses.
     held_to: float
+    wraps: bool
 
     @property
     def is_fine(self) -> bool:
@@ -59,7 +60,8 @@ class Roughness(NamedTuple):
         bends = np.diff(around, 2, axis=0)[:, 1:]
         columns = first + np.arange(bends.shape[1])
         held_to = max(df - (not wraps), _LEAST_BEND / 10) if df else 0.0
-        return cls(columns, bends.T @ bends, intervals - 1, 1e-4 * weight / intervals, held_to)
+        least = 1e-4 * weight / intervals
+        return cls(columns, bends.T @ bends, intervals - 1, least, held_to, wraps)
 
 
 def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:

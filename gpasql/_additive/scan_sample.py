@@ -1,14 +1,15 @@
 """The scans that prepare an additive fit: a survey, and a bounded sample that steers the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from gpasql._additive.scan_residuals import key_sql, looked_up
-from gpasql._additive.terms import DesignTerm, KeyedTerm, LineTerm
-from gpasql._core import runs
-from gpasql._core.arrays import Bools, Ints
+from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
+from gpasql._core import runs, write_sql
+from gpasql._core.arrays import Bools
 from gpasql._engine.rows import Rows
 from gpasql._scan.request import Request, summed
 
@@ -41,27 +42,50 @@ def typical(drawn: pl.DataFrame) -> pl.DataFrame:
 
 def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> pl.DataFrame:
     """The sample with more of the rows in its thin bins, such as tails and rare levels."""
-    keyed, rate = (
-        [term for term in terms if not isinstance(term, LineTerm)],
-        drawn["rate"][0],
-    )
+    keyed, rate = [term for term in terms if not isinstance(term, LineTerm)], drawn["rate"][0]
     while rate < 1:
-        index = [term.entries(term.keys_of(drawn)).bin for term in keyed]
-        thin = [_thin_bins(*pair) for pair in zip(keyed, index, strict=True)]
-        if not (count := sum(is_thin_bin.sum() for is_thin_bin in thin)):
+        thin = [_Thin.of(term, drawn, rows.binding.columns) for term in keyed]
+        if not (count := sum(each.bins for each in thin)):
             break
         rate = min(1.0, rate * max(_DENSER, _MOST_SAMPLED / (_THIN * count)))
-        conditions = [
-            f"{looked_up(is_thin_bin[term.entries(term.every_key()).bin].astype(float), key)} = 1"
-            for term, is_thin_bin in zip(keyed, thin, strict=True)
-            if is_thin_bin.any()
-            for key in [key_sql(term, rows.binding.columns)]
-        ]
-        is_thin = np.any(
-            [is_thin_bin[at] for is_thin_bin, at in zip(thin, index, strict=True)], axis=0
-        )
-        drawn = pl.concat([drawn.filter(~is_thin), _drawn(rows, rate, " OR ".join(conditions))])
+        condition = " OR ".join(sql for each in thin for sql in each.conditions)
+        is_replaced = np.any([each.is_met for each in thin], axis=0)
+        drawn = pl.concat([drawn.filter(~is_replaced), _drawn(rows, rate, condition)])
     return drawn
+
+
+class _Thin(NamedTuple):
+    """A term's thin bins: how many, SQL for their rows, and the sampled rows that meet it."""
+
+    bins: int
+    conditions: list[str]
+    is_met: Bools
+
+    @classmethod
+    def of(cls, term: KeyedTerm, drawn: pl.DataFrame, sources: Mapping[str, str]) -> Self:
+        of_row, of_key = (term.entries(k).bin for k in (term.keys_of(drawn), term.every_key()))
+        is_thin = np.bincount(of_row, minlength=of_key.max() + 1) < _THIN
+        count, conditions, is_met = int(is_thin.sum()), [], np.zeros(drawn.height, np.bool_)
+
+        # Thin bins are mostly a curve's tails, and comparing x is far quicker than a lookup.
+        if isinstance(term, CurveTerm) and not term.within and not is_thin.all():
+            first, last = np.flatnonzero(~is_thin)[[0, -1]]
+            keys = np.flatnonzero((first <= of_key) & (of_key <= last))[[0, -1]]
+            low, high = term.axis.place(keys + np.array([-0.5, 0.5]), 0)
+            x, column = drawn[term.column].to_numpy(), f"({sources[term.column]})"
+            if first > 0:
+                conditions.append(f"{column} < {write_sql.double(low)}")
+                is_met |= x < low
+            if last < len(is_thin) - 1:
+                conditions.append(f"{column} > {write_sql.double(high)}")
+                is_met |= x > high
+            is_thin[:first] = is_thin[last:] = False
+        if is_thin.any():
+            conditions.append(
+                f"{looked_up(is_thin[of_key].astype(float), key_sql(term, sources))} = 1"
+            )
+            is_met |= is_thin[of_row]
+        return cls(count, conditions, is_met)
 
 
 def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
@@ -77,8 +101,3 @@ def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
     chance = (rate * pl.col("copies")).clip(upper_bound=1) if rows.is_counted else pl.lit(rate)
     drawn = rows.run(sql, "Sampling", lambda parts: parts)
     return drawn.select(*names, rate=rate, rarity=1 / chance)
-
-
-def _thin_bins(term: KeyedTerm, index: Ints) -> Bools:
-    bins = term.entries(term.every_key()).bin.max() + 1
-    return np.bincount(index, minlength=bins) < _THIN

@@ -6,6 +6,9 @@ For a factor, C holds the differences between its levels. For a curve, it holds 
 which V is largest over the rows, as many as the curve has degrees of freedom (Wood, 2013). The last
 has a fraction for its weight w, and k = (Σ w)² / Σ w². η says how well V is known, as in
 Hotelling's test: it follows from the rows behind each column, and is less than any clusters.
+
+V allows for the bias of smoothing, which offsets the rows' having chosen λ. But a cycle with no
+effect shrinks to nothing, where that allowance would make its test too cautious, so it has none.
 """
 
 import math
@@ -47,7 +50,7 @@ def term_test(
     most = clusters / _CLUSTERS_PER_DIRECTION / len(parts) if clusters else math.inf
     each = [_contrasts(term, columns, solution, known, most) for term, columns in parts]
     contrasts, weights = map(np.concatenate, zip(*each, strict=True))
-    covariance = contrasts @ solution.sandwich @ contrasts.T
+    covariance = contrasts @ solution.for_tests @ contrasts.T
     if not (len(weights) and (np.diag(covariance) > 0).all()):
         return TermTest()
     se = np.sqrt(np.diag(covariance))
@@ -67,7 +70,7 @@ def _contrasts(
     """C, over all columns, and w. A curve gets at most so many directions."""
     if isinstance(term, CurveTerm):
         root = np.sqrt(solution.weight[columns])
-        values, turn = np.linalg.eigh(solution.sandwich[columns, columns] * np.outer(root, root))
+        values, turn = np.linalg.eigh(solution.for_tests[columns, columns] * np.outer(root, root))
         fewest = 2 if term.variable.period else 1  # a sine and a cosine, or else a line
         rank = max(min(float(solution.test_freedom[columns].sum()), most), fewest)
         count = min(math.ceil(rank), int((values > _LEAST_EIGENVALUE * values[-1]).sum()))

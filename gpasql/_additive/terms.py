@@ -5,6 +5,7 @@ A factor has one for each level, and a straight line just one. A curve for each 
 one term for each, whose columns are zero in the rows of the other levels.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol, Self
@@ -30,6 +31,8 @@ MOST_INTERVALS = 2000
 _FEWEST_ROWS = 2
 # A smaller gain in intervals is not worth another fit.
 _LEAST_GROWTH = 1.25
+# More rows than this would take time, and not change the choice of a warp.
+_MOST_FOR_WARP = 150_000
 
 
 class Entries(NamedTuple):
@@ -81,7 +84,8 @@ class CurveTerm:
         if variable.period:
             return cls(column, variable, *variable.cycle, Warp(), intervals)._laid_on(sample)
         low, high = ends.tolist()
-        warp, bulk = warp_for_whole(sample, low, high)
+        evenly_spaced = np.sort(sample)[:: math.ceil(len(sample) / _MOST_FOR_WARP)]
+        warp, bulk = warp_for_whole(evenly_spaced, low, high)
         # Gaps and far rows take up intervals, so there are more, until the bulk has half as many.
         intervals = int(intervals / np.clip(2 * bulk, intervals / most, 1))
         if 0 < bulk * intervals < _FEWEST_USED:

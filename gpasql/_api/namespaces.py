@@ -1,6 +1,6 @@
 """The `gpa` namespace on Polars frames and expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import polars as pl
@@ -9,7 +9,7 @@ from gpasql._additive.additive_model import AdditiveModel
 from gpasql._additive.predictor import Additive
 from gpasql._api.fit import fit
 from gpasql._core.errors import GpaError
-from gpasql._core.variables import Term, Terms, literal_column
+from gpasql._core.variables import Term, Terms, literal_column, numbered
 from gpasql._model.model import Model
 from gpasql._model.predicting import as_model
 from gpasql._predict.in_numpy import by_role
@@ -73,7 +73,7 @@ class ExprNamespace:
             if by is not None:
                 raise GpaError("An additive model takes a struct of all its columns. Leave out by.")
             given = fields(self._x, [part.variable for part in interpolant.parts])
-            return expression(interpolant, *by_role(interpolant, given))
+            return _with_names(given, lambda z: expression(interpolant, *by_role(interpolant, z)))
         labels = [variable.label for variable in interpolant.variables.by]
         groups = (
             labels if by is None else [by] if isinstance(by, str | int | float | pl.Expr) else by
@@ -87,3 +87,11 @@ class ExprNamespace:
             for g in groups
         ]
         return expression(interpolant, fields(self._x, interpolant.variables.x), columns)
+
+
+def _with_names(inputs: list[pl.Expr], formula: Callable[[list[pl.Expr]], pl.Expr]) -> pl.Expr:
+    """A formula that holds each input once, however often it is used. That is quicker to plan."""
+    names = numbered("input", len(inputs))
+    scope = pl.struct(column.alias(name) for column, name in zip(inputs, names, strict=True))
+    result = formula([pl.field(name) for name in names])
+    return scope.struct.with_fields(result=result).struct.field("result")

@@ -6,6 +6,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Self
 
+import numpy as np
 import polars as pl
 
 from gpasql._core.arrays import Floats
@@ -83,6 +84,24 @@ def doubles(values: Floats) -> str:
     texts = pl.Series(values, dtype=pl.Float64).fill_nan(None).cast(pl.String)
     items = texts.fill_null("NULL").str.join(", ").item()
     return f"'[{items}]'::DOUBLE[]"
+
+
+def compact_doubles(values: Floats) -> str:
+    """As `doubles`, but shorter if most are small multiples of one power of two."""
+    plain, known = doubles(values), values[np.isfinite(values) & (values != 0)]
+    if len(known) <= _SHORT_LIST:
+        return plain
+    # Each value's last binary digit that is 1. Dividing by a power of two loses nothing.
+    mantissa, exponent = np.frexp(known)
+    digits = np.ldexp(mantissa, 53).astype(np.int64)
+    last, counts = np.unique(np.ldexp(digits & -digits, exponent - 53), return_counts=True)
+    step = last[counts.argmax()]
+    with np.errstate(over="ignore"):
+        multiples = values / step
+    listed = doubles(multiples).replace(".0, ", ",")
+    if 2 * len(listed) > len(plain) or not np.array_equal(multiples * step, values, equal_nan=True):
+        return plain
+    return f"list_transform({listed}, lambda multiple: multiple * {double(step)})"
 
 
 def entry(values: Floats, place: str, is_reused: bool = True) -> str:

@@ -59,6 +59,7 @@ def compared(fitted: Fitted, a: Any, b: Any) -> Fitted:
         y_range=None,
         controls_at="overall",
         comparison=(labels[first], labels[second]),
+        compared_by="/".join(variable.label for variable in by),
         is_jump=is_jump,
         sides=tuple(map(_for_picture, sides)) if is_jump else (),
     )

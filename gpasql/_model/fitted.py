@@ -67,6 +67,8 @@ class Fitted:
     controls_at: str = "group"
     #: For a difference, its two groups, and whether they only meet, at a cutoff.
     comparison: tuple[str, ...] = ()
+    #: The columns that hold those groups. Files before version 4 do not say.
+    compared_by: str = ""
     is_jump: bool = False
     #: For a jump's picture, the curves of the first group and then those of the second.
     sides: tuple[Curve, ...] = ()
@@ -131,7 +133,13 @@ class Fitted:
     @property
     def estimand(self) -> str:
         """What the grid's values are, in words."""
-        return self._estimand + (": {} less {}".format(*self.comparison) if self.comparison else "")
+        return f"{self._estimand} in {self.contrast}" if self.comparison else self._estimand
+
+    @property
+    def contrast(self) -> str:
+        """The two groups of a difference, such as "diet 3 minus diet 1"."""
+        first, second = (f"{self.compared_by} {group}".lstrip() for group in self.comparison)
+        return f"{first} minus {second}"
 
     @property
     def _estimand(self) -> str:
@@ -296,6 +304,7 @@ class Fitted:
             and (float(footer["y_range"][0]), float(footer["y_range"][1])),
             controls_at=str(footer.get("controls_at", "group")),
             comparison=tuple(map(str, footer.get("comparison", ()))),
+            compared_by=str(footer.get("compared_by", "")),
             is_jump=bool(footer.get("is_jump")),
             sides=tuple(map(saved_curves.from_values, footer.get("sides", ()))),
         )

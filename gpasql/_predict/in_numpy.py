@@ -14,7 +14,14 @@ from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.errors import GpaError
 from gpasql._core.recognise_spark import refuse_spark
 from gpasql._core.variables import Variable
-from gpasql._predict.stencil import OUTSIDE_MESSAGE, Interpolant, Predictor, Value
+from gpasql._predict.stencil import (
+    OUTSIDE_MESSAGE,
+    Interpolant,
+    Paired,
+    Predictor,
+    Value,
+    pair_by_pair,
+)
 
 # Blocks this size keep every temporary in the processor's cache.
 _BLOCK = 16_384
@@ -76,6 +83,9 @@ class NumPyAlgebra:
 
     def take(self, name: str, array: Floats, index: Ints) -> Floats:
         return array.take(index, mode="clip")
+
+    def over_pairs(self, name: str, table: Floats, entries: Sequence[Paired]) -> Value:
+        return pair_by_pair(self, name, table, entries)
 
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
         given, among = keys.in_arrow(value, variable), keys.in_arrow(known, variable)

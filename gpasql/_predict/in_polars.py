@@ -1,6 +1,8 @@
 """Prediction as a native Polars expression."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 import polars as pl
@@ -10,7 +12,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import warn
 from gpasql._core.units import microseconds_in_polars
 from gpasql._core.variables import Variable
-from gpasql._predict.stencil import OUTSIDE_MESSAGE, Predictor, Value
+from gpasql._predict.stencil import OUTSIDE_MESSAGE, Paired, Predictor, Value
 
 
 class PolarsAlgebra:
@@ -65,6 +67,23 @@ class PolarsAlgebra:
             pl.lit(pl.Series(array, nan_to_null=True)).implode().list.get(index, null_on_oob=True)
         )
 
+    def over_pairs(self, name: str, table: Floats, entries: Sequence[Paired]) -> pl.Expr:
+        """With arrays, since an expression for each of hundreds of pairs takes seconds to plan."""
+        arrays = pl.struct(
+            index=_array([entry.index for entry in entries], pl.Int64()),
+            weight=_array([entry.weight for entry in entries], pl.Float64()),
+            row=_array([entry.row for entry in entries], pl.Int64()),
+        )
+        index, weight, row = map(pl.field, ("index", "weight", "row"))
+        looked_up, sums = self.take(name, table, pl.element()), []
+        for number, entry in enumerate(entries):
+            if entry.partners:
+                places = index.arr.head(entry.partners, as_array=True) + row.arr.get(number)
+                weights = weight.arr.head(entry.partners, as_array=True)
+                with_partners = (places.arr.eval(looked_up) * weights).arr.sum()
+                sums.append(weight.arr.get(number) * with_partners)
+        return arrays.struct.with_fields(total=reduce(add, sums)).struct.field("total")
+
     def position(self, value: pl.Expr, known: pl.Series, variable: Variable) -> pl.Expr:
         key = keys.in_polars(value, variable, known.dtype)
         known = known.dt.epoch("us") if variable.is_timestamp else known
@@ -72,6 +91,11 @@ class PolarsAlgebra:
         if variable.is_whole:  # 1.5 is not group 1
             return pl.when(key.cast(pl.Float64).eq_missing(value.cast(pl.Float64))).then(position)
         return position
+
+
+def _array(values: Sequence[Value], kind: pl.DataType) -> pl.Expr:
+    columns = (value if isinstance(value, pl.Expr) else pl.lit(value) for value in values)
+    return pl.concat_arr([column.cast(kind) for column in columns])
 
 
 def fields(x: pl.Expr, variables: Sequence[Variable]) -> list[pl.Expr]:

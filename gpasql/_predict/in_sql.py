@@ -11,7 +11,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Variable, numbered, unused
 from gpasql._core.write_sql import identifier, string
-from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Predictor, Value
+from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Paired, Predictor, Value, pair_by_pair
 
 _AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
 # Searching a list is quick for a few groups. For more, a cast to ENUM is a hash lookup.
@@ -52,6 +52,9 @@ class SqlTerm:
 
     def __mul__(self, other: Value) -> "SqlTerm":
         return self._join("*", other, _PRODUCT)
+
+    def __rmul__(self, other: Value) -> "SqlTerm":
+        return _term(other) * self
 
     def __abs__(self) -> "SqlTerm":
         return SqlTerm(f"abs({self})")
@@ -151,6 +154,9 @@ class SqlAlgebra:
         start, offset = index.offset or (index, 0)
         return SqlTerm(f"{name}s[{start + (offset + 1)}]")
 
+    def over_pairs(self, name: str, table: Floats, entries: Sequence[Paired]) -> Value:
+        return pair_by_pair(self, name, table, entries)
+
     def position(self, value: SqlTerm, known: pl.Series, variable: Variable) -> SqlTerm:
         if variable.is_timestamp:
             return self.position(_microseconds(value), known.dt.epoch("us"), CODE)
@@ -223,7 +229,7 @@ def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = Fals
             parameters=", ".join([*x, *groups][place] for place in estimate.arguments),
             estimate=body(estimate),
             se=body(se),
-            arrays=[f"{write_sql.doubles(array)} AS {n}s" for n, array in arrays.items()],
+            arrays=[f"{write_sql.compact_doubles(array)} AS {n}s" for n, array in arrays.items()],
         )
         + "\n"
     )

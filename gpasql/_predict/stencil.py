@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from operator import add, and_, mul
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import polars as pl
@@ -35,6 +35,16 @@ _WHOLE_TURN = 1e-9
 # An x this close to a point mass, in intervals of the grid, is at it, but for rounding.
 _SAME_VALUE = 1e-4
 CODE = Variable("group code", kind="integer")
+
+
+class Paired(NamedTuple):
+    """An entry of a stencil that is paired with each of the first so many."""
+
+    index: Value
+    weight: Value
+    partners: int
+    #: Where its row of a table starts. A partner's index counts from there.
+    row: Value
 
 
 class Algebra(Protocol):
@@ -77,8 +87,29 @@ class Algebra(Protocol):
 
     def take(self, name: str, array: Floats, index: Value) -> Value: ...
 
+    def over_pairs(self, name: str, table: Floats, entries: Sequence[Paired]) -> Value:
+        """The sum that `pair_by_pair` defines."""
+
     def position(self, value: Value, known: pl.Series, variable: Variable) -> Value:
         """The integer place of a value among known ones, which may include null."""
+
+
+def taken(ops: Algebra, name: str, array: Floats, index: Value) -> Value:
+    """As `ops.take`, also for an index that is the same in every row."""
+    return float(array[index]) if isinstance(index, int) else ops.take(name, array, index)
+
+
+def pair_by_pair(ops: Algebra, name: str, table: Floats, entries: Sequence[Paired]) -> Value:
+    """Over all pairs, both weights times the table's value."""
+
+    def with_partners(entry: Paired) -> Value:
+        partners = entries[: entry.partners]
+        each = (
+            other.weight * taken(ops, name, table, entry.row + other.index) for other in partners
+        )
+        return entry.weight * reduce(add, each)
+
+    return reduce(add, (with_partners(entry) for entry in entries if entry.partners))
 
 
 @dataclass(frozen=True)

@@ -23,11 +23,12 @@ from gpasql._smooth.local_polynomial import Sums, invert, is_defined
 from gpasql._sums.bin_table import Bins
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
-_RUN = 16
+_RUN, _LONGEST_RUN = 16, 128
 #: So many weights, with their powers, fit the processor's cache.
 CACHED_WEIGHTS = 2**14
-# Weights change slowly, so this many nodes to a bandwidth will do.
-_NODES_PER_BANDWIDTH = 16
+#: Weights change slowly, so this many nodes to a bandwidth will do. The few serve for a smooth that
+#: is only a step on the way, or a small part of an error.
+MANY_NODES, FEW_NODES = 16, 4
 # A bandwidth with a smaller share than this is passed over.
 _NEGLIGIBLE = 0.003
 
@@ -81,8 +82,9 @@ class EquivalentKernel:
         for segment, warp in enumerate(self.warps):
             first, stop = bin_ends[segment : segment + 2]
             t = warp(bins.x[first:stop])
-            for start in range(node_ends[segment], node_ends[segment + 1], _RUN):
-                nodes = slice(start, min(start + _RUN, node_ends[segment + 1]))
+            run = self._run(node_ends[segment + 1] - node_ends[segment], len(t))
+            for start in range(node_ends[segment], node_ends[segment + 1], run):
+                nodes = slice(start, min(start + run, node_ends[segment + 1]))
                 used = np.flatnonzero(shares[:, nodes].max(axis=1) > _NEGLIGIBLE)
                 centres = warp(at[nodes])
                 reach = self.kernel.reach * self.bandwidths[segment, used].max(initial=0)
@@ -113,6 +115,14 @@ class EquivalentKernel:
             if weights.size:
                 estimates[nodes] = weights @ sums[near]
         return estimates
+
+    def _run(self, nodes: int, bins: int) -> int:
+        """At one bandwidth, as many nodes as fill the cache with the bins among them."""
+        if len(self.degrees) > 1:
+            return _RUN
+        return int(
+            np.clip(math.sqrt(CACHED_WEIGHTS / 2 * nodes / max(bins, 1)), _RUN, _LONGEST_RUN)
+        )
 
     def _chain_rule(self, warp: Warp, x: Floats, derivative: int) -> dict[int, Floats]:
         """The factor on each derivative along the warped scale that gives the one along x."""
@@ -153,30 +163,30 @@ class EquivalentKernel:
         return np.where(defined[..., None], weights, np.nan)
 
 
-def sparse_nodes(curve: Curve) -> Floats:
+def sparse_nodes(curve: Curve, per_bandwidth: int = MANY_NODES) -> Floats:
     """Enough grid points to interpolate the rest, with those at the ends of every gap."""
     x, defined = curve.axes()[0], np.isfinite(curve.values["estimate"])
     if not defined.any():
         return x[:0]
     is_inside = np.append(False, defined[:-1]) & np.append(defined[1:], False)
-    return np.union1d(thinned(curve, x[defined]), x[defined & ~is_inside])
+    return np.union1d(thinned(curve, x[defined], per_bandwidth), x[defined & ~is_inside])
 
 
-def thinned(curve: Curve, x: Floats) -> Floats:
+def thinned(curve: Curve, x: Floats, per_bandwidth: int = MANY_NODES) -> Floats:
     """A few of some sorted places to each bandwidth, with those beside any long step."""
     h = curve.near(x, np.where(curve.bandwidths() > 0, curve.bandwidths(), np.nan))
-    steps = np.nan_to_num(np.diff(x) / h[1:] * _NODES_PER_BANDWIDTH, nan=1.0)
+    steps = np.nan_to_num(np.diff(x) / h[1:] * per_bandwidth, nan=1.0)
     stretch = np.append(0, np.cumsum(np.minimum(steps, 1))).astype(np.int64)
     before_long_step = np.flatnonzero(np.append(steps, 1) >= 1)
     return np.asarray(x[np.union1d(runs.starts(stretch), before_long_step)])
 
 
 def smoothed(
-    bins: Bins, sums: Floats, h: float, kernel: Kernel, degree: int
+    bins: Bins, sums: Floats, h: float, kernel: Kernel, degree: int, per_bandwidth: int = MANY_NODES
 ) -> tuple[Floats, Floats]:
     """At the bins' own places, the fit of each column of Σ w y, and each bin's leverage."""
     places = bins.x
-    step = min(h, np.ptp(places) or h) / _NODES_PER_BANDWIDTH
+    step = min(h, np.ptp(places) or h) / per_bandwidth
     cell = np.floor((places - places[0]) / step)
     at = places[0] + step * np.unique([cell, cell + 1])
     left = np.searchsorted(at, places[0] + step * cell)

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpasql._core.arrays import Floats, Ints
 
+_SMALL = 64
+
 
 def differences(x: Floats, derivative: int, neighbours: int) -> Floats:
     """The matrix that takes values to a derivative of the polynomial through the nearest few."""
@@ -39,9 +41,25 @@ def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, lis
 
 
 def inverted(matrix: Floats) -> Floats:
+    """Of a symmetric matrix. By Cholesky's factor if it has one, which is twice as quick."""
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
-    inverse = np.linalg.inv(matrix * scale) * scale
-    return np.asarray(inverse / 2 + inverse.T / 2)
+    try:
+        root = _inverted_triangle(np.linalg.cholesky(matrix * scale).astype(np.float64, copy=False))
+        return np.asarray(root.T @ root * scale)
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.inv(matrix * scale) * scale
+        return np.asarray(inverse / 2 + inverse.T / 2)
+
+
+def _inverted_triangle(lower: Floats) -> Floats:
+    """By halves, since NumPy has no solver that knows a triangle."""
+    if len(lower) <= _SMALL:
+        return np.asarray(np.linalg.inv(lower))
+    half, inverse = len(lower) // 2, np.zeros_like(lower)
+    inverse[:half, :half] = first = _inverted_triangle(lower[:half, :half])
+    inverse[half:, half:] = second = _inverted_triangle(lower[half:, half:])
+    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return inverse
 
 
 def square_root(covariance: Floats) -> Floats:

@@ -260,3 +260,24 @@ def test_a_warning_if_clumps_are_too_far_apart_to_follow():
 def test_a_gap_does_not_set_the_scale_of_the_plot():
     model = gpasql.additive(rows(), SQL("a + 20 * (user % 2)"), "y")
     assert max(map(abs, model.plot().axes[0].get_ylim())) < 3
+
+
+def test_topping_up_draws_each_thin_row_once(monkeypatch):
+    """Thin tails, a thin gap and a rare level, of which the first sample has few rows."""
+    rng, drawn = np.random.default_rng(0), []
+    a = rng.standard_normal(60_000)
+    a = a[(np.abs(a - 1) > 0.2) | (rng.random(len(a)) < 0.01)]
+    level = np.where(rng.random(len(a)) < 0.0005, "rare", "usual")
+    frame = pl.DataFrame({"a": a, "g": level, "y": a + rng.standard_normal(len(a))})
+    topped_up = scan_sample.topped_up
+    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", 2000)
+    monkeypatch.setattr(
+        scan_sample, "topped_up", lambda *given: drawn.append(topped_up(*given)) or drawn[-1]
+    )
+    gpasql.additive(frame, ["a", "g"], "y")
+    sample = drawn[0].rename({"z1": "a", "z2": "g"})
+    assert sample["a"].is_unique().all()
+    assert sample.height < 6000
+    for is_thin in (pl.col("a").abs() > 3, (pl.col("a") - 1).abs() < 0.02, pl.col("g") == "rare"):
+        assert sample.filter(is_thin).height == frame.filter(is_thin).height > 0
+    assert sample["rarity"].sum() == pytest.approx(frame.height, rel=0.06)

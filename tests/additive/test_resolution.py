@@ -10,6 +10,7 @@ from scipy import special
 
 import gpasql
 from gpasql import SQL, GpaWarning
+from gpasql._additive import covariance
 from gpasql._additive.covariance import Covariance
 from helpers.samples import scans
 
@@ -162,3 +163,25 @@ def test_the_dispersion_is_pearsons():
     model = gpasql.additive(frame, "g", "y", link="log", exposure="size")
     peer = sm.GLM(frame["y"].to_numpy(), np.eye(4)[g], sm.families.Poisson(), exposure=size).fit()
     assert model.to_dict()["dispersion"] == pytest.approx(peer.pearson_chi2 / 60, rel=1e-3)
+
+
+def test_many_curves_export_small_with_the_same_errors(monkeypatch, shell):
+    rng, names = np.random.default_rng(0), [f"x{j}" for j in range(12)]
+    x = rng.random((12, 3000)) + rng.random(3000)
+    frame = pl.DataFrame(
+        {"y": np.sin(4 * x[0]) + rng.standard_normal(3000), **dict(zip(names, x, strict=True))}
+    )
+    model = gpasql.additive(frame, names, "y")
+    monkeypatch.setattr(covariance, "_MOST_UNROUNDED", 10**9)
+    unrounded, points = gpasql.additive(frame, names, "y"), frame[:200]
+    se = model.interval(points)["se"]
+    np.testing.assert_allclose(se, unrounded.interval(points)["se"], rtol=5e-4)
+    assert len(model.to_sql()) < len(unrounded.to_sql()) / 3
+
+    points.write_parquet("p.parquet")
+    query = f"SELECT gpa_predict_se({', '.join(names)}) FROM 'p.parquet'"
+    for found in (
+        pl.read_csv(shell(model.to_sql() + query)),
+        points.select(pl.struct(names).gpa.se(model)),
+    ):
+        np.testing.assert_allclose(found[:, 0], se, rtol=1e-12)

@@ -176,7 +176,7 @@ def test_a_summary_agrees_with_the_band_at_point_masses():
 def test_a_difference_is_an_ordinary_model(here, run):
     gpasql.fit(days(shock=0, rows=30_000), "x", "y", by="g", bandwidth="auto").save("m.parquet")
     printed = run("compare", "m.parquet", "a", "b", "-o", "gap.parquet", "--plot", "gap.png").stdout
-    assert "y: a less b" in printed
+    assert "y in g a minus g b" in printed
     assert "above zero" in printed
     assert "below zero" not in printed
     assert "holds zero throughout" in run("compare", "m.parquet", "b", "c").stdout

@@ -118,13 +118,15 @@ def _keeping(
         beside = smooth[np.abs(at - masses.x[:, None]).argmin(axis=1)]
         of_masses = beside + masses.share[:, None] * (of_masses - beside)
 
+    merging = np.eye(kept, dtype=np.float32)[fold]
+
     def packed(x: Floats, parts: Floats) -> ClusterScores:
         variance = _squares(parts)
         is_known = ~np.isnan(variance)
         x, parts, variance = x[is_known], parts[is_known], variance[is_known]
         directions = runs.ratio(parts, np.sqrt(variance)[:, None])
-        merged = directions @ (fold[:, None] == np.arange(kept))
-        return ClusterScores(x, variance, merged.astype(np.float32))
+        merged = np.asarray(directions.astype(np.float32) @ merging)
+        return ClusterScores(x, variance, merged)
 
     curve = replace(
         curve, cluster_scores=packed(at, scores), mass_scores=packed(masses.x, of_masses)

@@ -1,8 +1,8 @@
 """`cluster=`: a second scan sums by cluster, and the curves get their errors from that."""
 
 import numpy as np
-import polars as pl
 
+from gpasql._core import runs
 from gpasql._core.errors import GpaError, warn
 from gpasql._core.options import Options
 from gpasql._core.progress import counted
@@ -30,13 +30,14 @@ def with_clustered_errors(
     by_group = [drafts[first : first + each] for first in range(0, len(drafts), each)]
     curves = [[draft.curve for draft in of_group] for of_group in by_group]
     sums = FoldSums(rows, extent, curves, options)
-    tables = sums.of_rows_below() if options.quantiles else sums.of_y()
-    every = pl.concat(tables)
-    folds = every["fold"].n_unique()
+    every = sums.of_rows_below() if options.quantiles else sums.of_y()
+    # One numbering of the folds serves all groups, so that those they share can be matched.
+    number = ranks(every["fold"])
+    folds = int(number.max()) + 1
     if keeps_clusters_apart(extent) and folds == every["n"].sum():
         raise Singletons
-    # One numbering of the folds serves all groups, so that those they share can be matched.
-    tables = every.with_columns(fold=ranks(every["fold"])).partition_by("curve")
+    every, curve = every.with_columns(fold=number), every["curve"].to_numpy()
+    tables = [every[a : b + 1] for a, b in zip(runs.starts(curve), runs.lasts(curve), strict=True)]
     kept = _folds_to_keep(drafts, folds) if by_group[1:] else 0
     drafts = [
         clustered_quantile(draft, table, which, options, kept)

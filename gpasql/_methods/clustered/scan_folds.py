@@ -49,8 +49,8 @@ class FoldSums:
     fits: Sequence[Sequence[Curve]]
     options: Options
 
-    def of_y(self) -> list[pl.DataFrame]:
-        """For each group, a table with `n`, `w` and `wy`."""
+    def of_y(self) -> pl.DataFrame:
+        """By curve, bin and fold: `n`, `w` and `wy`."""
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
         y = lookup.less("y", "centre", self.extent.centre)
         return self._summed(
@@ -59,8 +59,8 @@ class FoldSums:
             )
         )
 
-    def of_rows_below(self) -> list[pl.DataFrame]:
-        """For each group, `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
+    def of_rows_below(self) -> pl.DataFrame:
+        """Likewise `n`, `w`, `ww`, and as `below0`, ... the weight under each quantile."""
         lookup = Lookup(self.extent.keys, self.rows.variables.by)
         by_entry, lines = every_entry(self._bin_plan), {}
         values = {"entry": entry_of(self._bin_plan, key_of(self._bin_plan, "x", "t0"), lookup)}
@@ -132,7 +132,7 @@ class FoldSums:
             by_group.append(values)
         return np.array(by_group)
 
-    def _summed(self, request: Request) -> list[pl.DataFrame]:
+    def _summed(self, request: Request) -> pl.DataFrame:
         request = replace(request, keys=self.rows.folds(fold_count(self.extent)))
         request = in_bins(self.rows, request, self._bin_plan, "x", 0, ends=False)
         table = located(summed(self.rows, request), self._bin_plan, "x", 0)
@@ -140,4 +140,4 @@ class FoldSums:
         table = table.filter(
             number.is_between(1, self._bin_plan.size) | (number > self._bin_plan.size + 1)
         )
-        return sorted_by(table, ["curve", "bin0"]).partition_by("curve")
+        return sorted_by(table, ["curve", "bin0"])

@@ -18,7 +18,7 @@ from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
 from gpasql._methods.controls.products import Products
 from gpasql._methods.controls.robinson import Robinson
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.equivalent_kernel import sparse_nodes
+from gpasql._smooth.equivalent_kernel import FEW_NODES, sparse_nodes
 
 #: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
 FEWEST = 10
@@ -71,7 +71,7 @@ def with_coefficients_error(
     def added(away: Floats) -> Floats:
         return np.asarray(((away @ covariance) * away).sum(axis=1))
 
-    at = sparse_nodes(curve)
+    at = sparse_nodes(curve, FEW_NODES)
     away = draft.weights.applied(at, bins, sums, derivative)
     at, away = (values[~np.isnan(away.sum(axis=1))] for values in (at, away))
     on_grid, warp = np.full(curve.points, np.nan), curve.warp(0)

@@ -16,7 +16,7 @@ from gpasql._core.options import Options
 from gpasql._core.warp import Warp
 from gpasql._methods.auto.point_masses import is_heavy
 from gpasql._methods.controls.products import Products
-from gpasql._smooth.equivalent_kernel import smoothed
+from gpasql._smooth.equivalent_kernel import FEW_NODES, smoothed
 from gpasql._smooth.lack_of_fit import Background, Misfit, ResidualBins, lack_of_fit
 from gpasql._sums.bin_table import Bins
 from gpasql._sums.segments import Segments, median_and_spread
@@ -61,7 +61,9 @@ def by_narrow_line(bins: Bins, products: Products, narrower: float = 1.0) -> OnX
         h = float(median_and_spread(0 * mine, t, rows)[1][0] * rows.sum() ** _RATE) / narrower
         if narrower == 1 or h > _FEWEST_BINS * np.median(np.diff(t)):
             warped = Bins.at(t, bins.weight[mine], rows)
-            fitted[mine], leverage[mine] = smoothed(warped, products.sums[mine], h, EPANECHNIKOV, 1)
+            fitted[mine], leverage[mine] = smoothed(
+                warped, products.sums[mine], h, EPANECHNIKOV, 1, FEW_NODES
+            )
     return OnX(np.where(np.isnan(fitted), means, fitted), leverage)
 
 

@@ -200,11 +200,11 @@ class CurvePlot:
         if cluster := fitted.variables.cluster:
             lines += textwrap.wrap(f"Clustered by {cluster.label}", _TITLE_WIDTH)
         rows = "partial residuals" if fitted.selector == "additive" else "rows"
-        marks = []
+        marks, own = [], " quantile" if fitted.quantiles else " mean"
         if self._has_dots:
             marks.append(
                 f"Dots are {'quantiles' if fitted.quantiles else 'means'} of the {rows} in bins"
             )
         if any(len(curve.masses.x) for curve in self._curves):
-            marks.append(f"{'d' if marks else 'D'}iamonds are values with a level of their own")
+            marks.append(f"{'d' if marks else 'D'}iamonds are values that keep their own{own}")
         return "\n".join([*lines, "; ".join(marks)]).strip()

@@ -52,5 +52,5 @@ def jump(
         )
     if given is None:
         place = f"{x.label} = {words.place(cutoff[0], *ends, x)}"
-        title = "{} less {}, at {}".format(*fitted.comparison, place)
+        title = f"{fitted.contrast}, at {place}"
         axes.set_title(f"{title}\n{curves.title}", loc="left", fontsize=10)

@@ -45,7 +45,7 @@ def text(fitted: Fitted) -> str:
     if fitted.variables.cluster:
         items["clusters"] = _clusters(fitted)
     if masses := _point_masses(fitted):
-        items["own levels"] = masses
+        items["exceptions"] = masses
     if fitted.order_errors:
         each = ", ".join(f"{order}: {e:.6g}" for order, e in enumerate(fitted.order_errors, 1))
         items["orders"] = f"{each} (held-out RMSE)"
@@ -182,10 +182,10 @@ def _findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
 def _clusters(fitted: Fitted) -> str:
     largest = max(fitted.curves, key=lambda curve: curve.all_clusters or curve.clusters)
     if not largest.all_clusters:  # a file of version 2
-        return f"hashed into {words.count(largest.clusters, 'fold')}"
+        return f"at least {largest.clusters:,}"
     text = f"{largest.all_clusters:,}"
-    if fitted.rows > limits.ROWS_FOR_EXACT_CLUSTERS:
-        text = f"hashed into {words.count(largest.all_clusters, 'fold')}"
+    if fitted.rows > limits.ROWS_FOR_EXACT_CLUSTERS:  # only their folds were counted
+        text = f"at least {text}"
     elif len(fitted.curves) > 1:
         text += " in the largest group"
     if largest.clusters:
@@ -200,8 +200,14 @@ def _point_masses(fitted: Fitted) -> str:
     places = np.unique(masses.x[np.argsort(-masses.rows, kind="stable")], return_index=True)
     commonest = np.sort(places[0][np.argsort(places[1])][:_MOST_LISTED])
     shown = [words.place(at, curve.low[0], curve.high[0], x) for at in commonest]
-    more = f" and {len(places[0]) - len(shown):,} more" if len(places[0]) > len(shown) else ""
-    return f"at {words.printable(x.label)} = {', '.join(shown)}{more}" if shown else ""
+    if not shown:
+        return ""
+    if more := len(places[0]) - len(shown):
+        shown.append(f"{more:,} more")
+    values, kept = words.printable(x.label), "quantile" if fitted.quantiles else "mean"
+    if len(shown) == 1:
+        return f"the rows at {values} = {shown[0]} keep their own {kept}"
+    return f"the rows at {values} = {', '.join(shown[:-1])} and {shown[-1]} keep their own {kept}s"
 
 
 def _bandwidth(curve: Curve, x: tuple[Variable, ...]) -> str:
@@ -231,15 +237,14 @@ def _coefficients(fitted: Fitted) -> list[str]:
     frame = fitted.coefficients()
     table = [("term", "estimate", "se")] + [
         (
-            words.printable("/".join(map(str, names))),
+            words.term("/".join(map(str, names))),
             *("" if v is None else words.number(v) for v in (estimate, se)),
         )
         for *names, estimate, se in frame.head(2 * _MOST_GROUPS).rows()
     ]
-    references = list(dict.fromkeys(term for curve in fitted.curves for term in curve.references))
-    measured = f"  Levels are measured from {words.printable(listing(references, _MOST_LISTED))}."
+    references = (term for curve in fitted.curves for term in curve.references)
     lines = aligned([(*row, "") for row in table], frame.height)
-    return [*lines, measured] if references else lines
+    return [*lines, *words.references(references, _MOST_LISTED)]
 
 
 def aligned(table: Sequence[tuple[str, ...]], count: int) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpasql._core import units
+from gpasql._core.errors import listing
 from gpasql._core.variables import Variable, Variables
 from gpasql._core.warp import Warp
 from gpasql._core.write_sql import identifier
@@ -15,6 +16,17 @@ _DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit != 
 def printable(text: str) -> str:
     """Text with control characters spelt out, so that it cannot move a terminal's cursor."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def term(name: str) -> str:
+    """A coefficient's name. That of a yes or no is the question alone: "female", not "female=true"."""
+    return printable(name.removesuffix("=true"))
+
+
+def references(names: Iterable[str], most: int) -> list[str]:
+    """A line on the levels that others are measured from, unless that goes without saying."""
+    named = [name for name in dict.fromkeys(names) if not name.endswith("=false")]
+    return [f"  Levels are measured from {printable(listing(named, most))}."] if named else []
 
 
 def number(value: float, beside: float = 0.0) -> str:

@@ -30,7 +30,7 @@ def test_own_levels_reach_every_predictor_the_summary_and_the_plot(here):
     frame = pl.concat([with_mass(3000, 0.3).with_columns(g=pl.lit("a")), curve().filter(g="b")])
     gpasql.fit(frame, "x", "y", bandwidth="auto", by="g").save("model.parquet")
     model = gpasql.load("model.parquet")
-    assert "own levels  at x = 0.3\n" in model.summary()
+    assert "the rows at x = 0.3 keep their own mean\n" in model.summary()
     points = pl.DataFrame({"x": np.float32([0.3, 0.3, 0.301]), "g": ["a", "b", "a"]})
     expected = model.interval(points)
     np.testing.assert_allclose(expected["estimate"], [-1.8, bump(0.3), 1.2], atol=0.3)

@@ -226,7 +226,7 @@ def test_the_cli_and_saved_files(run):
         confounded(), "x", "y", controls=["z", gpasql.SQL("v > 0")], cluster=gpasql.SQL("user % 30")
     )
     model = gpasql.load("model.parquet")
-    assert "v > 0=true" in printed
+    assert "\n  v > 0  " in printed
     np.testing.assert_allclose(model.coefficients[:, 1:], expected.coefficients[:, 1:], rtol=1e-6)
     np.testing.assert_allclose(model.interval(AT), expected.interval(AT), rtol=1e-6)
 
