@@ -258,7 +258,8 @@ def start(root: Path) -> Iterator[Row]:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (fit, questions, text, predict, surface, small, cluster)
+        part.__name__: part
+        for part in (fit, questions, text, predict, surface, small, cluster, start)
     }
     print(machine())
     with TemporaryDirectory() as root:

@@ -24,6 +24,8 @@ from gpasql._smooth.bands import critical_value
 _MOST_NAMED, _INCHES_PER_LEVEL = 40, 0.14
 # The labels of levels fit side by side if they have no more characters than this in all.
 _MOST_CHARACTERS = 32
+# The rug's height, as a share of the panel's.
+_RUG = 0.05
 _ZERO: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
 
 
@@ -40,6 +42,7 @@ def draw(fit: AdditiveFit, path: PathLike | None, simultaneous: bool, scale: str
                 curves = CurvePlot(fit.term(effect), simultaneous, scale)
                 curves.together(axes, 8 if len(panels) == 1 else 4, is_cramped=len(panels) > 1)
                 name = curves.x_label
+                _rug(axes, effect)
             elif effect.levels:
                 values = _levels(axes, fit, effect, columns)
             else:
@@ -55,7 +58,8 @@ def draw(fit: AdditiveFit, path: PathLike | None, simultaneous: bool, scale: str
                 _as_ratios(values)
         band = "simultaneous" if simultaneous else "pointwise"
         title = f"{fit.rows:,} rows, with 95% {band} bands. Dots are partial residuals in bins."
-        title += "\nEach panel has its own scale." if len(panels) > 1 else ""
+        title += "\nStrokes show where the rows are."
+        title += " Each panel has its own scale." if len(panels) > 1 else ""
         figure.suptitle(title, x=0.01, ha="left", fontsize=10)
         label = f"{ratio} of {fit.variables.response}" if ratio else f"effect on {fit.scale}"
         figure.supylabel(textwrap.fill(label, 50), fontsize=10)
@@ -70,6 +74,16 @@ def _make_room(figure: Figure, first: Axes, fit: AdditiveFit) -> None:
     width, height = figure.get_size_inches()
     needed = 0.6 + down * (0.7 + _INCHES_PER_LEVEL * levels)
     figure.set_size_inches(max(width, 3.6 * across), max(height, needed))
+
+
+def _rug(axes: Axes, effect: Effect) -> None:
+    """Along the bottom, a stroke for each bin, as tall as it has rows."""
+    x, _, rows = np.hstack([curve.dots for curve in effect.curves])
+    if len(rows):
+        at, heights = plot_axes.places(x, effect.variable), _RUG * (0.2 + rows / rows.max())
+        limits, along_x = (axes.get_xlim(), axes.get_ylim()), axes.get_xaxis_transform()
+        axes.vlines(at, 0, heights, transform=along_x, color="0.45", linewidth=1)
+        axes.set(xlim=limits[0], ylim=limits[1])
 
 
 def _levels(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> Axis:
@@ -120,7 +134,7 @@ def _line(axes: Axes, fit: AdditiveFit, effect: Effect, columns: slice) -> None:
 def _as_ratios(axis: Axis) -> None:
     """Labels an axis of logarithms with round ratios: the finest of these that leaves few ticks."""
     low, high = np.clip(axis.get_view_interval(), -200, 200)
-    ratios = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(np.exp(low), np.exp(high)))
+    ratios = np.array(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(np.exp(low), np.exp(high)))
     if high - low > math.log(5):
         decades = 10.0 ** np.arange(math.floor(low / math.log(10)), high / math.log(10) + 1)
         every = math.ceil((high - low) / math.log(1e6))

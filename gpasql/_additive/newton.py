@@ -75,6 +75,8 @@ class Newton:
         self._theta[0] = link.apply(mean)
         self._weights, self._residuals = self._at_sample()
         self._information = self._gram(self._weights * sample.stands_for)
+        #: The H in the latest A. Under a link, a step changes H.
+        self._before_step = self._information
 
         number, weight = np.cumsum(free) - 1, float(self._information[0, 0])
         self._curves, starts = list[Roughness](), []
@@ -181,6 +183,7 @@ class Newton:
             self._choose_smoothness(self._information @ theta + score, noise)
         bending = self._penalty()
         inverse, gradient = inverted(self._information + bending), score - bending @ theta
+        self._before_step = self._information
         self._freedom = float((inverse * self._information).sum())
         step = inverse @ gradient
         moved = self._whole(step)
@@ -239,13 +242,13 @@ class Newton:
         covariances = np.zeros((2, self._design.size, self._design.size))
         for whole, part in zip(covariances, (of_free, for_tests), strict=True):
             whole[np.ix_(self._free, self._free)] = part
-        influence = inverse @ self._information
+        influence = inverse @ self._before_step
         return Solution(
             free=self._free,
             coefficients=self._theta,
             covariance=covariances[0],
             for_tests=covariances[1],
-            freedom=self._whole((inverse * self._information).sum(axis=1)),
+            freedom=self._whole(np.diag(influence)),
             test_freedom=self._whole(
                 2 * np.diag(influence) - (influence * influence.T).sum(axis=1)
             ),

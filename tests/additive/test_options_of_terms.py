@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 import gpasql
 from gpasql import GpaError
 from helpers.additive_rows import fit, rows
-from helpers.samples import curve
+from helpers.samples import FLIGHTS, curve
 
 
 def two_shapes(n=6000, seed=0):
@@ -65,6 +65,15 @@ def test_df_is_what_the_summary_shows(link, df):
     model = fit(rows(link), link, df={"a": df})
     (line,) = (line for line in model.summary().splitlines() if line.split()[:1] == ["a"])
     assert line.split()[1] == f"{df:.1f}"
+
+
+def test_df_holds_when_the_last_step_is_long():
+    """The flights are sampled, so the scan moves the fit, and with it the weights of the link."""
+    week = gpasql.SQL("date_trunc('week', time_hour)")
+    late, x = gpasql.SQL("arr_delay > 15"), ["dep_hour", "time_hour", "carrier"]
+    model = gpasql.additive(FLIGHTS, x, late, link="logit", cluster=week, df={"dep_hour": 8})
+    hour, _, carrier = (term["edf"] for term in model.to_dict()["terms"])
+    assert (hour, carrier) == pytest.approx((8, 15), abs=0.04)
 
 
 def test_one_degree_of_freedom_is_a_line():

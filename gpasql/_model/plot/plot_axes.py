@@ -144,7 +144,7 @@ class PlotAxis(NamedTuple):
             locator = (
                 AutoDateLocator(minticks=2, maxticks=count + 2)
                 if variable.is_date
-                else MaxNLocator(count, steps=[1, 2, 5, 10])
+                else MaxNLocator(count + 2, steps=[1, 2, 5, 10])
             )
             axis.set_major_locator(locator)
             if variable.is_date:

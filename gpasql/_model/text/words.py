@@ -19,7 +19,7 @@ def printable(text: str) -> str:
 
 
 def term(name: str) -> str:
-    """A coefficient's name. That of a yes or no is the question alone: "female", not "female=true"."""
+    """A coefficient's name. That of a yes or no stands alone: "female", not "female=true"."""
     return printable(name.removesuffix("=true"))
 
 
