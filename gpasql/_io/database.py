@@ -64,7 +64,8 @@ def private(threads: int | None = None) -> Iterator[Connection]:
 
 def expect_rows(connection: Connection, rows: float) -> None:
     """Index aggregates by cell number, in place of hashing it, if enough rows repay the table."""
-    connection.execute(f"SET SESSION perfect_ht_threshold = {18 if rows > _MANY_ROWS else 12}")
+    if rows > _MANY_ROWS:
+        connection.execute("SET SESSION perfect_ht_threshold = 18")
 
 
 def refuse_forks() -> None:

@@ -44,7 +44,8 @@ class Store:
         self.is_direct = False
         self.server = make_server("127.0.0.1", 0, self, threaded=True)
         self.endpoint = f"http://127.0.0.1:{self.server.port}"
-        threading.Thread(target=self.server.serve_forever, daemon=True).start()
+        # It looks for a call to stop this often, in seconds.
+        threading.Thread(target=self.server.serve_forever, args=[0.01], daemon=True).start()
         self.fs = fs.S3FileSystem(
             access_key=KEY,
             secret_key=SECRET,
