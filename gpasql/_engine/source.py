@@ -51,6 +51,12 @@ class Source:
     _where: str | None = None
     _views: ExitStack = field(default_factory=ExitStack)
 
+    def __post_init__(self) -> None:
+        # A query by name is bound once, and one on a relation three times. The caller's
+        # connection must be left as it was, so only ours gets the name.
+        if self.table and self.connection and not self.is_borrowed:
+            self.connection.register(_INPUT, self.table.relation)
+
     @property
     def files(self) -> list[File]:
         return [file for file_set in self.file_sets for file in file_set.files]
@@ -173,7 +179,7 @@ class Source:
             )
         text = f"WITH source AS (\n    {select}\n),\n{sql.removeprefix('WITH ')}"
         progress.statements.debug("%s;", text)
-        if self.table:
+        if self.table and self.is_borrowed:
             return cast(Relation, self.table.relation.query(_INPUT, text))
         return self._sql(text)
 
