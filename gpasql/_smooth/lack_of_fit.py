@@ -27,8 +27,9 @@ _SURPRISE = 9.0
 _WIDER, _FEWEST_BINS = 4, 8
 # A miss under this share of y's standard deviation passes, even if y has no noise to hide it.
 _NEGLIGIBLE = 1e-3
-# A few tied values that stand out are detail only if they hold this share of the noise.
-_MATERIAL = 0.05
+# A few tied values that stand out are detail if they hold this share of the noise, or if the rest
+# scatter by under this many times what the noise alone would give.
+_MATERIAL, _SCATTER = 0.05, 1.5
 # The median of χ² with one degree of freedom.
 _CHANCE = 0.455
 # A bin of under this many rows does not show its own noise.
@@ -149,7 +150,9 @@ def lack_of_fit(bins: ResidualBins, known: Background) -> Misfit:
     is_detail = known.is_held_back | repeats | (~known.is_tied & (size > _MATERIAL * noise))
     if (fails & ~is_detail).any():
         is_detail |= _shared_by_neighbours(bins, surprise) > _PATTERN * size
-        is_detail |= _stands_out(bins, surprise) & (~known.is_tied | (size > _MATERIAL * noise))
+        usual = runs.medians(bins.curve, bins.total**2 / bins.rows, bins.rows) / _CHANCE
+        may_be_scatter = known.is_tied & (size <= _MATERIAL * noise) & (usual > _SCATTER * noise)
+        is_detail |= _stands_out(bins, usual, surprise) & ~may_be_scatter
 
     verdicts, missed = [Verdict.FITS] * len(rows), np.zeros(len(bins.x))
     first, last = runs.starts(bins.curve), runs.lasts(bins.curve)
@@ -209,19 +212,21 @@ def _shared_by_neighbours(bins: ResidualBins, surprise: float) -> Floats:
     z, ones = bins.total / np.sqrt(bins.rows), np.ones_like(bins.rows)
     as_rows, count = bins._replace(rows=ones, sums=z[:, None], squares=z**2), bins.by_curve(ones)
     size, _ = _in_bins(as_rows, bins.by_curve(z**2) / count, surprise)
-    # A quick wave of changing length cancels in wider bins, but repeats at some short lag.
+    # A quick wave of changing length cancels in wider bins, but repeats or reverses at some short
+    # lag. Smoothing itself makes neighbours' residuals reverse, by about their leverage.
+    from_smoothing = bins.by_curve(np.clip(bins.leverage, 0, 1) * z**2)
     for lag in range(1, _LAGS + 1):
         products = z * np.roll(z, lag) * (bins.curve == np.roll(bins.curve, lag))
         total = bins.by_curve(products)
+        total = np.maximum(total, -total - from_smoothing)
         is_clear = total > np.sqrt(2 * surprise * bins.by_curve(products**2))
         size = np.maximum(size, is_clear * total / count)
     return size * count / bins.by_curve(bins.rows)
 
 
-def _stands_out(bins: ResidualBins, surprise: float) -> Bools:
-    """Whether some bin lies far beyond the scatter of the rest."""
+def _stands_out(bins: ResidualBins, usual: Floats, surprise: float) -> Bools:
+    """Whether some bin lies far beyond the `usual` R² / n of the rest."""
     squares = bins.total**2 / bins.rows
-    usual = runs.medians(bins.curve, squares, bins.rows) / _CHANCE
     limit = 2 * (np.log(np.bincount(bins.curve)) + surprise)
     return np.asarray(bins.greatest(squares) > limit * usual)
 

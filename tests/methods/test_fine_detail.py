@@ -125,3 +125,46 @@ def test_years_that_were_measured_on_different_days_get_a_warning():
     frame = pl.DataFrame({"day": day, "y": y, "year": year.astype(str), "g": variety, "plot": plot})
     with pytest.warns(GpaWarning, match="values of day all but absorb 'year'"):
         gpasql.fit(frame, "day", "y", by="g", controls="year", cluster="plot", bandwidth="auto")
+
+
+DAYS = np.arange(364)
+
+
+def test_a_refined_curve_invents_nothing_between_uneven_values():
+    rng = np.random.default_rng(0)
+    values = np.cumsum(rng.choice([1, 1, 12], 120))
+    means = np.where(np.arange(120) % 10 == 4, 3.0, 0.0) + np.where(np.arange(120) % 10 == 5, 2, 0)
+    frame = curve(x=np.repeat(values, 60), mean=lambda x: np.interp(x, values, means), noise=0.3)
+    model = gpasql.fit(frame, "x", "y", bandwidth="auto")
+    assert np.abs(model.predict(values) - means).max() < 0.5
+    assert model.grid["estimate"].is_between(-0.4, 3.4).all()
+
+
+def test_no_step_carries_a_median_far_past_its_rows():
+    rng = np.random.default_rng(2)
+    x = rng.choice(DAYS, 8000)
+    y = np.exp(-8 * (x / 30.33 % 1)) + 0.15 * rng.standard_t(3, 8000)
+    model = gpasql.fit(pl.DataFrame({"x": x, "y": y}), "x", "y", bandwidth="auto", quantile=0.5)
+    assert 0.8 < model.predict(DAYS).max() < 1.2
+
+
+def test_a_point_mass_has_its_own_quantile_however_far_off():
+    frame = curve(x=np.repeat(DAYS, 40), mean=lambda x: 30.0 * (x == 100))
+    model = gpasql.fit(frame, "x", "y", bandwidth="auto", quantile=0.5)
+    assert model.predict([99, 100, 101]) == pytest.approx([0, 30, 0], abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("mean", "cluster"),
+    [
+        (lambda x: np.sin(120 * np.pi * (x / 364) ** 2) / 2, None),
+        (lambda x: np.sin(120 * np.pi * (x / 364) ** 2) / 2, SQL("hash(y) % 200")),
+        (lambda x: np.exp(-(((x - 109.2) / 1.5) ** 2)), None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The rows hold detail")
+def test_a_median_follows_whole_days(mean, cluster):
+    """The chirp's last cycles are three days long, which may draw a warning."""
+    frame = curve(x=np.repeat(DAYS, 250), mean=mean, noise=0.2)
+    model = gpasql.fit(frame, "x", "y", bandwidth="auto", quantile=0.5, cluster=cluster)
+    assert np.abs(model.predict(DAYS) - mean(DAYS)).max() < 0.12

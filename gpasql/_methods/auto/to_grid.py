@@ -163,6 +163,11 @@ def _assembled(
             at_last_row = interpolated(at_nodes[f"value{r}"], member, inside)
             columns[f"allowance{r}"] += (columns[f"value{r}"] - at_last_row) ** 2
             columns[f"value{r}"] = at_last_row
+    if bins.follows_values and not order:
+        # A window of a few values can swing far between them, where no row holds it.
+        held = np.clip(columns["value0"], *_between_neighbours(smooth, member, t[0]))
+        columns["allowance0"] += (columns["value0"] - held) ** 2 / 4
+        columns["value0"] = held
     assert axis.warp is not None
     warp = axis.warp.take(member)
     frame = pl.LazyFrame(
@@ -193,6 +198,17 @@ def _assembled(
         allowance=defined.then(combined("allowance", 2)),
         unit_variance=defined.then("unit_variance"),
     ).collect()
+
+
+def _between_neighbours(smooth: Smooth, segment: Ints, t: Floats) -> tuple[Floats, Floats]:
+    """At each place, the less and the greater of the curve at the bins on either side."""
+    bins, used = smooth.bins, np.isfinite(smooth.bins.variance)
+    fitted, of_bin, cells = bins.at(smooth.fitted)[used], bins.segment[used], bins.shape[1]
+    first, last = runs.starts(of_bin)[segment], runs.lasts(of_bin)[segment]
+    after = np.searchsorted(of_bin * 2 * cells + bins.t[0, used], segment * 2 * cells + t)
+    before = np.where(after > first, after - 1, last if bins.wraps else first)
+    after = np.where(after <= last, after, first if bins.wraps else last)
+    return np.minimum(fitted[before], fitted[after]), np.maximum(fitted[before], fitted[after])
 
 
 def _in_empty_arc(bins: WeightedBins, segment: Ints, t: Floats) -> Bools:

@@ -108,6 +108,17 @@ class _JointBins:
             )
         return joint.in_blocks(block[bin_of], taus)
 
+    def own_range(self, tau: float) -> Floats:
+        """By end and bin, a standard error around a tied value's own quantile. Else it is open."""
+        bins = self.bins
+        reach = np.sqrt(tau * (1 - tau) * bins.squared) / bins.weight
+        is_known = bins.is_one_value & (reach < min(tau, 1 - tau))
+        ends = np.array([[-np.inf], [np.inf]]).repeat(len(reach), axis=1)
+        if is_known.any():
+            taus = tau + (reach * is_known)[:, None] * np.array([-1, 1])
+            ends[:, is_known] = self.joint.in_blocks(self.bin_of, taus)[:, is_known]
+        return ends
+
     def by_x(self, values: Floats) -> Floats:
         """In each bin of x, the weighted mean of a value at each joint bin."""
         return runs.total(self.bin_of, self.joint.weight * values) / self.bins.weight
@@ -145,6 +156,10 @@ def _fit_batch(
     further = [_newton_step(rows, *each) for each in zip(starts, quantiles, strict=True)]
     fit = fit._replace(observed=WeightedBins.stacked(further))
 
+    # A point mass may lie far from the curve, where one straight step cannot find its quantile.
+    low, high = np.hstack([start.own_range for start in starts])[:, fit.mass_bins]
+    fit = fit._replace(masses=fit.masses._replace(estimate=np.clip(fit.masses.estimate, low, high)))
+
     centres = np.tile(centre, len(taus))
     drafts = [joined(d, options) for d in on_grids(fit, centres, options, groups, with_weights)]
     return [
@@ -165,11 +180,7 @@ def _from_trend(
     # Each quantile is a further set of curves in one batch.
     repeated, centres = segments.repeated(count), np.tile(centre, count)
     for _ in range(_STEPS):
-        # s holds only where it was measured. From farther off, a step might never come back.
-        steps = [
-            _newton_step(rows, start, np.clip(quantile, start.lower, start.upper))
-            for start, quantile in zip(starts, quantiles, strict=True)
-        ]
+        steps = [_safe_step(rows, *each) for each in zip(starts, quantiles, strict=True)]
         fit = fit_batch_of_bins(
             repeated, WeightedBins.stacked(steps), options.degree, centres, YRange()
         )
@@ -240,6 +251,8 @@ class _Start(NamedTuple):
     upper: Floats
     #: At each bin of x, s.
     sparsity: Floats
+    #: By end and bin of x, where its own rows put the quantile.
+    own_range: Floats
 
 
 def _start(rows: _JointBins, trend: Floats, segment_rows: Floats, tau: float) -> _Start:
@@ -252,7 +265,9 @@ def _start(rows: _JointBins, trend: Floats, segment_rows: Floats, tau: float) ->
         trend + rows.between(block, is_alone, q)[rows.bin_of] for q in about_trend
     )
     slopes = (about_trend[2] - about_trend[0]) / (2 * reach)
-    return _Start(tau, lower, middle, upper, rows.between(block, is_alone, slopes))
+    return _Start(
+        tau, lower, middle, upper, rows.between(block, is_alone, slopes), rows.own_range(tau)
+    )
 
 
 def _newton_step(rows: _JointBins, start: _Start, quantile: Floats) -> WeightedBins:
@@ -268,6 +283,20 @@ def _newton_step(rows: _JointBins, start: _Start, quantile: Floats) -> WeightedB
     spread = sparsity**2 * share * (1 - share) * (bins.rows > 1)
     noise = sparsity**2 * tau * (1 - tau)
     return replace(bins, mean=rows.by_x(z), spread=spread, known_noise=noise, folds=folds)
+
+
+def _safe_step(rows: _JointBins, start: _Start, quantile: Floats) -> WeightedBins:
+    """s holds only where it was measured. From farther off, a step might never come back."""
+    quantile = np.clip(quantile, start.lower, start.upper)
+    step, (low, high) = _newton_step(rows, start, quantile), start.own_range
+    # No tied value is carried past its own quantile. A curve that follows them must also reach it.
+    if not rows.bins.follows_values:
+        before = rows.by_x(quantile)
+        low, high = np.minimum(low, before), np.maximum(high, before)
+    mean, folds = np.clip(step.mean, low, high), step.folds
+    if folds is not None:
+        folds = folds[0], folds[1] + folds[0] * (mean - step.mean)[:, None]
+    return replace(step, mean=mean, folds=folds)
 
 
 def _in_order(drafts: list[Draft]) -> list[Draft]:
