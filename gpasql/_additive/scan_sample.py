@@ -14,8 +14,10 @@ from gpasql._engine.rows import Rows
 from gpasql._scan.request import Request, summed
 
 _DRAW = 4
-# The sample holds this share of the rows, within these sizes. A larger one saves scans.
-_SHARE, _FEWEST_SAMPLED, _MOST_SAMPLED = 1 / 64, 2**17, 2**19
+_FEWEST_SAMPLED, _MOST_SAMPLED = 2**17, 2**19
+# One scan usually corrects a sample of this share of the rows. Two correct one of this many for
+# each cube root of the rows.
+_SHARE, _PER_CUBE_ROOT = 1 / 64, 300
 # With fewer rows in a bin, the sample could understate its weight enough to upset Newton's steps.
 _THIN = 12
 # Each further sample of the thin bins is at least this many times as dense.
@@ -28,7 +30,10 @@ def sample(rows: Rows, usable: int) -> pl.DataFrame:
         stored = summed(rows, Request({"n": "count(*)"}, step="Counting rows"))["n"].item()
         if stored <= _FEWEST_SAMPLED:
             return _drawn(rows, 1.0, "true")
-    size = np.clip(_SHARE * usable, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    wanted = _SHARE * usable
+    if wanted > 2 * _MOST_SAMPLED:  # even the largest sample would need a second scan
+        wanted = _PER_CUBE_ROOT * np.cbrt(usable)
+    size = np.clip(wanted, _FEWEST_SAMPLED, _MOST_SAMPLED)
     return _drawn(rows, min(1.0, size / usable), "true")
 
 

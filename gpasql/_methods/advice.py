@@ -31,7 +31,12 @@ def on_verdicts(
 
     def subject(verdict: Verdict) -> str:
         names = group_labels(take_keys(keys, verdicts == verdict))
-        return f"In {listing(list(map(repr, names)), 5)}, the rows" if keys else "The rows"
+        if not keys:
+            return "The rows"
+        kind = "group" if variables.by else "quantile"
+        return (
+            f"For the {kind}{'s' * (len(names) > 1)} {listing(list(map(repr, names)), 5)}, the rows"
+        )
 
     if options.selector != "auto":
         verdicts[verdicts == Verdict.MISSES_LOCALLY] = Verdict.SMOOTHS_OVER
