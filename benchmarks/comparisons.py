@@ -76,7 +76,7 @@ def others() -> Iterator[Row]:
     fit = gpasql.fit(stones, "depth", "y", by="color", controls="size", bandwidth="auto")
     ours = np.nanmean(fit.compare("D", "J").predict(stones["depth"]))
     theirs = -smf.ols("y ~ color + size + depth", stones).fit().params["color[T.J]"]
-    yield "diamonds: colour D less J in ln price", f"{ours:.3f}", f"{theirs:.3f} (least squares)"
+    yield "diamonds: colour D minus J in ln price", f"{ours:.3f}", f"{theirs:.3f} (least squares)"
 
     rng = np.random.default_rng(0)
     u = rng.random(5000)
