@@ -135,8 +135,18 @@ class _Additive(BaseEstimator):  # type: ignore[misc]
         else:
             X = validate_data(self, X, reset=reset, accept_sparse="csr", **checks)
             columns = list((X.toarray() if hasattr(X, "toarray") else X).T)
-        names = getattr(self, "feature_names_in_", numbered("x", len(columns)))
+        names = self._names(X, reset) or numbered("x", len(columns))
         return pl.DataFrame(dict(zip(names, columns, strict=True)))
+
+    def _names(self, X: Any, reset: bool) -> list[str]:
+        """Those of the frame in `fit`, if any. Before 1.9, scikit-learn cannot see Polars'."""
+        given = X.columns if isinstance(X, pl.DataFrame) else []
+        if reset:
+            self._frame_names = list(getattr(self, "feature_names_in_", given))
+        names: list[str] = getattr(self, "_frame_names", [])
+        if given and names and given != names:
+            raise GpaError(f"The features were {names} in fit, and are now {given}. Pass the same.")
+        return names
 
 
 class AdditiveRegressor(RegressorMixin, _Additive):  # type: ignore[misc]

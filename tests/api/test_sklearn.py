@@ -62,6 +62,8 @@ def test_a_frame_gives_its_names_and_categories(convert):
     assert estimator.model_.coefficients["term"].equals(direct.coefficients["term"])
     copy = pickle.loads(pickle.dumps(estimator))
     np.testing.assert_allclose(copy.predict(convert(frame)), direct.predict(frame), atol=1e-9)
+    with pytest.raises(ValueError, match="feature"):
+        copy.predict(convert(frame.rename(columns={"age": "size", "size": "age"})))
 
 
 def test_one_hot_columns_and_a_feature_that_is_constant_in_a_fold():

@@ -66,7 +66,8 @@ def test_a_streams_replayed_batch_counts_once(here):
 
 def test_tables_that_cannot_be_honoured_are_refused(here):
     write_deltalake("t", FRAME, configuration={"delta.enableDeletionVectors": "true"})
-    assert gpasql.fit("t", "x", "y").rows == 600
+    if hasattr(DeltaTable, "deletion_vectors"):  # an older deltalake cannot tell that it has none
+        assert gpasql.fit("t", "x", "y").rows == 600
     with_deletion_vector(here / "t" / "_delta_log" / f"{0:020}.json")
     with pytest.raises(GpaError, match="deletionVectors"):
         gpasql.fit("t", "x", "y")
