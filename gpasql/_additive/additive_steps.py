@@ -17,7 +17,7 @@ from gpasql._additive import (
     term_tests,
 )
 from gpasql._additive.additive_fit import AdditiveFit, Effect
-from gpasql._additive.covariance import Covariance, rounded
+from gpasql._additive.covariance import Covariance, needs_rounding, rounded
 from gpasql._additive.curve_check import CurveCheck
 from gpasql._additive.design import Sample
 from gpasql._additive.deviance import explained
@@ -138,9 +138,10 @@ def _one_stage(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFr
 def _kept_covariance(matrix: Floats, fitted: tuple[Effect, ...], sample: Sample) -> Covariance:
     columns = term_columns(fitted)
     curves = [each for each, effect in zip(columns, fitted, strict=True) if effect.curves]
-    some_rows = slice(None, None, math.ceil(len(sample.y) / _ROWS_FOR_LEAST_VARIANCE))
-    least = float(sample.design.variances(matrix, some_rows).min())
-    return Covariance.of(rounded(matrix, curves, least), [slice(0, 1), *columns])
+    if needs_rounding(curves):
+        some_rows = slice(None, None, math.ceil(len(sample.y) / _ROWS_FOR_LEAST_VARIANCE))
+        matrix = rounded(matrix, curves, float(sample.design.variances(matrix, some_rows).min()))
+    return Covariance.of(matrix, [slice(0, 1), *columns])
 
 
 def _notes(terms: list[DesignTerm], checks: dict[int, CurveCheck], is_clustered: bool) -> list[str]:

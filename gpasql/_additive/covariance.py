@@ -62,10 +62,14 @@ class Covariance:
         return float(self.values[self.starts[earlier + 1] - 2 + later - earlier])
 
 
+def needs_rounding(curves: Sequence[slice]) -> bool:
+    """Given the columns of each term that has curves."""
+    return numbers_kept([columns.stop - columns.start for columns in curves]) > _MOST_UNROUNDED
+
+
 def rounded(matrix: Floats, curves: Sequence[slice], least_variance: float) -> Floats:
-    """V, given the columns of each term that has curves, and the least variance of a prediction."""
-    sizes = [columns.stop - columns.start for columns in curves]
-    if numbers_kept(sizes) <= _MOST_UNROUNDED or not least_variance > 0:
+    """V, given those columns and the least variance of a prediction."""
+    if not least_variance > 0:
         return matrix
     step, result = 2.0 ** np.floor(np.log2(least_variance * _STEP)), matrix.copy()
     for one, other in itertools.permutations(curves, 2):

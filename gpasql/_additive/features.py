@@ -1,6 +1,6 @@
 """From scikit-learn's features to an additive model's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -53,12 +53,12 @@ class Features:
         if len(numbers) > limits.CURVES:  # a curve through two values is a line anyway
             lines += [name for name in numbers if distinct[name] == 2]
         x, lines = ([n for n in single if (n in lines) == is_line] for is_line in (False, True))
-        terms = cls([*x, *one_hot], lines, one_hot, {}).terms(table)
+        features = cls([*x, *one_hot], lines, one_hot, {})
         levels = {
             column.name: column.alias("level").sort().value_counts(sort=True)["level"].to_list()
-            for column in terms.select(pl.col(pl.String))
+            for column in features.terms(table).select(pl.col(pl.String))
         }
-        return cls([*x, *one_hot], lines, one_hot, levels)
+        return replace(features, levels=levels)
 
     def terms(self, table: pl.DataFrame, with_stand_ins: bool = False) -> pl.DataFrame:
         """`with_stand_ins`, the commonest level stands in for an unseen one."""

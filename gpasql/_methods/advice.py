@@ -30,9 +30,9 @@ def on_verdicts(
     verdicts, x = np.array([draft.verdict for draft in drafts]), variables.x[0]
 
     def subject(verdict: Verdict) -> str:
-        names = group_labels(take_keys(keys, verdicts == verdict))
         if not keys:
             return "The rows"
+        names = group_labels(take_keys(keys, verdicts == verdict))
         kind = "group" if variables.by else "quantile"
         return (
             f"For the {kind}{'s' * (len(names) > 1)} {listing(list(map(repr, names)), 5)}, the rows"
