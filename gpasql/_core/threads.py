@@ -38,6 +38,7 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.close()
 
 
+@cache
 def _blas(per_thread: bool) -> ThreadpoolController:
     libraries = _controller().select(user_api="blas")
     chosen = [

@@ -23,6 +23,8 @@ SET GLOBAL TimeZone = 'UTC';
 SET GLOBAL async_threads = 0;
 SET GLOBAL disabled_optimizers = '{_FOOTERS}';
 """
+# Reading whole row groups would treble the memory, and take a third longer from the page cache.
+_PAGE_BY_PAGE = "SET GLOBAL disable_parquet_prefetching = true"
 #: The settings that change what a query means, and the values under which a fit runs.
 _USUAL = {
     "TimeZone": "UTC",
@@ -45,6 +47,8 @@ def _database(process: int, threads: int | None) -> Connection:
     """Opening a database takes longer than a small fit, so each process keeps one."""
     database = duckdb.connect(config={"threads": threads} if threads else {})
     database.execute(_SETTINGS)
+    with suppress(duckdb.CatalogException):  # it only tunes, and a later DuckDB may drop it
+        database.execute(_PAGE_BY_PAGE)
     return database
 
 
