@@ -53,7 +53,7 @@ def fit_additive(rows: Rows, link: Link, wishes: Wishes, outside: str) -> Additi
     extent = surveyed(rows, ranged)
     ends = dict(zip(ranged, np.column_stack([extent.least[0], extent.greatest[0]]), strict=True))
     _check_values(rows, extent.usable, ends, link)
-    drawn = scan_sample.sample(rows, extent.usable)
+    drawn = scan_sample.sample(rows, extent.usable, link)
     _advise_on_counts(rows, drawn, link)
     terms = laid_out(rows, wishes, extent.usable, ends, scan_sample.typical(drawn))
 
@@ -256,12 +256,11 @@ def _effects(rows: Rows, stage: _Stage, clusters: int) -> tuple[Effect, ...]:
 
     def effect_of(numbers: list[int]) -> Effect:
         term, columns = terms[numbers[0]], [every[k] for k in numbers]
-        entries = [sample.design.entries[k + 1] for k in numbers]
         freedoms = tuple(float(solution.freedom[each].sum()) for each in columns)
         effect = Effect(
             term.variable,
             sum(freedoms),
-            effects.spread(list(zip(entries, columns, strict=True)), sample, solution),
+            effects.spread([sample.design.terms[k] for k in numbers], sample, solution),
             test=term_tests.term_test(
                 [(terms[k], every[k]) for k in numbers], solution, known, clusters
             ),

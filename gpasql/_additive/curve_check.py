@@ -64,20 +64,19 @@ def _checked(
     term, columns = terms[number], term_columns(terms)[number]
     assert isinstance(term, CurveTerm)
     key, sums, squares = solution.last.by_step[number]
-    interval, of_sample = term.entries(key).first, sample.design.entries[number + 1].bin
-
-    of_step = sample.keys[number].astype(np.int64)
+    interval, matrix = term.entries(key).first, sample.design.terms[number]
+    by_interval = matrix.bin_totals(sample.stands_for)
 
     def by_step(values: Floats) -> Floats:
-        return runs.total(of_step, values * sample.stands_for, key[-1] + 1)[key]
+        return matrix.key_totals(values * sample.stands_for)[key]
 
     def usual(values: Floats) -> Floats:
         """By step, the mean over the rows of its interval."""
-        total, rows = (runs.total(of_sample, v * sample.stands_for, term.size) for v in (values, 1))
-        return runs.ratio(total, rows, np.average(values, weights=sample.stands_for))[interval]
+        total = matrix.bin_totals(values * sample.stands_for)
+        return runs.ratio(total, by_interval, total.sum() / by_interval.sum())[interval]
 
     # The scan came before Newton's last step, which the sample makes up for.
-    rows = np.maximum(by_step(np.ones(len(sample.y))), 1)
+    rows = np.maximum(matrix.key_totals(sample.stands_for)[key], 1)
     has_rows = sums != 0
     share = runs.ratio(has_rows * 1.0, has_rows.sum(axis=1, keepdims=True) * 1.0)
     sums = sums - share * by_step(solution.last_change)[:, None]

@@ -1,80 +1,136 @@
-"""The design matrix X of a bounded sample of rows, and its products. It is kept sparse."""
+"""The design matrix X of a bounded sample of rows, and its products.
+
+Rows that share a term's key share their entries in its columns. So X is kept as each term's entries
+by key and its key by row, and most products take one look-up or one sum by key.
+"""
 
 import itertools
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from gpasql._additive.terms import (
-    DesignTerm,
-    Entries,
-    column_sums,
-    entries_of,
-    product,
-    term_columns,
-)
+from gpasql._additive.terms import DesignTerm, Entries, LineTerm, column_sums, product, term_columns
 from gpasql._core import runs
-from gpasql._core.arrays import Floats
+from gpasql._core.arrays import Floats, Ints
+from gpasql._core.lazy import lazy
 from gpasql._core.threads import in_parallel
+
+# The entries of so many rows stay in the processor's cache.
+_ROWS_AT_ONCE = 2**16
+
+
+class TermMatrix(NamedTuple):
+    """One term's columns of X."""
+
+    columns: slice
+    by_key: Entries
+    #: Each row's key. On a straight line, every row has its own.
+    keys: Ints
+
+    @classmethod
+    def of(cls, term: DesignTerm, columns: slice, drawn: pl.DataFrame) -> Self:
+        if isinstance(term, LineTerm):
+            standard = (drawn[term.column].to_numpy() - term.centre) / term.scale
+            first = np.zeros(drawn.height, np.int64)
+            return cls(columns, Entries(first, [standard], first), np.arange(drawn.height))
+        return cls(columns, term.entries(term.every_key()), term.keys_of(drawn))
+
+    @property
+    def size(self) -> int:
+        return int(self.columns.stop - self.columns.start)
+
+    def entries(self, rows: slice) -> Entries:
+        (first, values, bins), keys = self.by_key, self.keys[rows]
+        return Entries(first.take(keys), [each.take(keys) for each in values], bins.take(keys))
+
+    def key_totals(self, values: Floats) -> Floats:
+        return runs.total(self.keys, values, len(self.by_key.first))
+
+    def bin_totals(self, values: Floats) -> Floats:
+        return runs.total(self.by_key.bin, self.key_totals(values), self.size)
+
+    def at_rows(self, by_bin: Floats) -> Floats:
+        return by_bin.take(self.by_key.bin).take(self.keys)
+
+    def times(self, coefficients: Floats) -> Floats:
+        """Its part of X coefficients, given those of all terms."""
+        return product(self.by_key, coefficients[self.columns]).take(self.keys)
+
+    def sums(self, values: Floats) -> Floats:
+        """Its part of Xᵀ values."""
+        return column_sums(self.by_key, self.key_totals(values), self.size)
 
 
 @dataclass(frozen=True)
 class Design:
-    #: The intercept's, and then each term's.
-    entries: list[Entries]
-    term_columns: list[slice]
+    """Column 0 is the intercept's."""
+
+    terms: list[TermMatrix]
 
     @property
     def size(self) -> int:
-        return int(self.term_columns[-1].stop)
+        return int(self.terms[-1].columns.stop)
 
     def times(self, coefficients: Floats) -> Floats:
         """X coefficients."""
-        each = zip(self.entries, self.term_columns, strict=True)
-        first, *rest = (product(entries, coefficients[columns]) for entries, columns in each)
-        return sum(rest, first)
+        total = np.full(len(self.terms[0].keys), coefficients[0])
+        for term in self.terms:
+            total += term.times(coefficients)
+        return total
 
     def sums(self, values: Floats) -> Floats:
         """Xᵀ values."""
-        each = zip(self.entries, self.term_columns, strict=True)
-        return np.concatenate(
-            [column_sums(entries, values, b.stop - b.start) for entries, b in each]
-        )
+        return np.concatenate([[values.sum()], *(term.sums(values) for term in self.terms)])
 
     def variances(self, covariance: Floats, rows: slice) -> Floats:
         """xᵀ V x, for a few of the rows."""
-        count = len(self.entries[0].first[rows])
+        count = len(self.terms[0].keys[rows])
         dense = np.zeros((count, self.size))
-        for entries, columns in zip(self.entries, self.term_columns, strict=True):
+        dense[:, 0] = 1
+        for term in self.terms:
+            entries = term.entries(rows)
             for k, values in enumerate(entries.values):
-                dense[np.arange(count), columns.start + entries.first[rows] + k] = values[rows]
+                dense[np.arange(count), term.columns.start + entries.first + k] = values
         return np.asarray(((dense @ covariance) * dense).sum(axis=1))
 
     def gram(self, weights: Floats) -> Floats:
-        """Xᵀ diag(weights) X, from sums by each pair of terms' bins."""
-        pairs = list(itertools.combinations_with_replacement(range(len(self.term_columns)), 2))
-        matrix = np.zeros((self.size, self.size))
-        tables = in_parallel(lambda pair: self._pair(*pair, weights), pairs)
-        for (j, k), table in zip(pairs, tables, strict=True):
-            matrix[self.term_columns[j], self.term_columns[k]] = table
-            matrix[self.term_columns[k], self.term_columns[j]] = table.T
-        return matrix
+        """Xᵀ diag(weights) X. Only the products of two different terms need to go row by row."""
+        upper = np.zeros((self.size, self.size))
+        upper[0, 0] = weights.sum()
+        for term in self.terms:
+            totals, own = term.key_totals(weights), (term.by_key, term.size)
+            upper[0, term.columns] = column_sums(term.by_key, totals, term.size)
+            upper[term.columns, term.columns] = _products(*own, *own, totals)
 
-    def _pair(self, j: int, k: int, weights: Floats) -> Floats:
-        (down, one), (across, other) = (
-            (self.term_columns[i].stop - self.term_columns[i].start, self.entries[i])
-            for i in (j, k)
-        )
-        cell, table = one.first * across + other.first, np.zeros(down * across)
-        for a, left in enumerate(one.values):
-            weighted = weights * left
-            for b, right in enumerate(other.values):
-                shift = a * across + b
-                table[shift:] += runs.total(cell, weighted * right, len(table) - shift)
-        return table.reshape(down, across)
+        # Each run of rows fills a table for each pair, so it must be long enough to repay that.
+        pairs = list(itertools.combinations(self.terms, 2))
+        run = max([_ROWS_AT_ONCE, *(one.size * other.size for one, other in pairs)])
+        runs_of_rows = [slice(first, first + run) for first in range(0, len(weights), run)]
+        each = in_parallel if len(runs_of_rows) > 1 else map
+        for tables in each(partial(self._between_terms, weights), runs_of_rows):
+            for (one, other), table in zip(pairs, tables, strict=True):
+                upper[one.columns, other.columns] += table
+        return np.triu(upper) + np.triu(upper, 1).T
+
+    def _between_terms(self, weights: Floats, rows: slice) -> list[Floats]:
+        """For each pair of terms, their products over some rows."""
+        sized = [(term.entries(rows), term.size) for term in self.terms]
+        pairs = itertools.combinations(sized, 2)
+        return [_products(*one, *other, weights[rows]) for one, other in pairs]
+
+
+def _products(one: Entries, down: int, other: Entries, across: int, weights: Floats) -> Floats:
+    """Σ weights times each of one term's columns times each of another's."""
+    cell, table = one.first * across + other.first, np.zeros(down * across)
+    for a, left in enumerate(one.values):
+        weighted = weights * left
+        for b, right in enumerate(other.values):
+            shift = a * across + b
+            table[shift:] += runs.total(cell, weighted * right, len(table) - shift)
+    return table.reshape(down, across)
 
 
 @dataclass(frozen=True)
@@ -91,26 +147,25 @@ class Sample:
     rarity: Floats
     #: The variance of y among the rows that a counted row stands for.
     spread: Floats
-    #: By term, each row's key.
-    keys: list[NDArray[np.uint16]]
 
     @classmethod
     def of(cls, terms: list[DesignTerm], drawn: pl.DataFrame, exposure: str | None) -> Self:
+        ones = np.ones(drawn.height)
         y, weight, rarity, copies, size = (
-            drawn[name].to_numpy().copy() if name and name in drawn else np.ones(drawn.height)
+            drawn[name].to_numpy().copy() if name and name in drawn else ones
             for name in ("y", "w", "rarity", "copies", exposure)
         )
-        first = np.zeros(drawn.height, np.int64)
-        entries, keys = [Entries(first, [np.ones(drawn.height)], first)], []
-        for term in terms:
-            of_term, of_rows = entries_of(term, drawn)
-            entries.append(of_term)
-            keys.append(of_rows.astype(np.uint16))
-        design = Design(entries, [slice(0, 1), *term_columns(terms)])
+        each = zip(terms, term_columns(terms), strict=True)
+        design = Design([TermMatrix.of(term, columns, drawn) for term, columns in each])
         spread = np.zeros(drawn.height)
         if "sd" in drawn:
             spread = np.where(copies > 1, drawn["sd"].to_numpy() ** 2 * (1 - 1 / copies), 0)
-        return cls(design, y, weight, rarity * copies, size, rarity, spread, keys)
+        return cls(design, y, weight, rarity * copies, size, rarity, spread)
+
+    @lazy
+    def gram(self) -> Floats:
+        """Xᵀ diag(w) X, as the sample has it for all rows."""
+        return self.design.gram(self.weight * self.stands_for)
 
     def squares(self, residuals: Floats) -> Floats:
         """The mean of r² over what each row stands for."""

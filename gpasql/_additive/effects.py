@@ -12,15 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpasql._additive.curve_check import CurveCheck
-from gpasql._additive.design import Sample
+from gpasql._additive.design import Sample, TermMatrix
 from gpasql._additive.newton import Solution
 from gpasql._additive.terms import (
     STEPS,
     CurveTerm,
     DesignTerm,
-    Entries,
-    column_sums,
-    product,
     raising,
     term_columns,
 )
@@ -37,8 +34,7 @@ _FREEDOM_PER_BANDWIDTH = 0.75
 
 def centred(terms: list[DesignTerm], sample: Sample, solution: Solution) -> Solution:
     """With each curve's mean moved into the intercept, or into the level that it is for."""
-    weights = sample.weight * sample.stands_for
-    sums, every = sample.design.sums(weights), term_columns(terms)
+    sums, every = sample.gram[0], term_columns(terms)
     factors = {term.column: columns for term, columns in zip(terms, every, strict=True)}
 
     def moved(by_column: Floats) -> Floats:
@@ -80,9 +76,9 @@ def with_allowances(
     return solution._replace(covariance=covariance)
 
 
-def spread(parts: list[tuple[Entries, slice]], sample: Sample, solution: Solution) -> float:
+def spread(terms: list[TermMatrix], sample: Sample, solution: Solution) -> float:
     """Of the sum of some terms."""
-    effects = sum(product(entries, solution.coefficients[columns]) for entries, columns in parts)
+    effects = sum(term.times(solution.coefficients) for term in terms)
     weights = sample.weight * sample.stands_for
     deviations = effects - np.average(effects, weights=weights)
     return float(np.sqrt(np.average(deviations**2, weights=weights)))
@@ -133,7 +129,7 @@ def as_curve(
     """Its bandwidth is that of a local line with as many degrees of freedom."""
     term, columns = terms[number], term_columns(terms)[number]
     assert isinstance(term, CurveTerm)
-    entries = sample.design.entries[number + 1]
+    matrix = sample.design.terms[number]
     x, estimate = term.warp.spaced(term.low, term.high, term.size), solution.coefficients[columns]
     length = np.ptp(term.warp(x[[0, -1]]))
     h = (
@@ -142,7 +138,7 @@ def as_curve(
         / max(solution.freedom[columns].sum(), 1)
         * term.warp.stretch(x)
     )
-    counts = column_sums(entries, sample.stands_for, term.size)
+    counts = matrix.sums(sample.stands_for)
     se = np.sqrt(np.abs(np.diag(solution.covariance)[columns]))
     return Curve(
         low=(term.low,),
@@ -157,7 +153,7 @@ def as_curve(
         warps=(term.warp,) if term.warp.scale else (),
         dots=_dots(term, check, estimate, solution.freedom[columns].sum()),
         masses=_at_values(term, check, estimate, solution.covariance[columns, columns]),
-        bars=Bars(x[:-1], x[1:], runs.total(entries.bin, sample.stands_for, term.size)[:-1]),
+        bars=Bars(x[:-1], x[1:], matrix.bin_totals(sample.stands_for)[:-1]),
     )
 
 

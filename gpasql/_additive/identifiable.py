@@ -45,14 +45,14 @@ class Separation(NamedTuple):
 
 def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
     """All but each term's first, which the intercept stands for, and any redundant level."""
-    size, weights = sample.design.size, sample.weight * sample.stands_for
+    size = sample.design.size
     free, straight, owners = np.ones(size, dtype=np.bool_), [], list[tuple[DesignTerm, int]]()
     # Factors come first, so that a number which they absorb is the one that is named.
     for term, columns in sorted(
         zip(terms, term_columns(terms), strict=True),
         key=lambda pair: not isinstance(pair[0], FactorTerm),
     ):
-        unpenalised = np.eye(size)[columns]
+        unpenalised = np.eye(term.size, size, columns.start)
         if isinstance(term, CurveTerm):
             free[columns.start] = False
             if term.variable.period:  # its ends are one node, and it has no straight line
@@ -63,8 +63,8 @@ def free_columns(terms: list[DesignTerm], sample: Sample) -> Bools:
             free[columns.start], unpenalised = False, unpenalised[1:]
         straight.append(unpenalised)
         owners += [(term, columns.stop - len(unpenalised) + k) for k in range(len(unpenalised))]
-    parts, means = np.vstack(straight), sample.design.sums(weights) / weights.sum()
-    covariance = sample.design.gram(weights) / weights.sum() - np.outer(means, means)
+    parts, moments = np.vstack(straight), sample.gram / sample.gram[0, 0]
+    covariance = moments - np.outer(moments[0], moments[0])
     for part, others in dependent(
         parts @ covariance @ parts.T, np.arange(len(parts)), _LEAST_LEFT
     ).items():

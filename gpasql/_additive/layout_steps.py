@@ -1,5 +1,6 @@
 """Lays out an additive model's terms: each factor's levels, and each curve's grid."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +13,8 @@ from gpasql._additive.terms import CurveTerm, DesignTerm, FactorTerm, LineTerm, 
 from gpasql._core import limits
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import natural
-from gpasql._core.errors import GpaError
+from gpasql._core.errors import GpaError, warn
+from gpasql._core.threads import in_parallel
 from gpasql._engine.rows import Rows
 from gpasql._scan.factor_levels import check_references, listed_levels, with_reference_first
 
@@ -45,33 +47,35 @@ def laid_out(
     wanted = min(_PER_ROOT * usable**0.2, _MOST_INTERVALS, shared)
     usual, most = int(max(wanted, _FEWEST_INTERVALS)), int(2 * min(shared, _MOST_INTERVALS))
 
-    terms: list[DesignTerm] = []
-    for name, variable in rows.regressors.items():
-        if name == rows.exposure:
-            continue
+    def terms_of(name: str) -> list[DesignTerm]:
+        variable = rows.regressors[name]
         if variable.is_factor:
-            terms.append(factors[name])
-            continue
-        values, (low, high) = drawn[name].to_numpy(), ends[name]
+            return [factors[name]]
+        values, (low, high) = drawn[name].to_numpy(), ends[name].tolist()
         if not 1e-100 < high / 2 - low / 2 < 1e100:
             raise GpaError(f"The range of {variable.label} is too small or too large. Rescale it.")
         if variable in rows.variables.linear:
-            scale = values.std() or high - low
-            terms.append(
-                LineTerm(
-                    name, variable, float(values.mean()), float(scale), (float(low), float(high))
-                )
-            )
-            continue
+            scale = float(values.std() or high - low)
+            return [LineTerm(name, variable, float(values.mean()), scale, (low, high))]
         df = wishes.df.get(name, 0.0)
         intervals = max(usual, math.ceil(_PER_FREEDOM * df))
         curve = CurveTerm.of(name, variable, ends[name], values, intervals, max(most, intervals))
         curve = replace(curve, df=df)
-        if name in wishes.by:
-            factor = factors[wishes.by[name]]
-            terms += [replace(curve, within=OneLevel(factor, k)) for k in range(factor.size)]
-        else:
-            terms.append(curve)
+        if name not in wishes.by:
+            return [curve]
+        factor = factors[wishes.by[name]]
+        return [replace(curve, within=OneLevel(factor, k)) for k in range(factor.size)]
+
+    names = [name for name in rows.regressors if name != rows.exposure]
+    terms = list(itertools.chain.from_iterable(in_parallel(terms_of, names)))
+    for label in dict.fromkeys(
+        t.variable.label for t in terms if isinstance(t, CurveTerm) and t.is_crushed
+    ):
+        warn(
+            f"{label} has gaps so wide that a grid cannot follow the curve between "
+            "them, and its band may be too narrow. Close the gaps with an expression, or "
+            "leave out the far rows with where."
+        )
     columns = np.sum([term.size for term in terms])
     limits.check(columns, limits.ADDITIVE_COLUMNS, "coefficients", "Lower df, or use fewer terms.")
     return terms

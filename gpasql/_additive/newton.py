@@ -18,7 +18,8 @@ from gpasql._additive.design import Sample
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.reml import Roughness, best_smoothness, doubt, penalty
 from gpasql._additive.residual_sums import ResidualSums
-from gpasql._additive.terms import CurveTerm, DesignTerm, LineTerm
+from gpasql._additive.terms import CurveTerm, DesignTerm, LineTerm, term_columns
+from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError
 from gpasql._predict.in_numpy import NUMPY
@@ -28,8 +29,8 @@ from gpasql._smooth.linalg import inverted
 _MOST_STEPS, _MOST_PASSES, _CHOOSING = 60, 20, 12
 # Under a link, a step that moves some row's η by more than this may overshoot, and is tried first.
 _SAFE_STEP = 1.0
-# Steps end once they leave less than this share of a standard error.
-_CLOSE = 0.1
+# Steps end once their expected error is under this share of a standard error: overall, and by bin.
+_CLOSE, _CLOSE_ANYWHERE = 0.1, 0.3
 # A change in φ by under this share hardly moves λ.
 _SLIGHT = 0.2
 # Under a link, the prior variances that keep separation finite: of a level or line, and of a node.
@@ -74,14 +75,14 @@ class Newton:
             mean = abs(mean - 1 / self._rows)
         self._theta[0] = link.apply(mean)
         self._weights, self._residuals = self._at_sample()
-        self._information = self._gram(self._weights * sample.stands_for)
+        self._information = self._of_free(sample.gram) if link is IDENTITY else self._gram()
         #: The H in the latest A. Under a link, a step changes H.
         self._before_step = self._information
 
         number, weight = np.cumsum(free) - 1, float(self._information[0, 0])
         self._curves, starts = list[Roughness](), []
         by_column = self._design.sums(self._weights * sample.stands_for)
-        for term, columns in zip(terms, self._design.term_columns[1:], strict=True):
+        for term, columns in zip(terms, term_columns(terms), strict=True):
             if isinstance(term, CurveTerm) and term.intervals > 1:
                 first, wraps = number[columns.start + 1], bool(term.variable.period)
                 of_term = float(by_column[columns].sum()) if term.within else weight
@@ -131,11 +132,18 @@ class Newton:
         return inverse
 
     def _is_last(self, step: Floats, inverse: Floats, noise: float) -> bool:
-        """A step errs as H does, by the sample's size; and under a link, by half its square."""
-        unseen = 1 - self._rows / (self._sample.stands_for @ self._sample.rarity)
-        from_sample = step @ self._information @ step / noise * unseen / len(self._sample.y)
+        """A step errs as the sample's H does; and under a link, by half its square."""
+        sample = self._sample
+        weights = self._weights * sample.stands_for
+        # Row by row: the variance of the sample's estimate of H times the step, and that of Xᵀ r.
+        error = (weights * self._design.times(self._whole(step))) ** 2 * (1 - 1 / sample.rarity)
+        overall = error.sum() / weights.sum() / noise
+        in_worst_bin = max(
+            runs.ratio(term.bin_totals(error), noise * term.bin_totals(weights)).max()
+            for term in self._design.terms
+        )
         from_link = (step**2 / 2) ** 2 / (noise * np.diag(inverse)) * (self._link is not IDENTITY)
-        return bool(max(from_sample, from_link.max()) < _CLOSE**2)
+        return bool(max(overall, from_link.max()) < _CLOSE**2 and in_worst_bin < _CLOSE_ANYWHERE**2)
 
     def _at_sample(self, eta: Floats | None = None) -> tuple[Floats, Floats]:
         """W and r, by default at θ."""
@@ -143,8 +151,8 @@ class Newton:
         mean = self._link.mean(NUMPY, eta) * sample.exposure
         return sample.weight * self._link.slope(mean), sample.weight * (sample.y - mean)
 
-    def _gram(self, weights: Floats) -> Floats:
-        return self._of_free(self._design.gram(weights))
+    def _gram(self) -> Floats:
+        return self._of_free(self._design.gram(self._weights * self._sample.stands_for))
 
     def _of_free(self, matrix: Floats) -> Floats:
         return matrix[np.ix_(self._free, self._free)]
@@ -160,8 +168,10 @@ class Newton:
         return float(max(noise, self._least_noise))
 
     def _prior_precision(self) -> Floats:
+        if self._link is IDENTITY:
+            return np.zeros_like(self._information)
         matrix = np.zeros((self._design.size,) * 2)
-        for term, columns in zip(self._terms, self._design.term_columns[1:], strict=True):
+        for term, columns in zip(self._terms, term_columns(self._terms), strict=True):
             about_mean = np.eye(term.size) - (not isinstance(term, LineTerm)) / term.size
             matrix[columns, columns] = about_mean / (
                 _NODE_PRIOR if isinstance(term, CurveTerm) else _PRIOR
@@ -170,7 +180,7 @@ class Newton:
         unit = (
             self._sample.squares(self._residuals) @ self._sample.stands_for
         ) / self._information[0, 0]
-        return np.asarray(self._of_free(matrix) * unit * (self._link is not IDENTITY))
+        return np.asarray(self._of_free(matrix) * unit)
 
     def _penalty(self) -> Floats:
         return self._prior + penalty(len(self._prior), self._curves, self._smoothness)
@@ -192,7 +202,7 @@ class Newton:
         self._theta = self._theta + moved
         self._weights, self._residuals = self._at_sample()
         if self._link is not IDENTITY:
-            self._information = self._gram(self._weights * self._sample.stands_for)
+            self._information = self._gram()
         return step, inverse
 
     def _choose_smoothness(self, target: Floats, noise: Floats) -> None:

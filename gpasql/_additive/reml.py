@@ -18,8 +18,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpasql._core.arrays import Bools, Floats, Ints
-from gpasql._smooth.linalg import inverted, square_root
+from gpasql._core.arrays import Bools, Floats
+from gpasql._smooth.linalg import inverse_factors, square_root
 
 # The factors tried in one round. Beyond them, 1 - s would be lost to rounding.
 _FACTORS = np.exp2(np.arange(-10, 10.1, 0.25))
@@ -38,8 +38,8 @@ _FINE = 256
 class Roughness(NamedTuple):
     """One curve's penalty."""
 
-    #: Its free coefficients, among all that are.
-    columns: Ints
+    #: The first of its free coefficients, among all that are.
+    first: int
     matrix: Floats
     rank: int
     #: The least λ that still holds the nodes with no rows in place.
@@ -47,6 +47,10 @@ class Roughness(NamedTuple):
     #: The degrees of freedom that its bends are held to, or 0 if REML chooses.
     held_to: float
     wraps: bool
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.matrix))
 
     @property
     def is_fine(self) -> bool:
@@ -58,16 +62,15 @@ class Roughness(NamedTuple):
         nodes = np.eye(intervals if wraps else intervals + 1)
         around = np.vstack([nodes, nodes[:2]]) if wraps else nodes
         bends = np.diff(around, 2, axis=0)[:, 1:]
-        columns = first + np.arange(bends.shape[1])
         held_to = max(df - (not wraps), _LEAST_BEND / 10) if df else 0.0
         least = 1e-4 * weight / intervals
-        return cls(columns, bends.T @ bends, intervals - 1, least, held_to, wraps)
+        return cls(first, bends.T @ bends, intervals - 1, least, held_to, wraps)
 
 
 def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:
     matrix = np.zeros((size, size))
     for curve, strength in zip(curves, smoothness, strict=True):
-        matrix[np.ix_(curve.columns, curve.columns)] = strength * curve.matrix
+        matrix[curve.span, curve.span] = strength * curve.matrix
     return matrix
 
 
@@ -87,10 +90,11 @@ def best_smoothness(
         if is_kept.any():
             smoothness[~is_kept] = _beside(information, target, curves, smoothness, noise, is_kept)
             break
-        inverse = inverted(information + penalty(len(target), curves, smoothness))
-        estimate, changes = inverse @ target, [0.0]
+        left, right = inverse_factors(information + penalty(len(target), curves, smoothness))
+        estimate, changes = left.T @ (right @ target), [0.0]
         for j, curve in enumerate(curves):
-            directions = _Directions.of(curve, smoothness[j], inverse, estimate)
+            within = left[:, curve.span].T @ right[:, curve.span]
+            directions = _Directions.of(curve, smoothness[j], within, estimate)
             factor, change = _best_factor(curve, smoothness[j], directions, noise[j])
             smoothness[j] *= factor if done < _FULL_ROUNDS else factor**0.5
             is_at_end = factor in _FACTORS[[0, -1]]
@@ -111,13 +115,13 @@ def _beside(
 ) -> Floats:
     """λ for the curves that are not kept, once those that are have been solved for."""
     matrix = information + penalty(len(target), curves, smoothness * is_kept)
-    out = np.concatenate([curves[j].columns for j in np.flatnonzero(is_kept)])
+    out = np.concatenate([np.r_[curves[j].span] for j in np.flatnonzero(is_kept)])
     left = np.setdiff1d(np.arange(len(target)), out)
     system = np.column_stack([matrix[:, left], target])
     solved = np.linalg.solve(matrix[np.ix_(out, out)], system[out])
     reduced = system[left] - matrix[np.ix_(left, out)] @ solved
     others = [
-        curves[j]._replace(columns=np.searchsorted(left, curves[j].columns))
+        curves[j]._replace(first=int(np.searchsorted(left, curves[j].first)))
         for j in np.flatnonzero(~is_kept)
     ]
     start, noise, none = smoothness[~is_kept], noise[~is_kept], is_kept[~is_kept]
@@ -128,10 +132,10 @@ def doubt(
     curve: Roughness, smoothness: float, inverse: Floats, estimate: Floats, noise: float
 ) -> Floats:
     """What the choice of one curve's λ adds to the covariance of all coefficients."""
-    within = inverse[np.ix_(curve.columns, curve.columns)]
+    within = inverse[curve.span, curve.span]
     if curve.held_to or curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_DOUBTED:
         return np.zeros_like(inverse)
-    directions = _Directions.of(curve, smoothness, inverse, estimate)
+    directions = _Directions.of(curve, smoothness, within, estimate)
     factors = _DOUBTED[(_DOUBTED >= 1) | (_DOUBTED * smoothness >= curve.least)]
     log_posterior = -(directions.scores(factors, noise) + np.log(factors)) / 2
     posterior = np.exp(log_posterior - log_posterior.max())
@@ -140,7 +144,7 @@ def doubt(
     moves = gain * directions.estimate
     added = (moves.T * posterior) @ moves + noise * np.diag(np.maximum(posterior @ gain, 0))
     # The other coefficients move with the curve's, as far as they are correlated.
-    carried = inverse[:, curve.columns] @ np.linalg.solve(directions.root.T, directions.turn)
+    carried = inverse[:, curve.span] @ np.linalg.solve(directions.root.T, directions.turn)
     return np.asarray(carried @ added @ carried.T)
 
 
@@ -153,11 +157,12 @@ class _Directions(NamedTuple):
     turn: Floats
 
     @classmethod
-    def of(cls, curve: Roughness, smoothness: float, inverse: Floats, estimate: Floats) -> Self:
-        root = square_root(inverse[np.ix_(curve.columns, curve.columns)])
+    def of(cls, curve: Roughness, smoothness: float, within: Floats, estimate: Floats) -> Self:
+        """`within` is the curve's own block of (H + P)⁻¹."""
+        root = square_root(within)
         shares, turn = np.linalg.eigh(smoothness * root.T @ curve.matrix @ root)
         shares, turn = np.clip(shares[-curve.rank :], 0, 1), turn[:, -curve.rank :]
-        return cls(shares, turn.T @ np.linalg.solve(root, estimate[curve.columns]), root, turn)
+        return cls(shares, turn.T @ np.linalg.solve(root, estimate[curve.span]), root, turn)
 
     def precisions(self, factors: Floats) -> Floats:
         """By factor and direction."""

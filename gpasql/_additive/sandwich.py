@@ -49,7 +49,7 @@ def noise_by_curve(
     """φⱼ, which uneven noise and clusters both move away from the usual φ."""
     noises = []
     for curve in curves:
-        of_curve = inverse[:, curve.columns]
+        of_curve = inverse[:, curve.span]
         seen, expected = (
             ((of_curve.T @ m @ of_curve) * curve.matrix).sum() for m in (meat, information)
         )
@@ -63,19 +63,19 @@ def _raked_squares(
     # A thin sample's own squares are too few to trust where events are rare or tails are heavy.
     share, expected = 1 / sample.rarity, fit.noise * fit.weights
     squares = (share * sample.squares(fit.residuals) + (1 - share) * expected) * sample.stands_for
-    each = zip(terms, sample.design.entries[1:], strict=True)
-    bins = [entries.bin for term, entries in each if not isinstance(term, LineTerm)]
+    each = zip(terms, sample.design.terms, strict=True)
+    binned = [matrix for term, matrix in each if not isinstance(term, LineTerm)]
     for _ in range(_RAKES):
-        for bin_of, exact in zip(bins, scores.squares, strict=True):
-            squares *= runs.ratio(exact, runs.total(bin_of, squares, len(exact)))[bin_of]
+        for matrix, exact in zip(binned, scores.squares, strict=True):
+            squares *= matrix.at_rows(runs.ratio(exact, matrix.bin_totals(squares)))
     return np.asarray(squares)
 
 
 def _leverage(terms: list[DesignTerm], sample: Sample, fit: SampleFit) -> Floats:
     """A row's share of each of its levels, plus an even share of the other degrees of freedom."""
     leverage, weights = np.zeros(len(sample.y)), fit.weights * sample.stands_for
-    for term, (level, *_) in zip(terms, sample.design.entries[1:], strict=True):
+    for term, matrix in zip(terms, sample.design.terms, strict=True):
         if isinstance(term, FactorTerm):
-            leverage += runs.ratio(fit.weights, runs.total(level, weights)[level])
+            leverage += runs.ratio(fit.weights, matrix.at_rows(matrix.bin_totals(weights)))
     others = max(fit.freedom - float(leverage @ sample.stands_for), 0)
     return np.asarray(np.minimum(leverage + others / sample.stands_for.sum(), 1))

@@ -158,4 +158,5 @@ def key_sql(term: KeyedTerm, sources: Mapping[str, str]) -> str:
 
 
 def looked_up(values: Floats, key: str) -> str:
-    return write_sql.entry(values, f"{key}::BIGINT + 1", is_reused=False)
+    """~key is -(key + 1), which counts from a list's end. Unlike a sum, it needs no check."""
+    return write_sql.entry(values[::-1], f"~({key}::BIGINT)", is_reused=False)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
+from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.scan_residuals import key_sql, looked_up
 from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
 from gpasql._core import runs, write_sql
@@ -14,26 +15,28 @@ from gpasql._engine.rows import Rows
 from gpasql._scan.request import Request, summed
 
 _DRAW = 4
-_FEWEST_SAMPLED, _MOST_SAMPLED = 2**17, 2**19
-# One scan usually corrects a sample of this share of the rows. Two correct one of this many for
-# each cube root of the rows.
-_SHARE, _PER_CUBE_ROOT = 1 / 64, 300
+# The sample's rows, at least and at most; and the most values that it holds in all its columns.
+_FEWEST_SAMPLED, _MOST_SAMPLED, _MOST_VALUES = 2**17, 2**20, 2**23
+# One scan usually corrects a sample of this many for each square root of the rows. Two correct one
+# of this many for each cube root.
+_PER_SQUARE_ROOT, _PER_CUBE_ROOT = 100, 300
 # With fewer rows in a bin, the sample could understate its weight enough to upset Newton's steps.
 _THIN = 12
-# Each further sample of the thin bins is at least this many times as dense.
-_DENSER = 16
+# Each further sample of the thin bins is at least this many times as dense, or else this large.
+_DENSER, _TOPPED_UP = 16, 2**19
 
 
-def sample(rows: Rows, usable: int) -> pl.DataFrame:
+def sample(rows: Rows, usable: int, link: Link) -> pl.DataFrame:
     """Rows at random, or all if they are few. Each has its `rarity`: one over its chance."""
     if rows.is_counted:  # they may be few, however many they stand for
         stored = summed(rows, Request({"n": "count(*)"}, step="Counting rows"))["n"].item()
         if stored <= _FEWEST_SAMPLED:
             return _drawn(rows, 1.0, "true")
-    wanted = _SHARE * usable
-    if wanted > 2 * _MOST_SAMPLED:  # even the largest sample would need a second scan
-        wanted = _PER_CUBE_ROOT * np.cbrt(usable)
-    size = np.clip(wanted, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    most = min(_MOST_SAMPLED, _MOST_VALUES // len(rows.binding.columns))
+    wanted = _PER_SQUARE_ROOT * np.sqrt(usable)
+    if wanted > most or link is not IDENTITY or rows.is_clustered:  # it takes two scans anyway
+        wanted = min(_PER_CUBE_ROOT * np.cbrt(usable), most)
+    size = max(wanted, _FEWEST_SAMPLED)
     return _drawn(rows, min(1.0, size / usable), "true")
 
 
@@ -52,9 +55,9 @@ def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> p
         thin = [_Thin.of(term, drawn, rows.binding.columns) for term in keyed]
         if not (count := sum(each.bins for each in thin)):
             break
-        rate = min(1.0, rate * max(_DENSER, _MOST_SAMPLED / (_THIN * count)))
-        condition = " OR ".join(sql for each in thin for sql in each.conditions)
-        is_replaced = np.any([each.is_met for each in thin], axis=0)
+        rate = min(1.0, rate * max(_DENSER, _TOPPED_UP / (_THIN * count)))
+        condition = " OR ".join(each.condition for each in thin if each.bins)
+        is_replaced = np.any([each.is_met for each in thin if each.bins], axis=0)
         drawn = pl.concat([drawn.filter(~is_replaced), _drawn(rows, rate, condition)])
     return drawn
 
@@ -63,34 +66,31 @@ class _Thin(NamedTuple):
     """A term's thin bins: how many, SQL for their rows, and the sampled rows that meet it."""
 
     bins: int
-    conditions: list[str]
+    condition: str
     is_met: Bools
 
     @classmethod
     def of(cls, term: KeyedTerm, drawn: pl.DataFrame, sources: Mapping[str, str]) -> Self:
-        of_row, of_key = (term.entries(k).bin for k in (term.keys_of(drawn), term.every_key()))
-        is_thin = np.bincount(of_row, minlength=of_key.max() + 1) < _THIN
-        count, conditions, is_met = int(is_thin.sum()), [], np.zeros(drawn.height, np.bool_)
+        of_key = term.entries(term.every_key()).bin
+        of_row = of_key.take(term.keys_of(drawn))
+        held = np.bincount(of_row, minlength=of_key.max() + 1)
+        is_thin = held < _THIN
+        count = int(is_thin.sum())
+        condition = f"{looked_up(is_thin[of_key].astype(float), key_sql(term, sources))} = 1"
+        if not isinstance(term, CurveTerm) or term.within or is_thin.all():
+            return cls(count, condition, is_thin[of_row])
 
-        # Thin bins are mostly a curve's tails, and comparing x is far quicker than a lookup.
-        if isinstance(term, CurveTerm) and not term.within and not is_thin.all():
-            first, last = np.flatnonzero(~is_thin)[[0, -1]]
-            keys = np.flatnonzero((first <= of_key) & (of_key <= last))[[0, -1]]
-            low, high = term.axis.place(keys + np.array([-0.5, 0.5]), 0)
-            x, column = drawn[term.column].to_numpy(), f"({sources[term.column]})"
-            if first > 0:
-                conditions.append(f"{column} < {write_sql.double(low)}")
-                is_met |= x < low
-            if last < len(is_thin) - 1:
-                conditions.append(f"{column} > {write_sql.double(high)}")
-                is_met |= x > high
-            is_thin[:first] = is_thin[last:] = False
-        if is_thin.any():
-            conditions.append(
-                f"{looked_up(is_thin[of_key].astype(float), key_sql(term, sources))} = 1"
-            )
-            is_met |= is_thin[of_row]
-        return cls(count, conditions, is_met)
+        # Comparing x is far quicker than a lookup, and passes over the bins that hold most rows.
+        bulk = runs.numbered(is_thin)
+        is_bulk = bulk == runs.total(bulk, np.where(is_thin, 0.0, held)).argmax()
+        keys = np.flatnonzero(is_bulk[of_key])[[0, -1]]
+        low, high = term.axis.place(keys + np.array([-0.5, 0.5]), 0)
+        x, column = drawn[term.column].to_numpy(), f"({sources[term.column]})"
+        beyond = f"{column} < {write_sql.double(low)} OR {column} > {write_sql.double(high)}"
+        is_beyond = (x < low) | (x > high)
+        if (is_thin | is_bulk).all():
+            return cls(count, beyond, is_beyond)
+        return cls(count, f"(({beyond}) AND {condition})", is_beyond & is_thin[of_row])
 
 
 def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
@@ -101,8 +101,8 @@ def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:
             f"{rows.binding.columns['draw']} < {int(rate * 2**64)}::UBIGINT AND ({condition})"
         )
     rows = rows.where(f"({condition})")
-    # The limit is far above what chance could give, and only bounds the memory.
-    sql = rows.sql("peek", size=str(4 * _MOST_SAMPLED))
+    # The rate bounds the number of rows. A LIMIT would keep the scan to one thread.
+    sql = rows.sql("usable")
     chance = (rate * pl.col("copies")).clip(upper_bound=1) if rows.is_counted else pl.lit(rate)
     drawn = rows.run(sql, "Sampling", lambda parts: parts)
     return drawn.select(*names, rate=rate, rarity=1 / chance)

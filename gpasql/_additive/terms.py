@@ -15,7 +15,6 @@ import polars as pl
 
 from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
-from gpasql._core.errors import warn
 from gpasql._core.variables import Variable
 from gpasql._core.warp import Warp
 from gpasql._sums.axis import Axis
@@ -60,6 +59,8 @@ class CurveTerm:
     high: float
     warp: Warp
     intervals: int
+    #: Whether gaps or far rows have left too few intervals for the rest.
+    is_crushed: bool = False
     #: Whether it has failed its check, and been given more intervals.
     is_refined: bool = False
     #: The distinct values of x in the sample, if most of its rows share theirs with others.
@@ -81,24 +82,20 @@ class CurveTerm:
         intervals: int,
         most: int,
     ) -> Self:
+        sample = np.sort(sample)
         if variable.period:
             return cls(column, variable, *variable.cycle, Warp(), intervals)._laid_on(sample)
         low, high = ends.tolist()
-        evenly_spaced = np.sort(sample)[:: math.ceil(len(sample) / _MOST_FOR_WARP)]
+        evenly_spaced = sample[:: math.ceil(len(sample) / _MOST_FOR_WARP)]
         warp, bulk = warp_for_whole(evenly_spaced, low, high)
         # Gaps and far rows take up intervals, so there are more, until the bulk has half as many.
         intervals = int(intervals / np.clip(2 * bulk, intervals / most, 1))
-        if 0 < bulk * intervals < _FEWEST_USED:
-            warn(
-                f"{variable.label} has gaps so wide that a grid cannot follow the curve between "
-                "them, and its band may be too narrow. Close the gaps with an expression, or "
-                "leave out the far rows with where."
-            )
-        return cls(column, variable, low, high, warp, intervals)._laid_on(sample)
+        is_crushed = 0 < bulk * intervals < _FEWEST_USED
+        return cls(column, variable, low, high, warp, intervals, is_crushed)._laid_on(sample)
 
     def _laid_on(self, sample: Floats) -> Self:
-        """With a node for each value, if those are few and evenly spaced."""
-        values = np.unique(sample)
+        """With a node for each value, if those are few and evenly spaced. `sample` is sorted."""
+        values = sample[np.append(True, sample[1:] != sample[:-1])]
         term = replace(self, values=values) if 2 * len(values) <= len(sample) else self
         steps = term._even_steps
         if steps == 1 or (0 < steps <= self.intervals and not self.warp.scale):
@@ -138,9 +135,10 @@ class CurveTerm:
         return int(steps) if is_even and (steps > 2 or not self.variable.period) else 0
 
     def _placed(self, sample: Floats) -> Self:
-        keys, every = self.keys(pl.Series(sample)), np.arange(self.intervals * STEPS + 1.0)
-        rows = runs.total(keys, np.ones(len(keys)), len(every))
-        means = runs.ratio(runs.total(keys, self.axis.measure(sample, 0), len(every)), rows, every)
+        steps, every = self.axis.measure(sample, 0), np.arange(self.intervals * STEPS + 1.0)
+        keys = self._rounded(steps)
+        rows = np.bincount(keys, minlength=len(every)).astype(np.float64)
+        means = runs.ratio(runs.total(keys, steps, len(every)), rows, every)
         return replace(self, places=np.clip(means, 0, every[-1]))
 
     @property
@@ -177,8 +175,11 @@ class CurveTerm:
         return Axis(first, (last - first) / (self.intervals * STEPS), warp)
 
     def keys(self, values: pl.Series) -> Ints:
-        steps = np.rint(self.axis.measure(values.to_numpy(), 0)).astype(np.int64)
-        return np.clip(steps, 0, self.intervals * STEPS)
+        return self._rounded(self.axis.measure(values.to_numpy(), 0))
+
+    def _rounded(self, steps: Floats) -> Ints:
+        keys = np.rint(steps).astype(np.int64)
+        return np.clip(keys, 0, self.intervals * STEPS, out=keys)
 
     def keys_of(self, rows: pl.DataFrame) -> Ints:
         keys = self.keys(rows[self.column])
@@ -270,16 +271,6 @@ def raising(columns: slice, level: int) -> tuple[Ints, Floats]:
     # To raise the first level is to raise the intercept, and to lower the other levels again.
     moved = np.append(0, np.arange(columns.start + 1, columns.stop))
     return moved, np.where(moved == 0, 1.0, -1.0)
-
-
-def entries_of(term: DesignTerm, rows: pl.DataFrame) -> tuple[Entries, Ints]:
-    """Also gives the rows' keys, which a line does not have."""
-    if isinstance(term, LineTerm):
-        standard = (rows[term.column].to_numpy() - term.centre) / term.scale
-        first = np.zeros(rows.height, np.int64)
-        return Entries(first, [standard], first), first
-    keys = term.keys_of(rows)
-    return term.entries(keys), keys
 
 
 def column_sums(entries: Entries, values: Floats, size: int) -> Floats:

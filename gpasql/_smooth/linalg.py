@@ -41,25 +41,37 @@ def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, lis
 
 
 def inverted(matrix: Floats) -> Floats:
-    """Of a symmetric matrix. By Cholesky's factor if it has one, which is twice as quick."""
-    scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    """Of a symmetric matrix."""
+    left, right = inverse_factors(matrix)
+    inverse = left.T @ right
+    return np.asarray(inverse if left is right else inverse / 2 + inverse.T / 2)
+
+
+def inverse_factors(matrix: Floats) -> tuple[Floats, Floats]:
+    """B and C with Bᵀ C = matrix⁻¹, for a symmetric matrix. They give parts of it for less work.
+
+    Both are the inverse of Cholesky's factor, unless rounding has left the matrix without one.
+    """
+    scale = np.diag(matrix) ** -0.5
+    balanced = matrix * scale
+    balanced *= scale[:, None]
     try:
-        root = _inverted_triangle(np.linalg.cholesky(matrix * scale).astype(np.float64, copy=False))
-        return np.asarray(root.T @ root * scale)
+        root = _inverted_triangle(np.linalg.cholesky(balanced).astype(np.float64, copy=False))
     except np.linalg.LinAlgError:
-        inverse = np.linalg.inv(matrix * scale) * scale
-        return np.asarray(inverse / 2 + inverse.T / 2)
+        return np.diag(scale), np.linalg.inv(balanced) * scale
+    root *= scale
+    return root, root
 
 
 def _inverted_triangle(lower: Floats) -> Floats:
-    """By halves, since NumPy has no solver that knows a triangle."""
+    """In place and by halves, since NumPy has no solver that knows a triangle."""
     if len(lower) <= _SMALL:
-        return np.asarray(np.linalg.inv(lower))
-    half, inverse = len(lower) // 2, np.zeros_like(lower)
-    inverse[:half, :half] = first = _inverted_triangle(lower[:half, :half])
-    inverse[half:, half:] = second = _inverted_triangle(lower[half:, half:])
-    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
-    return inverse
+        lower[:] = np.linalg.inv(lower)
+        return lower
+    half = len(lower) // 2
+    first, second = map(_inverted_triangle, (lower[:half, :half], lower[half:, half:]))
+    lower[half:, :half] = second @ (-lower[half:, :half] @ first)
+    return lower
 
 
 def square_root(covariance: Floats) -> Floats:

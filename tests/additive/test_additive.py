@@ -13,7 +13,7 @@ from gpasql import SQL, GpaError, GpaWarning
 from gpasql._additive import newton as estimator
 from gpasql._additive import scan_sample
 from gpasql.sklearn import AdditiveRegressor
-from helpers.additive_rows import FAMILIES, INVERSES, fit, rows
+from helpers.additive_rows import FAMILIES, INVERSES, fit, rows, sample_only
 from helpers.samples import split
 
 
@@ -70,12 +70,24 @@ def test_a_sample_only_steers_the_fit(link, monkeypatch, here):
         b=pl.col("b") + 5 * (pl.int_range(pl.len()) % 6000 == 7),
     )
     whole = fit(frame, link).interval(frame[:999])
-    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", 6000)
+    sample_only(monkeypatch, 6000)
     model = fit(split(frame, here / "rows", 3), link)
     found = model.interval(frame[:999])
     assert ((found["estimate"] - whole["estimate"]).abs() < 0.4 * whole["se"]).all()
     np.testing.assert_allclose(found["se"], whole["se"], rtol=0.15)
     assert model.to_dict()["passes"] > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_level_is_corrected_as_closely_as_the_rest(seed, monkeypatch):
+    """The sample has a few dozen of its rows, too many to be topped up and too few to weigh it."""
+    rng, size = np.random.default_rng(seed), 400_000
+    level = np.where(rng.random(size) < 0.01, rng.integers(1, 9, size), 0)
+    frame = pl.DataFrame({"g": level.astype(str), "y": rng.standard_normal(size)})
+    sample_only(monkeypatch, 20_000)
+    means = frame.group_by("g").agg(pl.mean("y"), se=pl.std("y") / pl.len().sqrt())
+    misses = gpasql.additive(frame, ["g"], "y").interval(means)["estimate"] - means["y"]
+    assert (misses.abs() < 0.6 * means["se"]).all()  # twice the error that may be expected
 
 
 def test_terms_are_centred_models_and_one_with_no_effect_is_flat():
@@ -270,7 +282,7 @@ def test_topping_up_draws_each_thin_row_once(monkeypatch):
     level = np.where(rng.random(len(a)) < 0.0005, "rare", "usual")
     frame = pl.DataFrame({"a": a, "g": level, "y": a + rng.standard_normal(len(a))})
     topped_up = scan_sample.topped_up
-    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", 2000)
+    sample_only(monkeypatch, 2000)
     monkeypatch.setattr(
         scan_sample, "topped_up", lambda *given: drawn.append(topped_up(*given)) or drawn[-1]
     )

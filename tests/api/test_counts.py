@@ -7,7 +7,7 @@ from scipy import special
 
 import gpasql
 from gpasql import GpaError, GpaWarning
-from gpasql._additive import scan_sample
+from helpers.additive_rows import sample_only
 from helpers.samples import assert_same_model, bump, split
 
 AT = np.linspace(0.03, 0.97, 48)
@@ -101,7 +101,7 @@ def test_additive_models(link, options):
 def test_a_sample_counts_each_row_as_often_as_it_should(monkeypatch):
     counted = rollup(ROWS, {"cluster": "user", "by": "g"})
     whole = gpasql.additive(ROWS, ["x", "g"], "y").interval(ROWS[:201])
-    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", 5000)
+    sample_only(monkeypatch, 5000)
     band = gpasql.additive(counted, ["x", "g"], "y", **COUNTED).interval(ROWS[:201])
     np.testing.assert_array_less((band["estimate"] - whole["estimate"]).abs(), 0.4 * whole["se"])
     # So small a sample moves a single error by a fifth, whether or not its rows are counted.

@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import gpasql
+from gpasql._additive import scan_sample
 
 FAMILIES = {
     "identity": sm.families.Gaussian,
@@ -34,3 +35,9 @@ def rows(link="identity", n=4000, seed=0):
 def fit(frame, link="identity", x=("a", "g", "b"), **options):
     exposure = "t" if link == "log" else None
     return gpasql.additive(frame, list(x), "y", linear="z", link=link, exposure=exposure, **options)
+
+
+def sample_only(monkeypatch, size):
+    """Have additive fits draw so many rows, as they would few of a large table's."""
+    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", size)
+    monkeypatch.setattr(scan_sample, "_MOST_SAMPLED", size)

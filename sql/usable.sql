@@ -1,0 +1,4 @@
+WITH $observations
+SELECT *
+FROM observations
+WHERE $usable
