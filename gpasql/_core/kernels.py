@@ -26,10 +26,14 @@ class Kernel:
         """The kernel's formula at v. Cutting it off at the window's ends is the caller's job."""
         if not self.coefficients:
             return np.exp(-0.5 * v * v) / math.sqrt(2 * math.pi)
-        value = np.full_like(v, self.coefficients[-1])
+        if len(self.coefficients) == 1:
+            return np.full_like(v, self.coefficients[0])
         square = v * v
-        for coefficient in self.coefficients[-2::-1]:
-            value = value * square + coefficient
+        value = self.coefficients[-1] * square
+        for coefficient in self.coefficients[-2:0:-1]:
+            value += coefficient
+            value *= square
+        value += self.coefficients[0]
         return value
 
     @property

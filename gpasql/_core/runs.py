@@ -7,11 +7,15 @@ from gpasql._core.arrays import Bools, Floats, Ints
 
 
 def starts(run: Ints) -> Ints:
-    return np.flatnonzero(np.diff(run, prepend=-1))
+    is_first = np.ones(len(run), np.bool_)
+    np.not_equal(run[1:], run[:-1], out=is_first[1:])
+    return is_first.nonzero()[0]
 
 
 def lasts(run: Ints) -> Ints:
-    return np.flatnonzero(np.diff(run, append=-1))
+    is_last = np.ones(len(run), np.bool_)
+    np.not_equal(run[1:], run[:-1], out=is_last[:-1])
+    return is_last.nonzero()[0]
 
 
 def numbered(*keys: Floats | Ints | Bools) -> Ints:

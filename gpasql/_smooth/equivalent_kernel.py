@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpasql._core import runs
-from gpasql._core.arrays import Floats, Ints
+from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import Curve
 from gpasql._core.kernels import Kernel
 from gpasql._core.options import Options
@@ -23,7 +23,7 @@ from gpasql._smooth.local_polynomial import Sums, invert, is_defined
 from gpasql._sums.bin_table import Bins
 
 # Nodes whose weights are worked out together. Their windows overlap, so little is wasted.
-_RUN, _LONGEST_RUN = 16, 128
+_RUN, _LONGEST_RUN = 16, 256
 #: So many weights, with their powers, fit the processor's cache.
 CACHED_WEIGHTS = 2**14
 #: Weights change slowly, so this many nodes to a bandwidth will do. The few serve for a smooth that
@@ -73,7 +73,7 @@ class EquivalentKernel:
     def chunks(self, at: Floats, bins: Bins, derivative: int = 0) -> Iterator[Chunk]:
         """For sorted places, a few at a time."""
         precision = ~np.isin(bins.x, self.apart) / np.interp(bins.x, *self.variances)
-        number = np.arange(len(bins.x))
+        number, degrees = np.arange(len(bins.x)), np.array(self.degrees)
         if self.period:  # a window near one end sees the bins of the next cycle
             x, number = runs.unrolled(bins.x, self.period)
             bins, precision = bins.take(number)._replace(x=x), precision[number]
@@ -82,31 +82,26 @@ class EquivalentKernel:
         for segment, warp in enumerate(self.warps):
             first, stop = bin_ends[segment : segment + 2]
             t = warp(bins.x[first:stop])
-            run = self._run(node_ends[segment + 1] - node_ends[segment], len(t))
+            run = _run(node_ends[segment + 1] - node_ends[segment], len(t))
             for start in range(node_ends[segment], node_ends[segment + 1], run):
                 nodes = slice(start, min(start + run, node_ends[segment + 1]))
                 used = np.flatnonzero(shares[:, nodes].max(axis=1) > _NEGLIGIBLE)
-                centres = warp(at[nodes])
-                reach = self.kernel.reach * self.bandwidths[segment, used].max(initial=0)
+                centres, bandwidths = warp(at[nodes]), self.bandwidths[segment, used]
+                reach = self.kernel.reach * bandwidths.max(initial=0)
                 low = np.searchsorted(t, centres[0] - reach)
                 high = np.searchsorted(t, centres[-1] + reach, "right")
                 near = slice(first + low, first + high)
                 offsets = t[low:high] - centres[:, None]
-                reached = Bins.at(
-                    bins.x[near], bins.weight[near] * precision[near], bins.rows[near]
+                if not (len(used) and high > low):
+                    yield Chunk(nodes, number[near], np.full(offsets.shape, np.nan))
+                    continue
+                candidates = _Candidates(bandwidths, degrees[used], shares[used, nodes].T)
+                weight, chain = (
+                    bins.weight[near] * precision[near],
+                    self._chain_rule(warp, at[nodes], derivative),
                 )
-                chain = self._chain_rule(warp, at[nodes], derivative)
-                total, known = np.zeros_like(offsets), np.zeros(len(centres))
-                for degree, some in self._alike(used, offsets.size):
-                    fits = self._fits(
-                        offsets, reached, self.bandwidths[segment, some], degree, chain
-                    )
-                    has_fit = ~np.isnan(fits.sum(axis=2)) & (high > low)
-                    share = np.where(has_fit, shares[some, nodes], 0)
-                    total += np.einsum("kn,knp->np", share, np.where(np.isnan(fits), 0, fits))
-                    known += share.sum(axis=0)
-                scale = precision[near] / np.where(known > 0, known, np.nan)[:, None]
-                yield Chunk(nodes, number[near], total * scale)
+                weights = self._averaged(candidates, offsets, weight, bins.rows[near], chain)
+                yield Chunk(nodes, number[near], weights * precision[near])
 
     def applied(self, at: Floats, bins: Bins, sums: Floats, derivative: int = 0) -> Floats:
         """The estimate at sorted places, for each column of Σ w y by bin."""
@@ -116,51 +111,92 @@ class EquivalentKernel:
                 estimates[nodes] = weights @ sums[near]
         return estimates
 
-    def _run(self, nodes: int, bins: int) -> int:
-        """At one bandwidth, as many nodes as fill the cache with the bins among them."""
-        if len(self.degrees) > 1:
-            return _RUN
-        return int(
-            np.clip(math.sqrt(CACHED_WEIGHTS / 2 * nodes / max(bins, 1)), _RUN, _LONGEST_RUN)
-        )
-
     def _chain_rule(self, warp: Warp, x: Floats, derivative: int) -> dict[int, Floats]:
         """The factor on each derivative along the warped scale that gives the one along x."""
         factor = (self.unit / warp.stretch(x)) ** derivative
         bend = {1: -factor * np.tanh(warp(x))} if derivative == 2 and warp.scale else {}
         return {derivative: factor, **bend}
 
-    def _alike(self, used: Ints, size: int) -> Iterator[tuple[int, Ints]]:
-        """Candidates of one degree, as many at once as fit the cache with `size` weights each."""
-        degrees, count = np.array(self.degrees)[used], max(CACHED_WEIGHTS // max(size, 1), 1)
-        for degree in dict.fromkeys(degrees.tolist()):
-            alike = used[degrees == degree]
-            for first in range(0, len(alike), count):
-                yield degree, alike[first : first + count]
-
-    def _fits(
-        self, offsets: Floats, bins: Bins, bandwidths: Floats, degree: int, chain: dict[int, Floats]
+    def _averaged(
+        self,
+        candidates: "_Candidates",
+        offsets: Floats,
+        weight: Floats,
+        rows: Floats,
+        chain: dict[int, Floats],
     ) -> Floats:
-        """The weights (bandwidth, node, bin)."""
-        h = bandwidths[:, None]
-        v = offsets / h[..., None]
-        k = np.where(np.abs(v) <= self.kernel.reach, self.kernel(v), 0)
-        powers = np.ones((2 * degree + 1, *v.shape))
-        for j in range(2 * degree):
-            np.multiply(powers[j], v, out=powers[j + 1])
-        squared = bins.weight**2 / bins.rows
-        design: Sums = {(j,): sums for j, sums in enumerate((powers * k) @ bins.weight)}
-        variances: Sums = {(j,): sums for j, sums in enumerate((powers * k**2) @ squared)}
-        in_window, terms = (k != 0) @ bins.weight, [(j,) for j in range(degree + 1)]
-        inverse, supported = invert(design, variances, in_window, terms, [math.inf])
-        row = np.zeros_like(inverse[0])
-        for r, factor in chain.items():
-            if r <= degree:
-                row += inverse[r] * (factor * math.factorial(r) / h**r)
-        defined = is_defined(design[0,], in_window, design[0,])
-        defined &= supported >= min(max(chain), degree)
-        weights = k * np.einsum("jkn,jknp->knp", row, powers[: degree + 1])
-        return np.where(defined[..., None], weights, np.nan)
+        """The weights (node, bin), averaged over the candidates that have a fit at each node.
+
+        All candidates share the powers of the offsets, in units of the widest bandwidth.
+        """
+        widest, most = candidates.bandwidths.max(), int(candidates.degrees.max())
+        powers = np.empty((2 * most + 1, *offsets.shape))
+        powers[0], step = 1, offsets / widest
+        for j in range(2 * most):
+            np.multiply(powers[j], step, out=powers[j + 1])
+        by_node = powers.swapaxes(0, 1)
+
+        # By node, candidate and bin.
+        v = offsets[:, None] / candidates.bandwidths[:, None]
+        k = self.kernel(v)
+        is_inside = np.less_equal(np.abs(v, out=v), self.kernel.reach, out=v)
+        k *= is_inside
+
+        # By power, node and candidate.
+        to_v = (widest / candidates.bandwidths) ** np.arange(2 * most + 1)[:, None, None]
+        in_window, weighted = is_inside @ weight, k * weight
+        design = to_v * (by_node @ weighted.mT).swapaxes(0, 1)
+        weighted *= k
+        weighted *= weight / rows
+        variances = to_v * (by_node @ weighted.mT).swapaxes(0, 1)
+        polynomials, shares = np.zeros_like(design[: most + 1]), candidates.shares.copy()
+        for degree in set(candidates.degrees.tolist()):
+            alike = candidates.degrees == degree
+            sums = design[..., alike], variances[..., alike], in_window[:, alike]
+            row, has_fit = _row_of_inverse(*sums, degree, candidates.bandwidths[alike], chain)
+            polynomials[: degree + 1, :, alike] = np.where(has_fit, row, 0)
+            shares[:, alike] *= has_fit
+
+        known = shares.sum(axis=1, keepdims=True)
+        polynomials *= to_v[: most + 1] * shares / np.where(known > 0, known, np.nan)
+        by_power = np.ascontiguousarray(polynomials.swapaxes(0, 1)) @ k
+        return np.asarray(np.einsum("njb,jnb->nb", by_power, powers[: most + 1]))
+
+
+class _Candidates(NamedTuple):
+    """Those that matter at some nodes. The shares are by node and candidate."""
+
+    bandwidths: Floats
+    degrees: Ints
+    shares: Floats
+
+
+def _row_of_inverse(
+    design: Floats,
+    variances: Floats,
+    in_window: Floats,
+    degree: int,
+    h: Floats,
+    chain: dict[int, Floats],
+) -> tuple[Floats, Bools]:
+    """What gives the estimate from the sums of K vᵖ w y, and whether a window has an estimate."""
+    terms = [(j,) for j in range(degree + 1)]
+    by_power: list[Sums] = [
+        {(j,): of_power for j, of_power in enumerate(sums)} for sums in (design, variances)
+    ]
+    inverse, supported = invert(by_power[0], by_power[1], in_window, terms, [math.inf])
+    row = np.zeros_like(inverse[0])
+    for r, factor in chain.items():
+        if r <= degree:
+            row += inverse[r] * (factor[:, None] * math.factorial(r) / h**r)
+    has_rows = is_defined(design[0], in_window, design[0])
+    return row, has_rows & (supported >= min(max(chain), degree))
+
+
+def _run(nodes: int, bins: int) -> int:
+    """As many nodes as fill the cache with the bins among them."""
+    filling = math.sqrt(CACHED_WEIGHTS / 2 * nodes / max(bins, 1))
+    return int(min(max(filling, _RUN), _LONGEST_RUN))
 
 
 def sparse_nodes(curve: Curve, per_bandwidth: int = MANY_NODES) -> Floats:

@@ -23,11 +23,15 @@ class Logarithm(NamedTuple):
     scale: Floats
 
     def __call__(self, x: Floats) -> Floats:
+        if not np.any(self.scale):
+            return x
         with np.errstate(all="ignore"):
             octaves = np.log2(np.maximum(np.abs(x - self.centre), self.scale)) - np.log2(self.scale)
             return np.where(self.scale, np.sign(x - self.centre) * octaves, x)
 
     def inverse(self, t: Floats) -> Floats:
+        if not np.any(self.scale):
+            return t
         with np.errstate(all="ignore"):
             distance = np.exp2(np.abs(t) + np.log2(self.scale))
             return np.where(self.scale, self.centre + np.sign(t) * distance, t)

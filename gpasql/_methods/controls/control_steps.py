@@ -19,6 +19,7 @@ from gpasql._methods.controls.coefficient_errors import (
     with_coefficients_error,
 )
 from gpasql._methods.controls.common_means import overall_means
+from gpasql._methods.controls.on_x import NarrowLine, Noise
 from gpasql._methods.controls.robinson import Robinson, robinson
 from gpasql._methods.controls.scan_products import Controls
 from gpasql._smooth.draft import Draft
@@ -127,14 +128,14 @@ def _on_fine_enough_bins(rows: Rows, options: Options) -> tuple[Controls, Ints, 
         controls = Controls(rows, replace(options, round=fineness))
         sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
         factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
+        bins, count = controls.bins, len(controls.extent.rows)
+        noises = (Noise(uneven, rows.is_clustered, count) for uneven in controls.unevenness)
         groups = zip(
-            controls.bins.by_curve(), controls.products(), controls.unevenness, strict=True
+            bins.by_curve(), controls.products(), NarrowLine.by_curve(bins), noises, strict=True
         )
         fits = [
-            robinson(bins, products, factor, options, unevenness, rows.is_clustered)
-            for bins, products, unevenness in counted(
-                "Fitting controls", groups, len(controls.extent.rows)
-            )
+            robinson(its_bins, products, factor, options, line, noise)
+            for its_bins, products, line, noise in counted("Fitting controls", groups, count)
         ]
         if not any(fit.needs_finer_bins for fit in fits):
             break

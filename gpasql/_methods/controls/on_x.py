@@ -5,15 +5,14 @@ is the curve and g a control's own mean along x. So the smooth starts as a narro
 narrows while either lacks fit. At its finest, each bin keeps its own means.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpasql._core import runs
-from gpasql._core.arrays import Bools, Floats
+from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.kernels import EPANECHNIKOV
 from gpasql._core.options import Options
-from gpasql._core.warp import Warp
 from gpasql._methods.auto.point_masses import is_heavy
 from gpasql._methods.controls.products import Products
 from gpasql._smooth.equivalent_kernel import FEW_NODES, smoothed
@@ -47,24 +46,52 @@ def at_given_bandwidth(bins: Bins, products: Products, h: float, options: Option
     return OnX(np.where(np.isnan(fitted), by_bin(products).fitted, fitted), leverage)
 
 
-def by_narrow_line(bins: Bins, products: Products, narrower: float = 1.0) -> OnX:
-    """At the usual bandwidth, or one that is so many times `narrower`."""
-    means, (fitted, leverage) = by_bin(products).fitted, by_bin(products)
-    segments, segment = Segments.of(bins)
-    # A value that holds many rows may be a point mass of any column, so it keeps its means.
-    is_smoothed = ~is_heavy(segment, bins.rows, bins.low == bins.high)
-    for number in range(len(segments.low)):
-        mine = np.flatnonzero(is_smoothed & (segment == number))
-        t, rows = Warp(*segments.warp.take(number))(bins.x[mine]), bins.rows[mine]
-        if len(mine) < 2:
-            continue
-        h = float(median_and_spread(0 * mine, t, rows)[1][0] * rows.sum() ** _RATE) / narrower
-        if narrower == 1 or h > _FEWEST_BINS * np.median(np.diff(t)):
-            warped = Bins.at(t, bins.weight[mine], rows)
-            fitted[mine], leverage[mine] = smoothed(
-                warped, products.sums[mine], h, EPANECHNIKOV, 1, FEW_NODES
-            )
-    return OnX(np.where(np.isnan(fitted), means, fitted), leverage)
+class NarrowLine(NamedTuple):
+    """Where and how widely one curve's bins are smoothed. Arrays are by bin."""
+
+    #: The number of its segment, or -1 if it keeps its own means.
+    segment: Ints
+    #: Its place and the usual bandwidth, on that segment's warp.
+    t: Floats
+    h: Floats
+
+    @classmethod
+    def by_curve(cls, bins: Bins) -> list[Self]:
+        segments, segment = Segments.of(bins)
+        t, h = segments.warp.take(segment)(bins.x), np.zeros(len(segment))
+        # A value that holds many rows may be a point mass of any column, so it keeps its means.
+        is_smoothed = ~is_heavy(segment, bins.rows, bins.low == bins.high)
+        is_smoothed &= runs.total(segment, is_smoothed)[segment] >= 2
+        if is_smoothed.any():
+            run, rows = runs.numbered(segment[is_smoothed]), bins.rows[is_smoothed]
+            _, spread = median_and_spread(run, t[is_smoothed], rows)
+            h[is_smoothed] = (spread * runs.total(run, rows) ** _RATE)[run]
+        ends = runs.starts(bins.curve)[1:]
+        by_bin = np.where(is_smoothed, segment, -1), t, h
+        return list(map(cls, *(np.split(values, ends) for values in by_bin)))
+
+    def fitted(self, bins: Bins, products: Products, narrower: float = 1.0) -> OnX:
+        """At the usual bandwidth, or one that is so many times `narrower`."""
+        means, (fitted, leverage) = by_bin(products).fitted, by_bin(products)
+        for number in set(self.segment.tolist()) - {-1}:
+            mine = np.flatnonzero(self.segment == number)
+            t, h = self.t[mine], float(self.h[mine[0]]) / narrower
+            if narrower == 1 or h > _FEWEST_BINS * np.median(np.diff(t)):
+                warped = Bins.at(t, bins.weight[mine], bins.rows[mine])
+                fitted[mine], leverage[mine] = smoothed(
+                    warped, products.sums[mine], h, EPANECHNIKOV, 1, FEW_NODES
+                )
+        return OnX(np.where(np.isnan(fitted), means, fitted), leverage)
+
+
+class Noise(NamedTuple):
+    """What the check of one curve's smooth must allow for."""
+
+    #: The mean of w² over the square of the mean of w.
+    unevenness: float
+    is_clustered: bool
+    #: How many curves are checked. One false alarm would have them all scanned again.
+    curves: int
 
 
 def within_bins(products: Products) -> Floats:
@@ -72,11 +99,10 @@ def within_bins(products: Products) -> Floats:
     return products.about(by_bin(products).fitted)
 
 
-def misfit(bins: Bins, products: Products, on_x: OnX, mixes: Floats, unevenness: float) -> Misfit:
+def misfit(bins: Bins, products: Products, on_x: OnX, mixes: Floats, noise: Noise) -> Misfit:
     """Of some weighted sums of the columns, each a row of `mixes`, as if they were curves.
 
     The squares within a bin are not known one by one, so each has its share of them all.
-    `unevenness` is the mean of w² over the square of the mean of w.
     """
     count, rows = len(mixes), bins.rows
 
@@ -84,7 +110,7 @@ def misfit(bins: Bins, products: Products, on_x: OnX, mixes: Floats, unevenness:
         return np.asarray(np.maximum(((mixes @ cross) * mixes).sum(axis=1), 0))
 
     means = mixes @ (by_bin(products).fitted - on_x.fitted).T
-    between = products.weight * means**2 / np.where(rows > 1, unevenness, 1)
+    between = products.weight * means**2 / np.where(rows > 1, noise.unevenness, 1)
     within = np.outer(of_mixes(within_bins(products)), (rows - 1) / max((rows - 1).sum(), 1))
     residuals = ResidualBins(
         curve=np.repeat(np.arange(count), len(rows)),
@@ -97,7 +123,9 @@ def misfit(bins: Bins, products: Products, on_x: OnX, mixes: Floats, unevenness:
     variance = of_mixes(products.about_means()) / rows.sum()
     # β adds up what is missed over all bins, so any miss counts, with a pattern or without.
     every = np.ones(count, np.bool_)
-    return lack_of_fit(residuals, Background(variance, every, every, bias_to_variance=0))
+    return lack_of_fit(
+        residuals, Background(variance, every, every, noise.curves, bias_to_variance=0)
+    )
 
 
 def held_out_loss(products: Products, on_x: OnX, mix: Floats) -> float:

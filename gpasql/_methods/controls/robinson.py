@@ -14,7 +14,7 @@ import numpy as np
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.options import Options
 from gpasql._methods.controls import on_x
-from gpasql._methods.controls.on_x import OnX
+from gpasql._methods.controls.on_x import NarrowLine, Noise, OnX
 from gpasql._methods.controls.products import Products
 from gpasql._smooth.linalg import dependent
 from gpasql._sums.bin_table import Bins
@@ -86,22 +86,22 @@ def robinson(
     products: Products,
     factor: Ints,
     options: Options,
-    unevenness: float,
-    is_clustered: bool,
+    line: NarrowLine,
+    noise: Noise,
 ) -> Robinson:
-    """For one curve. `unevenness` is that of its weights."""
+    """For one curve."""
     bins = scanned._replace(weight=products.weight)
-    usual, total = on_x.by_narrow_line(bins, products), np.diag(products.about_means())
+    usual, total = line.fitted(bins, products), np.diag(products.about_means())
     varies = np.diag(products.about(usual.fitted)) > _LEFT_BY_X * total
     varies &= total > 1e-12 * np.diag(products.cross)
     solved = partial(_solved, bins, products, factor, varies)
     if options.bandwidth is not None:
         return solved(on_x.at_given_bandwidth(bins, products, float(options.bandwidth[0]), options))
-    return _narrowed(solved(usual), solved, unevenness, is_clustered)
+    return _narrowed(solved(usual), solved, line, noise)
 
 
 def _narrowed(
-    first: Robinson, solved: Callable[[OnX], Robinson], unevenness: float, is_clustered: bool
+    first: Robinson, solved: Callable[[OnX], Robinson], line: NarrowLine, noise: Noise
 ) -> Robinson:
     """The fit on a smooth that is narrow enough for the curve and for the controls."""
     fit, bins, products, narrower, cycles = first, first.bins, first.products, 1, 0.0
@@ -110,19 +110,21 @@ def _narrowed(
     is_bound = first.estimated & (within < _BOUND_TO_X * first.left * (1 - count / rows))
 
     while not fit.on_x.is_finest:
-        misfit = on_x.misfit(bins, products, fit.on_x, _mixes(fit, is_bound), unevenness)
-        fit = fit._replace(misses_detail=misfit.verdicts[0].needs_refining and not is_clustered)
+        misfit = on_x.misfit(bins, products, fit.on_x, _mixes(fit, is_bound), noise)
+        fit = fit._replace(
+            misses_detail=misfit.verdicts[0].needs_refining and not noise.is_clustered
+        )
         if not any(verdict.needs_refining for verdict in misfit.verdicts):
             break
         narrower, cycles = narrower * _NARROWER, max(cycles, misfit.cycles.max())
         if rows >= _ROWS_TO_SPARE * count and not is_bound.any():
             closer = solved(on_x.by_bin(products))
         else:
-            closer = solved(on_x.by_narrow_line(bins, products, narrower))
+            closer = solved(line.fitted(bins, products, narrower))
 
         if is_bound.any():  # the curve must gain more than shared noise could give it
             losses = [on_x.held_out_loss(products, each.on_x, closer.net) for each in (closer, fit)]
-            if is_clustered or losses[0] >= losses[1]:
+            if noise.is_clustered or losses[0] >= losses[1]:
                 break
         lost = first.estimated & ((closer.left < _LEAST_KEPT * first.left) | ~closer.estimated)
         if lost.any():
