@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
+from gpasql._core.arrays import Ints
 from gpasql._core.write_sql import Code
 from gpasql._engine.rows import Rows
 from gpasql._scan.lookup import EntryLookup, Lookup
@@ -121,7 +122,10 @@ def _packed(codes: Mapping[str, Code]) -> str:
 
 def _unpacked(table: pl.DataFrame, codes: Mapping[str, Code]) -> pl.DataFrame:
     """With the keys apart again."""
-    digits = np.unravel_index(table["packed"].to_numpy(), [code.size for code in codes.values()])
+    left, digits = table["packed"].to_numpy(), list[Ints]()
+    for code in reversed([*codes.values()]):
+        left, digit = np.divmod(left.astype(np.uint32, copy=False), np.uint32(code.size))
+        digits.insert(0, digit)
     return table.select(*map(pl.Series, codes, digits), pl.exclude("packed"))
 
 

@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -121,8 +122,10 @@ def is_defined(weight: Column, in_window: Column, ordinary: Column) -> Column:
 
 def dot(row: Sequence[Column] | Floats, responses: Sequence[Column]) -> Column:
     """A coefficient, from its row of S⁻¹ and T."""
-    first, *rest = (a * b for a, b in zip(row, responses, strict=True))
-    return sum(rest, first)
+    total = row[0] * responses[0]
+    for k in range(1, len(responses)):
+        total += row[k] * responses[k]
+    return total
 
 
 def flat_weight(kernel: Kernel, dims: int) -> float:
@@ -130,10 +133,13 @@ def flat_weight(kernel: Kernel, dims: int) -> float:
     return float((2 * kernel.reach) ** (1 - dims))
 
 
-def quadratic_form(row: Floats, sums: Sums, terms: Sequence[Powers]) -> Floats:
-    pairs = itertools.combinations_with_replacement(range(len(row)), 2)
-    parts = [(1 + (j != k)) * row[j] * row[k] * sums[_add(terms[j], terms[k])] for j, k in pairs]
-    return np.asarray(sum(parts[1:], parts[0]))
+def quadratic_form(row: Sequence[Floats] | Floats, sums: Sums, terms: Sequence[Powers]) -> Floats:
+    """Σⱼₖ rowⱼ rowₖ Sⱼₖ. The terms below the diagonal are counted twice, for those above it."""
+    total = row[0] * row[0] * sums[terms[0]]
+    for j in range(1, len(row)):
+        below = dot(row[:j], [sums[_add(terms[j], other)] for other in terms[:j]])
+        total += row[j] * (2 * below + row[j] * sums[_add(terms[j], terms[j])])
+    return np.asarray(total)
 
 
 def invert(
@@ -147,32 +153,49 @@ def invert(
     """
     weight, count = design[terms[0]], len(terms)
     share = 1 / np.where(weight > 0, weight, np.inf)
-    inverse = np.zeros((count, count, *weight.shape))
-    inverse[0, 0] = share
-    best, degree = inverse.copy(), np.zeros(weight.shape, dtype=np.int64)
-    regular = weight > 0
-    orthogonal = [(np.ones((1, *weight.shape)), share)]
+    # Each pₖ's coefficients but the last, which is 1; and 1 / ‖pₖ‖².
+    polynomials, scales = [list[Floats]()], [share]
+    first_row, regular, degree = [share], weight > 0, np.zeros(weight.shape, dtype=np.int64)
     for k, term in enumerate(terms[1:], 1):
-        column = np.array([design[_add(other, term)] for other in terms[: k + 1]])
-        polynomial = np.zeros_like(column)
-        polynomial[k] = 1
-        for earlier, scale in orthogonal:
-            polynomial[: len(earlier)] -= earlier * (
-                scale * dot(earlier, list(column[: len(earlier)]))
-            )
-        norm = dot(polynomial, list(column))
+        column = [design[_add(other, term)] for other in terms[: k + 1]]
+        polynomial = _orthogonal(column, polynomials, scales)
+        norm = column[k] + dot(polynomial, column[:k])
         one_cell = math.prod(h ** (-2.0 * power) for h, power in zip(cells, term, strict=True))
         regular &= norm > _LEAST_PIVOT * in_window * (column[k] * share + one_cell)
-        orthogonal.append((polynomial, 1 / np.where(regular, norm, np.inf)))
-        inverse[: k + 1, : k + 1] += polynomial[:, None] * (polynomial * orthogonal[-1][1])
+        polynomials.append(polynomial)
+        scales.append(1 / np.where(regular, norm, np.inf))
+
+        part = polynomial[0] * scales[k]
+        first_row = [*(a + part * b for a, b in zip(first_row, polynomial, strict=True)), part]
         if k + 1 == count or sum(terms[k + 1]) > sum(term):  # a degree is complete
-            supported = regular & (
-                quadratic_form(inverse[0, : k + 1], squared, terms) < MOST_VARIANCE
+            degree[regular & (quadratic_form(first_row, squared, terms) < MOST_VARIANCE)] = sum(
+                term
             )
-            np.copyto(best, inverse, where=supported)
-            degree[supported] = sum(term)
-    return best, degree
+
+    inverse = np.empty((count, count, *weight.shape))
+    inverse[0, 0] = share
+    for k, polynomial in enumerate(polynomials[1:], 1):
+        inverse[k, k] = np.where(degree >= sum(terms[k]), scales[k], 0)
+        for i, coefficient in enumerate(polynomial):
+            inverse[k, i] = inverse[i, k] = coefficient * inverse[k, k]
+            for j in range(i + 1):
+                inverse[i, j] += inverse[k, i] * polynomial[j]
+    for i, j in itertools.combinations(range(count - 1), 2):
+        inverse[i, j] = inverse[j, i]
+    return inverse, degree
 
 
+def _orthogonal(
+    column: list[Floats], earlier: list[list[Floats]], scales: list[Floats]
+) -> list[Floats]:
+    """The next polynomial: a term, whose `column` of S is given, less its part along each other."""
+    polynomial = [-scales[0] * column[0]]
+    for k in range(1, len(earlier)):
+        along = scales[k] * (column[k] + dot(earlier[k], column[:k]))
+        polynomial = [*(a - along * b for a, b in zip(polynomial, earlier[k], strict=True)), -along]
+    return polynomial
+
+
+@cache
 def _add(first: Powers, second: Powers) -> Powers:
     return tuple(a + b for a, b in zip(first, second, strict=True))

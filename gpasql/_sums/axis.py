@@ -52,19 +52,25 @@ class Axis:
     width: Floats
     warp: Warp | Logarithm | None = None
 
+    @property
+    def _in_effect(self) -> Warp | Logarithm | None:
+        return self.warp if self.warp and np.any(self.warp.scale) else None
+
     def measure(self, x: Floats, member: Ints | int) -> Floats:
         """t, for values of x that each belong to a given member of the batch."""
-        warped = self.warp.take(member)(x) if self.warp else x
+        warped = warp.take(member)(x) if (warp := self._in_effect) else x
         return np.asarray((warped - self.origin[member]) / self.width[member])
 
     def place(self, t: Floats, member: Ints | int) -> Floats:
         """The inverse of `measure`."""
         warped = self.origin[member] + t * self.width[member]
-        return np.asarray(self.warp.take(member).inverse(warped) if self.warp else warped)
+        return np.asarray(
+            warp.take(member).inverse(warped) if (warp := self._in_effect) else warped
+        )
 
     def length(self, x: Floats, member: Ints | int) -> Floats:
         """dx/dt: how wide a cell is at x, in x's own units."""
-        stretch = self.warp.take(member).stretch(x) if self.warp else np.ones_like(x)
+        stretch = warp.take(member).stretch(x) if (warp := self._in_effect) else np.ones_like(x)
         return np.asarray(self.width[member] * stretch)
 
     def take(self, members: Ints) -> Self:

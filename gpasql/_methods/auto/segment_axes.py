@@ -80,9 +80,11 @@ def batches(table: pl.DataFrame, cells: Ints, dims: int) -> Iterator[tuple[Ints,
     """Curves with equally many cells: their numbers, and their bins with curves numbered from 0."""
     lengths = total_by_curve(table.select("curve", one=1), "one", len(cells))
     first = np.cumsum(lengths) - lengths
+    # With clusters, each cell is smoothed again for every fold.
+    most_cells = _BATCH_CELLS // 2 if "fold" in table else _BATCH_CELLS
     for each in np.unique(cells).tolist():
         alike = np.flatnonzero(cells == each)
-        load = max(len(alike) * each / _BATCH_CELLS, lengths[alike].sum() / _BATCH_BINS)
+        load = max(len(alike) * each / most_cells, lengths[alike].sum() / _BATCH_BINS)
         # Each surface finds its own ratio of bandwidths, so it goes alone.
         count = batch_count(load, len(alike)) if dims == 1 else len(alike)
         for numbers in np.array_split(alike, count):

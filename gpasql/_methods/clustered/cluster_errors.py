@@ -35,17 +35,31 @@ _MOST_LEVERAGE = 0.9
 _LEAST_SHOWN = 0.25
 
 
-def numbered_folds(fold: Ints) -> tuple[Ints, Ints]:
-    """Each fold's number from 0 and the fold of each number, after merging any beyond the most."""
-    distinct, number = np.unique(fold, return_inverse=True)
-    if len(distinct) > MOST_FOLDS:
-        distinct, merged = np.unique(distinct % MOST_FOLDS, return_inverse=True)
+def numbered_folds(fold: Ints) -> tuple[Ints, Ints, int]:
+    """Each fold's number from 0 and the fold of each number, after merging any beyond the most.
+
+    Also gives how many there were before.
+    """
+    number, distinct = _numbered(fold)
+    count = len(distinct)
+    if count > MOST_FOLDS:
+        merged, distinct = _numbered(distinct % MOST_FOLDS)
         number = merged[number]
-    return number, distinct
+    return number, distinct, count
 
 
 def ranks(fold: pl.Series) -> Ints:
-    return np.asarray(fold.rank("dense").to_numpy().astype(np.int64) - 1)
+    """Each fold's number from 0, among those that there are."""
+    return _numbered(fold.to_numpy())[0]
+
+
+def _numbered(fold: Ints) -> tuple[Ints, Ints]:
+    """Also gives the fold of each number. Small ones are counted, which is quicker than sorting."""
+    if fold.max() >= len(fold):
+        distinct, number = np.unique(fold, return_inverse=True)
+        return number, distinct
+    is_there = np.bincount(fold.astype(np.int64, copy=False)) > 0
+    return (np.cumsum(is_there) - 1)[fold], np.flatnonzero(is_there)
 
 
 def clustered(draft: Draft, sums: pl.DataFrame, options: Options, kept: int) -> Draft:
@@ -135,7 +149,7 @@ def _keeping(
 
 
 def _squares(scores: Floats) -> Floats:
-    return np.asarray((scores**2).sum(axis=-1))
+    return np.asarray(np.vecdot(scores, scores))
 
 
 def _corrected(scores: Floats, leverage: Floats) -> Floats:
@@ -162,7 +176,7 @@ class _Folds(NamedTuple):
     def of(cls, draft: Draft, sums: pl.DataFrame, response: str) -> Self:
         assert draft.weights is not None
         bins, bin_of = bins_along(sums)
-        fold, distinct = numbered_folds(sums["fold"].to_numpy())
+        fold, distinct, count = numbered_folds(sums["fold"].to_numpy())
         w, wy, x = (sums[name].to_numpy() * 1.0 for name in ("w", response, "x0"))
         total = runs.total(bin_of, wy)
         at = thinned(draft.curve, bins.x)
@@ -180,7 +194,6 @@ class _Folds(NamedTuple):
             runs.total(cell, values, shape[0] * shape[1]).reshape(shape)
             for values in (wy - w * by_row, w)
         )
-        count = sums["fold"].n_unique()
         return cls(draft.weights, bins, bin_of, fitted, residuals, weight, distinct, count)
 
     def on_curve(self, at: Floats, derivative: int) -> tuple[Floats, Floats]:
@@ -191,7 +204,7 @@ class _Folds(NamedTuple):
         for (nodes, near, shares), (_, _, weights) in zip(of_curve, of_estimate, strict=True):
             leverage = shares @ self.weight[near]
             scores[nodes] = _corrected(weights @ self.residuals[near], leverage)
-            effective[nodes] = runs.ratio(np.ones(1), (leverage**2).sum(axis=1), np.nan)
+            effective[nodes] = runs.ratio(np.ones(1), _squares(leverage), np.nan)
         return scores, effective
 
     def bin_of(self, x: Floats) -> Ints:

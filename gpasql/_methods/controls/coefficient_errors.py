@@ -46,7 +46,7 @@ def robust_errors(fit: Robinson, squared: Products) -> Errors:
 
 def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats) -> Errors:
     """From Σ w e by fold and place, where places number the columns and then the bins."""
-    number, _ = numbered_folds(ranks(fold))
+    number, _, _ = numbered_folds(ranks(fold))
     folds, columns = number.max() + 1, len(fit.effects)
     sums = np.zeros((folds, columns + len(fit.fitted)))
     np.add.at(sums, (number, place), total)
