@@ -12,8 +12,6 @@ from logging.handlers import BufferingHandler
 from typing import Any
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
 
 import gpasql
 
@@ -77,39 +75,16 @@ def _listening(name: str, handler: logging.Handler) -> Iterator[None]:
         logger.setLevel(logging.NOTSET)
 
 
-class _Bar(logging.Handler):
-    def __init__(self, display: Progress) -> None:
-        super().__init__()
-        self._display = display
-        self._shown: tuple[str, float | None] | None = None
-
-    def emit(self, record: logging.LogRecord) -> None:
-        step, total = record.getMessage(), record.__dict__["total"]
-        if self._shown != (step, total):
-            self._shown = step, total
-            for task in self._display.task_ids:
-                self._display.remove_task(task)
-            self._display.add_task(step, total=total)
-        self._display.update(self._display.task_ids[0], completed=record.__dict__["done"])
-
-
 @contextmanager
 def progress(wanted: bool = True) -> Iterator[None]:
     """A progress bar on stderr while the block runs, if that is a terminal."""
     if not (wanted and sys.stderr.isatty()):
         yield
         return
-    columns = (
-        SpinnerColumn(),
-        "{task.description}",
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
-    display = Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    )
-    with display, _listening("gpasql.progress", _Bar(display)):
+    from .progress_bar import ProgressBar  # Rich is slow to import, and a script never needs it
+
+    bar = ProgressBar()
+    with bar.display, _listening("gpasql.progress", bar):
         yield
 
 

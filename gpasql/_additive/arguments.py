@@ -8,8 +8,6 @@ from numbers import Real
 from typing import Any
 
 from gpasql._additive.additive_model import AdditiveModel
-from gpasql._additive.additive_steps import fit_additive
-from gpasql._additive.layout_steps import Wishes
 from gpasql._additive.links import LINKS
 from gpasql._core import limits
 from gpasql._core.errors import GpaError
@@ -106,6 +104,10 @@ def additive(
     periods = {z: period_of(p) for z, p in by_column(period, "period", "{'hour': 24}").items()}
     freedoms = {z: _freedom(v) for z, v in by_column(df, "df", "{'time': 8}").items()}
     references = by_column(reference, "reference", "{'store': 17}")
+    # As in `fit`, these load only now.
+    from gpasql._additive.additive_steps import fit_additive
+    from gpasql._additive.layout_steps import Wishes
+
     with open_rows(source, variables, connection, client) as rows:
         rows = rows.wrapped(periods)
         if None in split:  # only the source says which terms are curves

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from gpasql._api.driver import fit_rows
-from gpasql._api.order import at_best_order
 from gpasql._core import limits
 from gpasql._core.options import Bandwidth, Bounds, Grid, Length, Options, Order, Quantile
 from gpasql._core.variables import Term, Terms, Variables, as_factors, by_place
@@ -127,6 +125,10 @@ def fit(
         controls_at=controls_at,
     )
     options = replace(options, reference={regressor_name(k): v for k, v in levels.items()})
+    # The methods load only now, so that a program that only predicts starts sooner.
+    from gpasql._api.driver import fit_rows
+    from gpasql._api.order import at_best_order
+
     with open_rows(source, variables, connection, client) as rows:
         if options.selector == "oneshot":
             remedy = "Use bandwidth='cv', which takes any number."

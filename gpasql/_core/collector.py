@@ -13,5 +13,9 @@ def paused() -> Iterator[None]:
     try:
         yield
     finally:
+        # Its next run would still search them all, as young objects. This makes them old.
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
