@@ -6,6 +6,7 @@ import logging
 import re
 import threading
 from pathlib import Path
+from urllib.parse import unquote
 
 import boto3
 import numpy as np
@@ -21,8 +22,7 @@ from moto.core import DEFAULT_ACCOUNT_ID
 from moto.s3.models import s3_backends
 from moto.server import create_backend_app
 from pyarrow import fs
-from werkzeug import Response
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
 
 import gpasql
 from gpasql import GpaError
@@ -30,6 +30,35 @@ from helpers.samples import assert_same_model, curve, split
 
 KEY, SECRET = "AKIATESTKEYID", "not-a-real-secret"
 FRAME = curve(3030)
+
+
+class Handler(WSGIRequestHandler):
+    """If the store `is_direct`, it serves objects itself and keeps the connection open.
+
+    That is several times as quick as moto, which still answers everything else.
+    """
+
+    disable_nagle_algorithm = True
+
+    def do_GET(self):
+        bucket, _, key = unquote(self.path)[1:].partition("/")
+        objects = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+        held = self.server.app.is_direct and key and objects.get_object(bucket, key)
+        if not held:
+            self.run_wsgi()
+            return
+        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        body = held.value[int(asked[1]) : int(asked[2]) + 1] if asked else held.value
+        self.send_response_only(206 if asked else 200)
+        if asked:
+            self.send_header("Content-Range", f"bytes {asked[1]}-{asked[2]}/{held.size}")
+        self.send_header("Content-Length", len(body))
+        self.send_header("ETag", held.etag)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET
 
 
 class Store:
@@ -42,7 +71,7 @@ class Store:
             create_backend_app("s3"),
         )
         self.is_direct = False
-        self.server = make_server("127.0.0.1", 0, self, threaded=True)
+        self.server = make_server("127.0.0.1", 0, self, threaded=True, request_handler=Handler)
         self.endpoint = f"http://127.0.0.1:{self.server.port}"
         # It looks for a call to stop this often, in seconds.
         threading.Thread(target=self.server.serve_forever, args=[0.01], daemon=True).start()
@@ -60,18 +89,9 @@ class Store:
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             respond(status, [("Content-Type", "application/xml")])
             return [refusal]
-        body = list((self._direct if self.is_direct else self._app)(request, respond))
+        body = list(self._app(request, respond))
         self.sent += sum(map(len, body))
         return body
-
-    def _direct(self, request, respond):
-        """Serves a small object itself, which is quicker than moto. Listings stay moto's."""
-        bucket, _, key = request["PATH_INFO"][1:].partition("/")
-        held = key and s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_object(bucket, key)
-        if not held:
-            return self._app(request, respond)
-        answer = Response(held.value, headers={"ETag": held.etag})
-        return answer.make_conditional(request, True, held.size)(request, respond)
 
     def upload(self, folder, bucket):
         """Straight into the server's memory, which is far quicker than a request for each."""
@@ -102,6 +122,12 @@ def store(monkeypatch, here):
     monkeypatch.setenv("AWS_ENDPOINT_URL", store.endpoint)
     yield store
     store.stop()
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A store that never answers is asked only twice, since each further wait is longer."""
+    monkeypatch.setattr("gpasql._core.remote._ATTEMPTS", 2)
 
 
 def lake(here):
@@ -219,7 +245,7 @@ def test_a_missing_bucket_and_a_refusal(store, here):
     assert SECRET not in str(caught.value)
 
 
-def test_a_server_that_stops_gives_no_partial_fit(store, here):
+def test_a_server_that_stops_gives_no_partial_fit(store, here, impatient):
     store.upload(split(curve(60_000), here / "rows", 30), "stops")
 
     class Trigger(logging.Handler):
@@ -281,7 +307,7 @@ def test_a_busy_store_is_asked_again(store, here):
 
 
 @pytest.mark.parametrize("refusal", [DENIED, BUSY])
-def test_a_log_that_cannot_be_seen_is_an_error(store, here, refusal):
+def test_a_log_that_cannot_be_seen_is_an_error(store, here, impatient, refusal):
     write_deltalake("lake/t", FRAME, partition_by=["g"])
     store.upload(here / "lake", "unseen")
     store.gate = lambda request: "_delta_log" in request["REQUEST_URI"] and refusal
@@ -378,7 +404,7 @@ def files_and_filter(draw):
 
 
 def test_pruning_never_changes_the_rows(store, here, monkeypatch):
-    numbers = itertools.count()
+    numbers, store.is_direct = itertools.count(), True
 
     def counts(root, where):
         try:
