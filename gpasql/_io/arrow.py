@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from gpasql._core.errors import GpaError
+from gpasql._core.lazy import lazy
 from gpasql._core.units import microseconds
 from gpasql._core.variables import Variables, literal_column
 from gpasql._io.files import REQUESTS
@@ -27,11 +28,14 @@ class Stream:
         self.failure: Exception | None = None
 
     def __arrow_c_schema__(self) -> object:
-        return with_microseconds(self.schema.empty_table()).schema.__arrow_c_schema__()
+        return self._served.__arrow_c_schema__()
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        schema = with_microseconds(self.schema.empty_table()).schema
-        return pa.RecordBatchReader.from_batches(schema, self._guarded()).__arrow_c_stream__()
+        return pa.RecordBatchReader.from_batches(self._served, self._guarded()).__arrow_c_stream__()
+
+    @lazy
+    def _served(self) -> pa.Schema:
+        return with_microseconds(self.schema.empty_table()).schema
 
     def _guarded(self) -> Iterator[pa.RecordBatch]:
         try:

@@ -35,6 +35,9 @@ _USUAL = {
     "integer_division": "false",
     "ieee_floating_point_ops": "true",
 }
+# DuckDB can say how far a query has come only while its bar is on, but need not print that.
+_SILENT = "SET enable_progress_bar = false"
+_REPORTING = "SET enable_progress_bar = true; SET enable_progress_bar_print = false"
 _MANY_ROWS = 2**23
 _users: set[int] = set()
 # A connection runs one query at a time, and a caller may share theirs between threads.
@@ -58,8 +61,7 @@ def private(threads: int | None = None) -> Iterator[Connection]:
     with _opening:
         connection = _database(os.getpid(), threads).cursor()
     try:
-        shown = progress.watched()
-        connection.execute(f"SET enable_progress_bar = {shown}; SET enable_progress_bar_print = 0")
+        connection.execute(_REPORTING if progress.watched() else _SILENT)
         with interruptible(connection):
             yield connection
     finally:

@@ -19,6 +19,8 @@ from gpasql._sums.moments import Powers
 _NODES_AT_ONCE = 64
 # With this many series side by side, each run of nodes is worth a product of its own.
 _MANY_SERIES = 48
+# With fewer, a product takes as many runs as have about this many moments in their reach.
+_AT_ONCE = 2**18
 
 
 def window_sums(
@@ -68,13 +70,16 @@ def _slide(tensor: Floats, taps: Floats) -> Floats:
     band[..., :size] = taps.reshape(sets, 1, -1)
     band = band.reshape(sets, -1)[:, : -run * terms].reshape(sets, run, -1)
     runs, width = cells // run + 1, band.shape[2]
-    if series < _MANY_SERIES and series * runs * width < 2**23:  # all runs in one product
+    if series < _MANY_SERIES:  # many runs in each product
         padded = np.zeros((series, runs * run * terms + size))
         padded[:, reach * terms : (reach + cells) * terms] = flat.T
         strides = padded.strides[0], 8 * run * terms, 8
-        seen = np.ndarray((series, runs, width), np.float64, padded, 0, strides).reshape(-1, width)
-        sums = np.ascontiguousarray(seen) @ band.transpose(0, 2, 1)
-        return np.asarray(sums.reshape(sets, *tensor.shape[3:], -1)[..., : cells + 1])
+        seen = np.ndarray((series, runs, width), np.float64, padded, 0, strides)
+        sums, count = np.empty((sets, series, runs, run)), max(_AT_ONCE // (series * width), 1)
+        for first in range(0, runs, count):
+            some = np.ascontiguousarray(seen[:, first : first + count]).reshape(-1, width)
+            sums[:, :, first : first + count] = (some @ band.mT).reshape(sets, series, -1, run)
+        return sums.reshape(sets, *tensor.shape[3:], -1)[..., : cells + 1]
     sums = np.empty((sets, series, cells + 1))
     for node in range(0, cells + 1, run):
         first = max(0, node - reach) * terms

@@ -31,8 +31,8 @@ def curve(n=2000, seed=0, mean=bump, x=None, noise=1.0):
     rng = np.random.default_rng([seed, 1])
     x = rng.random(n) if x is None else np.asarray(x, dtype=float)
     y = mean(x) + noise * rng.standard_normal(len(x))
-    extra = {"w": rng.uniform(0.5, 3, len(x)), "g": rng.choice(["a", "b", "c"], len(x))}
-    return pl.DataFrame({"x": x, "y": y, **extra})
+    w, g = rng.uniform(0.5, 3, len(x)), pl.Series(["a", "b", "c"])[rng.choice(3, len(x))]
+    return pl.DataFrame({"x": x, "y": y, "w": w, "g": g})
 
 
 def surface(n=3000, dims=2, seed=0):

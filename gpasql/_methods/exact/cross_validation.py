@@ -162,21 +162,24 @@ class CrossValidation:
         top = np.array([len(ladder) - 1 for ladder in ladders])
         tried: dict[BandwidthInCells, Floats] = {}
 
-        def improve(moves: list[Floats]) -> Floats:
+        def improved(best: Floats, moves: list[Floats]) -> Floats:
+            count = len(tried)
             for rungs in np.clip(moves, 0, top).astype(np.int64):
                 h = tuple(ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True))
                 if h not in tried:
                     tried[h] = self.summed(losses(h))
-            best = chosen(self.table(tried))[0]
-            return np.array([ladder.index(int(h)) for ladder, h in zip(ladders, best, strict=True)])
+            if len(tried) == count:
+                return best
+            each = zip(ladders, chosen(self.table(tried))[0], strict=True)
+            return np.array([ladder.index(int(h)) for ladder, h in each])
 
-        best = improve([top - drop for drop in range(0, top.max() + 4, 4)])
+        best = improved(top, [top - drop for drop in range(0, top.max() + 4, 4)])
         for step in (4, 2, 1):
             previous = best - 1
             while (previous != best).any():
                 previous = best
                 for direction in np.eye(len(ladders)):
-                    best = improve([best - step * direction, best + step * direction])
+                    best = improved(best, [best - step * direction, best + step * direction])
         return self.table(tried)
 
 
