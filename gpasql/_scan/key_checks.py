@@ -35,7 +35,7 @@ def _warn_of_spellings(values: pl.Series, rows: pl.Series, variable: Variable) -
         .with_columns(usual=pl.col("value").sort_by(count).last().over(alike))
         .filter(count < _RARE * count.max().over(alike))
         .sort("value")
-        .collect()
+        .collect(engine="in-memory")
     )
     if rare.height:
         pairs = [f"{value!a} beside {usual!a}" for value, _, usual in rare.rows()]

@@ -19,6 +19,7 @@ from gpasql._sums.merge import merged
 Columns = Mapping[str, str]
 Result = TypeVar("Result")
 _KEY_TYPES = {"UTINYINT": 2**8, "USMALLINT": 2**16, "UINTEGER": 2**32}
+_NARROW = (pl.UInt8, pl.UInt16, pl.UInt32)
 
 
 class ByEntry(NamedTuple):
@@ -90,8 +91,10 @@ def summed(rows: Rows, request: Request) -> pl.DataFrame:
         sql, request.step, partial(merged, keys=list(grouping)), "packed" if codes else ""
     )
     table = _unpacked(table, codes) if codes else table
-    table = table.with_columns(pl.selectors.by_dtype(pl.UInt8, pl.UInt16, pl.UInt32).cast(pl.Int64))
-    return table if curve else table.with_columns(curve=pl.lit(0, pl.Int64))
+    columns = [c.cast(pl.Int64) if c.dtype in _NARROW else c for c in table.get_columns()]
+    if not curve:
+        columns.append(pl.Series("curve", np.zeros(table.height, np.int64)))
+    return pl.DataFrame(columns)
 
 
 def grouping_set(table: pl.DataFrame, keys: Iterable[str], names: Sequence[str]) -> pl.DataFrame:

@@ -8,6 +8,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import gpasql
 from gpasql._smooth.bands import critical_value
+from helpers.runs import fitted_runs
 from helpers.samples import curve, split, surface
 
 
@@ -22,10 +23,8 @@ def test_students_quantile(clusters, level):
 @pytest.mark.parametrize("options", [{}, {"degree": 1, "kernel": "biweight"}, {"derivative": 1}])
 def test_a_simultaneous_band_holds_the_whole_curve(options):
     at, held = np.linspace(0.002, 0.998, 400), []
-    for seed in range(80):
-        model = gpasql.fit(
-            curve(6000, seed, mean=np.zeros_like), "x", "y", bandwidth=0.1, **options
-        )
+    frames = (curve(6000, seed, mean=np.zeros_like) for seed in range(80))
+    for model in fitted_runs(frames, bandwidth=0.1, **options):
         band = model.interval(at, level=0.8, simultaneous=True)
         held.append((band["lower"] <= 0).all() and (band["upper"] >= 0).all())
     assert 0.7 <= np.mean(held) <= 0.93
@@ -57,12 +56,12 @@ def test_one_window_gives_wilsons_interval(ones):
 @pytest.mark.parametrize("bandwidth", ["cv", "auto", "adaptive", 0.1])
 def test_rare_events(bandwidth):
     at, hits = np.linspace(0.02, 0.98, 25), []
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        frame = pl.DataFrame({"x": rng.random(3000), "y": rng.random(3000) < 0.002})
-        estimate, _, lower, upper = (
-            gpasql.fit(frame, "x", "y", bandwidth=bandwidth).interval(at).to_numpy().T
-        )
+    frames = (
+        pl.DataFrame({"x": rng.random(3000), "y": rng.random(3000) < 0.002})
+        for rng in map(np.random.default_rng, range(30))
+    )
+    for model in fitted_runs(frames, bandwidth=bandwidth):
+        estimate, _, lower, upper = model.interval(at).to_numpy().T
         assert ((lower >= 0) & (lower < upper) & (upper <= 1) & (estimate >= -1e-12)).all()
         hits.append((lower <= 0.002) & (upper >= 0.002))
     assert np.mean(hits) >= 0.9

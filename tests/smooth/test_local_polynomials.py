@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import gpasql
 from helpers import reference
+from helpers.runs import fitted_runs
 from helpers.samples import arrays, curve, rmse, split, wave
 
 
@@ -116,8 +117,9 @@ def linear(make, seed):
 
 @pytest.mark.parametrize("make", [gappy, heavy_tailed, clustered])
 def test_no_wild_values(make):
-    for seed in range(30):
-        model, y = linear(make, seed)
+    drawn = (make(np.random.default_rng(seed)) for seed in range(30))
+    for model in fitted_runs((pl.DataFrame({"x": x, "y": y}) for x, y in drawn), degree=1):
+        y = model.frame["y"].to_numpy()
         room = np.ptp(y) / 4
         assert model.grid["estimate"].drop_nulls().is_between(y.min() - room, y.max() + room).all()
 

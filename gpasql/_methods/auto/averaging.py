@@ -251,7 +251,7 @@ def _softmin(penalties: Floats) -> Floats:
         .select((-(each - pl.col("least")).clip(upper_bound=50)).exp())
         .with_columns(total=pl.sum_horizontal(names))
         .select(each / pl.col("total"))
-        .collect()
+        .collect(engine="in-memory")
     )
     return np.asarray(weights.to_numpy().T).reshape(penalties.shape)
 

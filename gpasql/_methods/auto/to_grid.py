@@ -197,7 +197,7 @@ def _assembled(
         bandwidth=pl.when("is_covered").then(col("cells") * col("length")),
         allowance=defined.then(combined("allowance", 2)),
         unit_variance=defined.then("unit_variance"),
-    ).collect()
+    ).collect(engine="in-memory")
 
 
 def _between_neighbours(smooth: Smooth, segment: Ints, t: Floats) -> tuple[Floats, Floats]:

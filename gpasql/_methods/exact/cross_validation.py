@@ -151,7 +151,7 @@ class CrossValidation:
                 "mse",
                 chosen=col("best") & pl.struct("curve", "best").is_last_distinct(),
             )
-            .collect()
+            .collect(engine="in-memory")
         )
 
     def search(self, losses: Losses) -> pl.DataFrame:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 import gpasql
 from gpasql.sklearn import GPARegressor
 from helpers import reference_auto
+from helpers.runs import fitted_runs
 from helpers.samples import (
     FLIGHTS,
     ROOT,
@@ -267,9 +268,9 @@ def test_scikit_learn_and_the_shell(shell, here):
 @pytest.mark.parametrize("mean", [bump, wave])
 def test_bands_allow_for_bias(mean):
     at, inside, whole = np.linspace(0.01, 0.99, 99), [], []
-    for seed in range(60):
-        x = draw("even", 4000, seed)
-        model = auto(curve(seed=seed, x=x, mean=mean, noise=0.25 + 1.75 * x))
+    places = (draw("even", 4000, seed) for seed in range(60))
+    frames = (curve(seed=k, x=x, mean=mean, noise=0.25 + 1.75 * x) for k, x in enumerate(places))
+    for model in fitted_runs(frames, bandwidth="auto"):
         for hits, simultaneous in ((inside, False), (whole, True)):
             band = model.interval(at, simultaneous=simultaneous)
             hits.append(

@@ -6,7 +6,8 @@ import pytest
 
 import gpasql
 from gpasql import GpaWarning
-from helpers.samples import arrays, auto, covered, curve
+from helpers.runs import fitted_runs
+from helpers.samples import auto, covered, curve
 
 AT = np.linspace(0.05, 0.95, 19)
 
@@ -43,8 +44,8 @@ def test_the_slope_between_a_few_times_is_within_its_band():
 
 def test_a_simultaneous_band_holds_a_slope():
     at, held = np.linspace(0.01, 0.99, 99), []
-    for seed in range(40):
-        model = auto(*arrays(curve(1000, seed, lambda x: np.sin(8 * x), noise=0.5)), derivative=1)
+    frames = (curve(1000, seed, lambda x: np.sin(8 * x), noise=0.5) for seed in range(40))
+    for model in fitted_runs(frames, bandwidth="auto", derivative=1):
         held.append(covered(model, at, 8 * np.cos(8 * at), simultaneous=True).all())
     assert np.mean(held) >= 0.9
 

@@ -7,6 +7,7 @@ import pytest
 import gpasql
 from gpasql import GpaError, GpaWarning
 from helpers import reference
+from helpers.runs import fitted_runs
 from helpers.samples import arrays, bump, curve, split
 
 
@@ -53,12 +54,13 @@ def test_too_many_levels_are_counted_truly():
 
 @pytest.mark.parametrize("bandwidth", [0.15, "auto"])
 def test_a_slope_with_controls_carries_their_error(bandwidth):
-    scores = []
-    for seed in range(25):
+    def draw(seed):
         frame = curve(2000, seed, lambda x: x)
         z = 10 * frame["x"] + 0.05 * np.random.default_rng(seed).standard_normal(2000)
-        frame = frame.with_columns(z=z, y=pl.col("y") + 2 * z)
-        model = gpasql.fit(frame, "x", "y", bandwidth=bandwidth, controls="z", derivative=1)
+        return frame.with_columns(z=z, y=pl.col("y") + 2 * z)
+
+    scores = []
+    for model in fitted_runs(map(draw, range(25)), bandwidth=bandwidth, controls="z", derivative=1):
         estimate, se, *_ = model.interval([0.5]).row(0)
         scores.append((estimate - 1) / se)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
@@ -119,9 +121,9 @@ def test_against_robinsons_estimator_on_rows(tmp_path, options):
 @pytest.mark.parametrize("bandwidth", ["cv", "auto"])
 def test_coefficients_and_the_curve_are_covered(bandwidth):
     scores, errors = [], []
-    for seed in range(40):
-        frame = confounded(2000, seed)
-        model = gpasql.fit(frame, "x", "y", bandwidth=bandwidth, controls=["z", "v", "shop"])
+    frames = (confounded(2000, seed) for seed in range(40))
+    for model in fitted_runs(frames, bandwidth=bandwidth, controls=["z", "v", "shop"]):
+        frame = model.frame
         scores.append(
             (model.coefficients["estimate"] - np.array([2, -1, 3, 2])) / model.coefficients["se"]
         )

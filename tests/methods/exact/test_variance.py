@@ -5,6 +5,7 @@ import pytest
 
 import gpasql
 from helpers import reference
+from helpers.runs import fitted_runs
 from helpers.samples import (
     arrays,
     bump,
@@ -48,10 +49,10 @@ def test_standard_errors_with_several_covariates(dims, degree):
 @pytest.mark.parametrize("options", [{}, {"degree": 1, "weights": "w"}])
 def test_bands_cover_the_mean_when_noise_varies(options):
     at, hits = np.linspace(0.03, 0.97, 48), []
-    for seed in range(40):
-        x = np.random.default_rng(seed).random(20_000)
-        frame = curve(seed=seed, x=x, noise=0.3 + 2 * x)
-        band = gpasql.fit(frame, "x", "y", bandwidth=0.008, **options).interval(at)
+    places = (np.random.default_rng(seed).random(20_000) for seed in range(40))
+    frames = (curve(seed=seed, x=x, noise=0.3 + 2 * x) for seed, x in enumerate(places))
+    for model in fitted_runs(frames, bandwidth=0.008, **options):
+        band = model.interval(at)
         hits.append((band["lower"].to_numpy() <= bump(at)) & (bump(at) <= band["upper"].to_numpy()))
     hits = np.array(hits)
     assert all(0.93 <= part.mean() <= 0.97 for part in np.array_split(hits, 2, axis=1))

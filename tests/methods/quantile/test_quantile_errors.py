@@ -7,6 +7,7 @@ from scipy import stats
 
 import gpasql
 from helpers import reference
+from helpers.runs import fitted_runs
 from helpers.samples import arrays, curve
 
 
@@ -37,12 +38,14 @@ def test_a_quantiles_error_under_auto_is_the_means_times_the_textbook_factor(tau
 
 @pytest.mark.parametrize(("tau", "law"), [(0.5, stats.norm), (0.1, stats.lognorm(1))])
 def test_a_local_linear_quantiles_error_is_its_spread_over_samples(tau, law):
-    at, estimates, errors = [0.01, 0.3, 0.5, 0.7, 0.99], [], []
-    for seed in range(60):
+    def draw(seed):
         rng = np.random.default_rng(seed)
         x = rng.random(2000)
-        frame = pl.DataFrame({"x": x, "y": 3 * x + law.rvs(size=2000, random_state=rng)})
-        band = gpasql.fit(frame, "x", "y", quantile=tau, degree=1, bandwidth=0.15).interval(at)
+        return pl.DataFrame({"x": x, "y": 3 * x + law.rvs(size=2000, random_state=rng)})
+
+    at, estimates, errors = [0.01, 0.3, 0.5, 0.7, 0.99], [], []
+    for model in fitted_runs(map(draw, range(60)), quantile=tau, degree=1, bandwidth=0.15):
+        band = model.interval(at)
         estimates.append(band["estimate"])
         errors.append(band["se"])
     ratios = np.std(estimates, axis=0) / np.mean(errors, axis=0)
