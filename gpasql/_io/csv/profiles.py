@@ -59,11 +59,16 @@ def read_as(name: str, reading: str, sign: str) -> pl.Expr:
 
 def profiles_of(table: pl.LazyFrame, signs: dict[str, str]) -> dict[str, Profile]:
     """Try every reading on the first rows, and the survivors on all rows."""
-    general = {
-        name: [r for r in (NUMBERS if sign else READINGS) if r != PLAIN]
-        for name, sign in signs.items()
-    }
-    early = _tested(table.head(_SAMPLE_ROWS), general, signs)
+    head, numbers = table.head(_SAMPLE_ROWS), [r for r in NUMBERS if r != PLAIN]
+    early = _tested(head, dict.fromkeys(signs, numbers), signs)
+    # Dates have dozens of forms, so they are tried only on columns that show no numbers.
+    others = [
+        name
+        for name, profile in early.items()
+        if not signs[name] and (not profile.fits or profile.example is None)
+    ]
+    every = [r for r in READINGS if r != PLAIN]
+    early |= _tested(head, dict.fromkeys(others, every), signs)
     profiles = {name: profile for name, profile in early.items() if not profile.fits}
     # Where the first rows leave no doubt about the decimal mark, one cheap reading may settle it.
     likely = {
