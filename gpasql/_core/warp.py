@@ -16,22 +16,26 @@ class Warp(NamedTuple):
     centre: Any = 0.0
     scale: Any = 0.0
 
+    @property
+    def is_straight(self) -> bool:
+        return not np.count_nonzero(self.scale)
+
     def __call__(self, x: Floats) -> Floats:
-        if not np.any(self.scale):
+        if self.is_straight:
             return x
         with np.errstate(all="ignore"):
             standard = np.clip((x - self.centre) / self.scale, -1e300, 1e300)
         return np.where(self.scale, np.arcsinh(standard), x)
 
     def inverse(self, t: Floats) -> Floats:
-        if not np.any(self.scale):
+        if self.is_straight:
             return t
         with np.errstate(all="ignore"):
             return np.where(self.scale, self.centre + self.scale * np.sinh(t), t)
 
     def stretch(self, x: Floats) -> Floats:
         """dx/dt: the length in x's units of one unit of t."""
-        if not np.any(self.scale):
+        if self.is_straight:
             return np.ones_like(x)
         return np.where(self.scale, np.hypot(x - self.centre, self.scale), 1.0)
 

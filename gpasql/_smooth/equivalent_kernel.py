@@ -210,11 +210,18 @@ def sparse_nodes(curve: Curve, per_bandwidth: int = MANY_NODES) -> Floats:
 
 def thinned(curve: Curve, x: Floats, per_bandwidth: int = MANY_NODES) -> Floats:
     """A few of some sorted places to each bandwidth, with those beside any long step."""
-    h = curve.near(x, np.where(curve.bandwidths() > 0, curve.bandwidths(), np.nan))
-    steps = np.nan_to_num(np.diff(x) / h[1:] * per_bandwidth, nan=1.0)
-    stretch = np.append(0, np.cumsum(np.minimum(steps, 1))).astype(np.int64)
-    before_long_step = np.flatnonzero(np.append(steps, 1) >= 1)
-    return np.asarray(x[np.union1d(runs.starts(stretch), before_long_step)])
+    stretch, steps = stretches(curve, x, per_bandwidth)
+    is_kept = np.append(steps, 1) >= 1
+    is_kept[runs.starts(stretch)] = True
+    return np.asarray(x[is_kept])
+
+
+def stretches(curve: Curve, x: Floats, per_bandwidth: int) -> tuple[Ints, Floats]:
+    """Cuts sorted places into so many runs to a bandwidth. Also gives their steps, in runs."""
+    h = curve.bandwidths()
+    h = curve.near(x, np.where(h > 0, h, np.nan))
+    steps = np.fmin((x[1:] - x[:-1]) / h[1:] * per_bandwidth, 1)
+    return np.append(0, np.cumsum(steps)).astype(np.int64), steps
 
 
 def smoothed(

@@ -84,8 +84,10 @@ class BinPlan:
 
     def place(self, number: Ints, curve: Ints, share: float) -> Floats:
         """The x at some share of the way through each bin."""
+        inside = self.axis.place(np.minimum(number, self.size + 1) + (share - 1.0), curve)
+        if not self.ties:
+            return inside
         tie = np.array([np.nan, *self.ties])[np.maximum(number - self.size - 1, 0)]
-        inside = self.axis.place(np.minimum(number, self.size + 1) - 1 + share, curve)
         return np.where(np.isnan(tie), inside, tie)
 
     def number(self, x: Floats, curve: Ints) -> Ints:

@@ -80,7 +80,8 @@ class Bins(NamedTuple):
 def bins_along(table: pl.DataFrame, axis: int = 0) -> tuple[Bins, Ints]:
     """One covariate's bins, whatever further keys a table has; and the bin of each of its rows."""
     names = ("curve", f"bin{axis}", f"x{axis}", f"low{axis}", f"high{axis}", "n", "w")
-    order = runs.in_order(table["curve"].to_numpy(), table[f"bin{axis}"].to_numpy())
+    keys = table["curve"].to_numpy(), table[f"bin{axis}"].to_numpy()
+    order = slice(None) if runs.is_in_order(*keys) else runs.in_order(*keys)
     curve, number, x, low, high, rows, weight = (table[name].to_numpy()[order] for name in names)
     run = runs.numbered(curve, number)
     first, bin_weight = runs.starts(run), runs.total(run, weight)

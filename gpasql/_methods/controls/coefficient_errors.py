@@ -12,16 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from gpasql._core import runs
 from gpasql._core.arrays import Bools, Floats, Ints
 from gpasql._core.curve import ToOverall
 from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
 from gpasql._methods.controls.products import Products
 from gpasql._methods.controls.robinson import Robinson
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.equivalent_kernel import FEW_NODES, sparse_nodes
+from gpasql._smooth.equivalent_kernel import FEW_NODES, sparse_nodes, stretches
+from gpasql._sums.bin_table import Bins
 
 #: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
 FEWEST = 10
+# For d, bins are joined up to so many at a time, while these numbers of them are left.
+_MOST_JOINED, _BINS_PER_BANDWIDTH, _FEWEST_BINS = 8, 8, 64
 
 
 class Errors(NamedTuple):
@@ -72,7 +76,7 @@ def with_coefficients_error(
         return np.asarray(((away @ covariance) * away).sum(axis=1))
 
     at = sparse_nodes(curve, FEW_NODES)
-    away = draft.weights.applied(at, bins, sums, derivative)
+    away = draft.weights.applied(at, *_joined(draft, bins, sums), derivative)
     at, away = (values[~np.isnan(away.sum(axis=1))] for values in (at, away))
     on_grid, warp = np.full(curve.points, np.nan), curve.warp(0)
     if len(at):
@@ -88,6 +92,21 @@ def with_coefficients_error(
     masses = masses._replace(se=np.sqrt(masses.se**2 + at_masses))
     draft = replace(draft, curve=replace(curve, masses=masses, to_overall=to_overall))
     return draft.holding(se=np.sqrt(curve.values["se"] ** 2 + on_grid))
+
+
+def _joined(draft: Draft, bins: Bins, sums: Floats) -> tuple[Bins, Floats]:
+    """With a few bins taken as one, wherever a window holds so many that they weigh alike."""
+    assert draft.weights is not None
+    number = np.arange(len(bins.x))
+    stretch, _ = stretches(draft.curve, bins.x, _BINS_PER_BANDWIDTH)
+    stays_apart = np.where(np.isin(bins.x, draft.weights.apart), number, -1)
+    count = np.clip(len(number) // _FEWEST_BINS, 1, _MOST_JOINED)
+    first = runs.starts(runs.numbered(stretch, stays_apart, number // count))
+    weight, rows, sums = (np.add.reduceat(v, first) for v in (bins.weight, bins.rows, sums))
+    # Measuring from the first keeps the place of a single bin exact.
+    offsets = bins.x - np.repeat(bins.x[first], np.diff(first, append=len(number)))
+    x = bins.x[first] + np.add.reduceat(bins.weight * offsets, first) / weight
+    return Bins.at(x, weight, rows), sums
 
 
 def _sandwich(fit: Robinson, meat: Floats) -> Errors:

@@ -9,6 +9,7 @@ import gpasql
 from gpasql import GpaError, GpaWarning
 from gpasql._core import limits
 from helpers import reference
+from helpers.runs import fitted_runs
 from helpers.samples import FLIGHTS, arrays, bump, covered, curve, with_mass
 
 AT = np.linspace(0.05, 0.95, 19)
@@ -170,10 +171,9 @@ def test_bins_for_folds_widen_before_a_fit_is_refused(monkeypatch):
 @pytest.mark.parametrize("bandwidth", [0.03, "auto"])
 def test_clustered_bands_cover(bandwidth):
     hits = []
-    for seed in range(30):
-        band = gpasql.fit(
-            own_curves(200, 100, seed), "x", "y", bandwidth=bandwidth, cluster="user"
-        ).interval(AT)
+    frames = (own_curves(200, 100, seed) for seed in range(30))
+    for model in fitted_runs(frames, bandwidth=bandwidth, cluster="user"):
+        band = model.interval(AT)
         hits.append((band["lower"].to_numpy() <= bump(AT)) & (bump(AT) <= band["upper"].to_numpy()))
     assert 0.92 <= np.mean(hits) <= 0.99
 
