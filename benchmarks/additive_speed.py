@@ -69,7 +69,7 @@ def at_scale(folder: Path) -> Iterator[Row]:
         partial(fit, "y"),
         partial(fit, "event", link="logit"),
     )
-    least, plain, logit = race(*jobs, rounds=1)
+    least, plain, logit = race(*jobs, rounds=3)
     yield ratio("1e8 rows, uniform", plain, "scan floor", least, 8)
     yield ratio("with the logit", logit, "without", plain, 3)
     yield "peak MB", "", *against(peak(f"gpasql.additive({str(folder)!r}, {SIX}, 'y')"), 600, ".0f")

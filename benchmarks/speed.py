@@ -1,6 +1,6 @@
 """Speed and memory, each beside a yardstick from the same run. Needs 10 GB of temporary disk.
 
-Run: python -m benchmarks.speed [fit questions text predict surface small cluster]
+Run: python -m benchmarks.speed [fit questions text predict surface small cluster start]
 """
 
 import shutil
@@ -37,12 +37,17 @@ def floor(folder: Path) -> None:
     duckdb.sql(f"SELECT sum(x), sum(y) FROM '{folder}/*.parquet'").fetchall()
 
 
-def counted(folder: Path, x: str) -> None:
-    """The least that a fit's query can do: it finds each row's bin of x, and sums nothing in it."""
+def as_gpasql_reads(sql: str) -> None:
     with duckdb.connect() as con:
         con.execute("SET perfect_ht_threshold = 18; SET async_threads = 0")
-        bin_ = f"floor(8192 * {x})::USMALLINT"
-        con.sql(f"SELECT {bin_}, count(y) FROM '{folder}/*.parquet' GROUP BY ALL").fetchall()
+        con.execute("SET disable_parquet_prefetching = true")
+        con.sql(sql).fetchall()
+
+
+def counted(folder: Path, x: str) -> None:
+    """The least that a fit's query can do: it finds each row's bin of x, and sums nothing in it."""
+    bin_ = f"floor(8192 * {x})::USMALLINT"
+    as_gpasql_reads(f"SELECT {bin_}, count(y) FROM '{folder}/*.parquet' GROUP BY ALL")
 
 
 def memory(what: str, code: str, most: float) -> Row:
@@ -76,9 +81,10 @@ def fit(root: Path) -> Iterator[Row]:
         "default, log-normal x": (skewed, {}, 1.6),
         "default, log-normal x in sorted files": (in_order, {}, 1.6),
     }
-    scan, skewed_scan, bare, skewed_bare, plain, part, *times = race(
+    scan, skewed_scan, tuned, bare, skewed_bare, plain, part, *times = race(
         lambda: floor(large),
         lambda: floor(skewed),
+        lambda: as_gpasql_reads(f"SELECT sum(x), sum(y) FROM '{large}/*.parquet'"),
         lambda: counted(large, "x"),
         lambda: counted(skewed, "(ln(x) / 16 + 0.5)"),
         lambda: gpasql.fit(large, "x", "y"),
@@ -89,6 +95,7 @@ def fit(root: Path) -> Iterator[Row]:
     yield ratio("plain", plain, "the same of 1e7 rows", part, 11)
     yield ratio('`"auto"`', times[0], "scan floor", scan, 2)
     yield ratio('`"auto"`, log-normal x', times[1], "scan floor", skewed_scan, 3)
+    yield ratio("the floor's sums under gpasql's settings", tuned, "scan floor", scan)
     yield ratio("a bare count by 8,192 bins of x", bare, "scan floor", scan)
     yield ratio("the same by bins of ln x", skewed_bare, "scan floor", skewed_scan)
     for (name, (_, _, most)), seconds in zip(others.items(), times, strict=True):

@@ -85,10 +85,11 @@ def scan_means(rows: Rows, options: Options, known: Extent | None = None) -> Bin
         return Request(sums, rows.folds(), {"y": lookup.less("y", "centre", extent.centre)})
 
     def counts(extent: Extent) -> list[Floats]:
-        """Two bins to a cell, so that none is left empty. A surface can afford only one, and so
-        can thousands of curves."""
+        """Two bins to a cell, so that none is left empty. A surface can afford only one. So can
+        thousands of curves, and a large table's one curve if folds split its bins."""
         cells = cells_for(extent.rows, dims, options)
-        is_affordable = dims == 1 and cells.sum() <= budget.SMOOTH.shared
+        is_split = rows.is_clustered and not rows.groups and extent.usable > survey.LARGE_TABLE
+        is_affordable = dims == 1 and cells.sum() <= budget.SMOOTH.shared and not is_split
         return [cells.astype(np.float64) * (2 if is_affordable else 1)] * dims
 
     scanned = scan_bins(rows, options, Job(rows.x, counts, request), known)
