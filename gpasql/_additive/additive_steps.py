@@ -124,7 +124,7 @@ def _refined(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFram
 def _one_stage(rows: Rows, link: Link, terms: list[DesignTerm], drawn: pl.DataFrame) -> _Stage:
     """Fit the sample, correct that fit with sums over all rows, and check it against those."""
     sample = Sample.of(terms, scan_sample.topped_up(rows, terms, drawn), rows.exposure)
-    scan = scan_residuals.ResidualScan(rows, terms, link).scores
+    scan = scan_residuals.ResidualScan(rows, terms, link, sample.misjudges_bins).scores
     newton = Newton(terms, sample, link, free_columns(terms, sample))
     solution = newton.solve(scan, rows.is_clustered)
     separated = separation(terms, sample, link, solution)

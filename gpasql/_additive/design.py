@@ -20,6 +20,10 @@ from gpasql._core.threads import in_parallel
 
 # The entries of so many rows stay in the processor's cache.
 _ROWS_AT_ONCE = 2**16
+# Twice through the terms brings every margin to within a fraction of a percent.
+_RAKES = 2
+# With this many rows of a bin, a sample has its weight to within a tenth.
+_WELL_SAMPLED = 100
 
 
 class TermMatrix(NamedTuple):
@@ -27,15 +31,16 @@ class TermMatrix(NamedTuple):
 
     columns: slice
     by_key: Entries
-    #: Each row's key. On a straight line, every row has its own.
+    #: Each row's key. On a straight line, which has no bins, every row has its own.
     keys: Ints
+    has_bins: bool = True
 
     @classmethod
     def of(cls, term: DesignTerm, columns: slice, drawn: pl.DataFrame) -> Self:
         if isinstance(term, LineTerm):
             standard = (drawn[term.column].to_numpy() - term.centre) / term.scale
             first = np.zeros(drawn.height, np.int64)
-            return cls(columns, Entries(first, [standard], first), np.arange(drawn.height))
+            return cls(columns, Entries(first, [standard], first), np.arange(drawn.height), False)
         return cls(columns, term.entries(term.every_key()), term.keys_of(drawn))
 
     @property
@@ -84,6 +89,14 @@ class Design:
     def sums(self, values: Floats) -> Floats:
         """Xᵀ values."""
         return np.concatenate([[values.sum()], *(term.sums(values) for term in self.terms)])
+
+    def raked(self, values: Floats, totals: list[Floats]) -> Floats:
+        """Scaled so that they add up to given totals, in the bins of each term that has some."""
+        binned, raked = [term for term in self.terms if term.has_bins], values.copy()
+        for _ in range(_RAKES):
+            for term, exact in zip(binned, totals, strict=True):
+                raked *= term.at_rows(runs.ratio(exact, term.bin_totals(raked)))
+        return raked
 
     def variances(self, covariance: Floats, rows: slice) -> Floats:
         """xᵀ V x, for a few of the rows."""
@@ -166,6 +179,13 @@ class Sample:
     def gram(self) -> Floats:
         """Xᵀ diag(w) X, as the sample has it for all rows."""
         return self.design.gram(self.weight * self.stands_for)
+
+    @property
+    def misjudges_bins(self) -> bool:
+        """Whether some bin, such as a rare level, rests on few rows that were drawn by chance."""
+        by_chance = (self.rarity > 1).astype(np.float64)
+        counts = (term.bin_totals(by_chance) for term in self.design.terms if term.has_bins)
+        return any(((count > 0) & (count < _WELL_SAMPLED)).any() for count in counts)
 
     def squares(self, residuals: Floats) -> Floats:
         """The mean of r² over what each row stands for."""

@@ -5,7 +5,8 @@
 
 P holds the curves' penalties, φ P allows for the bias of smoothing, and M is the meat of
 `sandwich.py`. Only Xᵀ r decides where the steps end, so that alone is summed over all rows,
-by each term's own bins. H comes from a sample, whose error only slows the steps.
+by each term's own bins. H comes from a sample, whose error only slows the steps. Where some bins
+have few of its rows, it is raked to their exact Σ W.
 """
 
 from collections.abc import Callable
@@ -31,6 +32,8 @@ _MOST_STEPS, _MOST_PASSES, _CHOOSING = 60, 20, 12
 _SAFE_STEP = 1.0
 # Steps end once their expected error is under this share of a standard error: overall, and by bin.
 _CLOSE, _CLOSE_ANYWHERE = 0.1, 0.3
+# Chance never misjudges a bin by this factor, but a W of nearly 0 could.
+_MOST_RAKED = 8
 # A change in φ by under this share hardly moves λ.
 _SLIGHT = 0.2
 # Under a link, the prior variances that keep separation finite: of a level or line, and of a node.
@@ -69,6 +72,8 @@ class Newton:
         self._design, self._rows = sample.design, float(sample.stands_for.sum())
         self._counted = sample.weight * sample.stands_for
         self._is_binary = link.domain == (0, 1) and sample.is_binary
+        #: The rows that each stands for in H.
+        self._stands_for = sample.stands_for
         self._theta = np.zeros(self._design.size)
         mean = (self._counted @ sample.y) / (self._counted @ sample.exposure)
         if mean in link.domain:  # a sample may lack the rare events that the whole has
@@ -105,6 +110,8 @@ class Newton:
         inverse = self._fit_the_sample()
         for passes in range(1, _MOST_PASSES + 1):
             scores = scan(self._theta)
+            if scores.weights:
+                self._rake(scores.weights)
             noise = self._noise(scores.total_squares, self._rows)
             fit = sandwich.SampleFit(self._weights, self._residuals, noise, self._freedom)
             meat = self._of_free(sandwich.meat(self._terms, self._sample, fit, scores))
@@ -131,6 +138,13 @@ class Newton:
                 break
         return inverse
 
+    def _rake(self, exact: list[Floats]) -> None:
+        """A level's sampled rows could stand for half of its own, and its steps would diverge."""
+        weights = self._weights * self._sample.stands_for
+        factors = runs.ratio(self._design.raked(weights, exact), weights, 1.0)
+        self._stands_for = self._sample.stands_for * np.clip(factors, 1 / _MOST_RAKED, _MOST_RAKED)
+        self._information = self._gram()
+
     def _is_last(self, step: Floats, inverse: Floats, noise: float) -> bool:
         """A step errs as the sample's H does; and under a link, by half its square."""
         sample = self._sample
@@ -152,7 +166,7 @@ class Newton:
         return sample.weight * self._link.slope(mean), sample.weight * (sample.y - mean)
 
     def _gram(self) -> Floats:
-        return self._of_free(self._design.gram(self._weights * self._sample.stands_for))
+        return self._of_free(self._design.gram(self._weights * self._stands_for))
 
     def _of_free(self, matrix: Floats) -> Floats:
         return matrix[np.ix_(self._free, self._free)]
@@ -253,6 +267,7 @@ class Newton:
         for whole, part in zip(covariances, (of_free, for_tests), strict=True):
             whole[np.ix_(self._free, self._free)] = part
         influence = inverse @ self._before_step
+        raking = self._stands_for / self._sample.stands_for
         return Solution(
             free=self._free,
             coefficients=self._theta,
@@ -262,9 +277,9 @@ class Newton:
             test_freedom=self._whole(
                 2 * np.diag(influence) - (influence * influence.T).sum(axis=1)
             ),
-            weight=self._design.sums(self._weights * self._sample.stands_for),
+            weight=self._design.sums(self._weights * self._stands_for),
             row_weights=self._weights,
-            last_change=self._weights * self._design.times(self._whole(step)),
+            last_change=self._weights * self._design.times(self._whole(step)) * raking,
             noise=usual,
             dispersion=scores.pearson / max(self._rows - self._freedom, 1),
             last=scores,

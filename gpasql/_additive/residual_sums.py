@@ -35,3 +35,5 @@ class ResidualSums(NamedTuple):
     #: By the number of each term that is a curve.
     by_step: dict[int, StepResiduals]
     folds: FoldResiduals | None = None
+    #: Σ W in the bins of each curve and factor, if that was asked for.
+    weights: list[Floats] | None = None

@@ -14,12 +14,10 @@ import numpy as np
 from gpasql._additive.design import Sample
 from gpasql._additive.reml import Roughness
 from gpasql._additive.residual_sums import ResidualSums
-from gpasql._additive.terms import DesignTerm, FactorTerm, LineTerm
+from gpasql._additive.terms import DesignTerm, FactorTerm
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
 
-# Twice through the terms brings every margin to within a fraction of a percent.
-_RAKES = 2
 # A curve whose rows happen to have no noise is still taken to have this share of the usual.
 _LEAST_NOISE = 1e-3
 
@@ -36,7 +34,7 @@ class SampleFit(NamedTuple):
 def meat(terms: list[DesignTerm], sample: Sample, fit: SampleFit, scores: ResidualSums) -> Floats:
     absorbed = fit.noise * fit.weights * sample.stands_for * _leverage(terms, sample, fit)
     if scores.folds is None:
-        return sample.design.gram(_raked_squares(terms, sample, fit, scores) + absorbed)
+        return sample.design.gram(_raked_squares(sample, fit, scores) + absorbed)
     by_fold, weight, _ = scores.folds
     centred = by_fold - np.outer(weight / weight.sum(), by_fold.sum(axis=0))
     correction = len(weight) / max(len(weight) - 1, 1)
@@ -57,18 +55,11 @@ def noise_by_curve(
     return np.array(noises)
 
 
-def _raked_squares(
-    terms: list[DesignTerm], sample: Sample, fit: SampleFit, scores: ResidualSums
-) -> Floats:
+def _raked_squares(sample: Sample, fit: SampleFit, scores: ResidualSums) -> Floats:
     # A thin sample's own squares are too few to trust where events are rare or tails are heavy.
     share, expected = 1 / sample.rarity, fit.noise * fit.weights
     squares = (share * sample.squares(fit.residuals) + (1 - share) * expected) * sample.stands_for
-    each = zip(terms, sample.design.terms, strict=True)
-    binned = [matrix for term, matrix in each if not isinstance(term, LineTerm)]
-    for _ in range(_RAKES):
-        for matrix, exact in zip(binned, scores.squares, strict=True):
-            squares *= matrix.at_rows(runs.ratio(exact, matrix.bin_totals(squares)))
-    return np.asarray(squares)
+    return sample.design.raked(squares, scores.squares)
 
 
 def _leverage(terms: list[DesignTerm], sample: Sample, fit: SampleFit) -> Floats:

@@ -36,6 +36,8 @@ class ResidualScan:
     rows: Rows
     terms: list[DesignTerm]
     link: Link
+    #: Whether to sum W too, which costs a tenth of the scan.
+    with_weights: bool
 
     def scores(self, coefficients: Floats) -> ResidualSums:
         table = summed(self.rows, self._request(coefficients))
@@ -47,7 +49,7 @@ class ResidualScan:
 
         whole = by() if not self._keyed else by("key" + self._keyed[0].name, *few_folds)
         score, squares = [whole.select(pl.sum("r")).to_numpy()[0]], []
-        by_step = {}
+        by_step, weights = {}, []
         for number, term in enumerate(self.terms):
             if isinstance(term, LineTerm):
                 score.append(whole.select(pl.sum(f"r{term.column}")).to_numpy()[0])
@@ -56,6 +58,8 @@ class ResidualScan:
             entries = term.entries(by_key[f"key{term.name}"].to_numpy())
             score.append(column_sums(entries, by_key["r"].to_numpy(), term.size))
             squares.append(runs.total(entries.bin, by_key["rr"].to_numpy(), term.size))
+            if self.with_weights:
+                weights.append(runs.total(entries.bin, by_key["slope"].to_numpy(), term.size))
             if isinstance(term, CurveTerm):
                 own = by_key.filter(pl.col(f"key{term.name}") != term.elsewhere)
                 by_step[number] = _by_step(own, f"key{term.name}")
@@ -63,7 +67,9 @@ class ResidualScan:
         if self.rows.is_clustered:
             folds = self._by_fold(by("fold"), [by("fold", f"node{t.name}") for t in self._keyed])
         total, pearson = (float(whole[name].sum()) for name in ("rr", self._pearson))
-        return ResidualSums(np.concatenate(score), squares, total, pearson, by_step, folds)
+        return ResidualSums(
+            np.concatenate(score), squares, total, pearson, by_step, folds, weights or None
+        )
 
     @property
     def _pearson(self) -> str:
@@ -98,6 +104,9 @@ class ResidualScan:
         values["mu"] = mean.text
         if self._pearson != "rr":
             sums["pearson"] = total(f"{square} / ({self.link.slope(SqlTerm('mu'))} + 1e-300)")
+        if self.with_weights:
+            slope = [] if self.link is IDENTITY else [f"({self.link.slope(SqlTerm('mu'))})"]
+            sums["slope"] = self.rows.moment(["w", *slope] if self.rows.is_weighted else slope)
         keys = {f"key{term.name}": f"key{term.name}" for term in self._keyed}
         sets = [[name] for name in keys]
         if self.rows.is_clustered:

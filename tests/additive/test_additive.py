@@ -78,16 +78,27 @@ def test_a_sample_only_steers_the_fit(link, monkeypatch, here):
     assert model.to_dict()["passes"] > 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_rare_level_is_corrected_as_closely_as_the_rest(seed, monkeypatch):
-    """The sample has a few dozen of its rows, too many to be topped up and too few to weigh it."""
-    rng, size = np.random.default_rng(seed), 400_000
-    level = np.where(rng.random(size) < 0.01, rng.integers(1, 9, size), 0)
-    frame = pl.DataFrame({"g": level.astype(str), "y": rng.standard_normal(size)})
+@pytest.mark.parametrize("link", ["identity", "log"])
+@pytest.mark.parametrize("levels", [8, 150])
+def test_rare_levels_are_corrected_as_closely_as_the_rest(levels, link, monkeypatch):
+    """The sample has some 20 rows of each: too many to be topped up, and too few to weigh it."""
+    rng, size = np.random.default_rng(0), 400_000
+    level = np.where(rng.random(size) < levels / 1000, rng.integers(levels, size=size) + 1, 0)
+    frame = pl.DataFrame({"g": level, "y": rng.poisson(5, size)})
     sample_only(monkeypatch, 20_000)
     means = frame.group_by("g").agg(pl.mean("y"), se=pl.std("y") / pl.len().sqrt())
-    misses = gpasql.additive(frame, ["g"], "y").interval(means)["estimate"] - means["y"]
-    assert (misses.abs() < 0.6 * means["se"]).all()  # twice the error that may be expected
+    model = gpasql.additive(frame, ["g"], "y", factors="g", link=link)
+    band = model.interval(means)
+    assert ((band["estimate"] - means["y"]).abs() < 0.1 * means["se"]).all()
+    np.testing.assert_allclose(band["se"], means["se"], rtol=0.02)
+    assert model.to_dict()["passes"] <= 3
+
+
+def test_products_may_be_taken_a_few_rows_at_a_time(monkeypatch):
+    frame = rows(n=5000)
+    whole = fit(frame).interval(frame[:99])
+    monkeypatch.setattr("gpasql._additive.design._ROWS_AT_ONCE", 1)
+    np.testing.assert_allclose(fit(frame).interval(frame[:99]), whole, rtol=1e-6, atol=1e-8)
 
 
 def test_terms_are_centred_models_and_one_with_no_effect_is_flat():

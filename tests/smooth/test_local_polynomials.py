@@ -158,3 +158,11 @@ def test_the_score_and_the_error_have_their_own_names():
     assert error > 1.1 * score
     assert f"error       {error:.4g} (leave-one-out RMSE)" in model.summary()
     assert f"cv score    {score:.4g} (the same without the tails of x" in model.summary()
+
+
+def test_a_long_series_may_be_summed_in_blocks(monkeypatch):
+    x, y = arrays(frame := curve(3000))
+    monkeypatch.setattr("gpasql._smooth.window_sums._AT_ONCE", 1000)
+    grid = gpasql.fit(frame, "x", "y", bandwidth=0.02, degree=1).grid[::23]
+    expected = [reference.shares(x, at, 0.02, degree=1) @ y for at in grid["x"]]
+    np.testing.assert_allclose(grid["estimate"], expected, atol=1e-9)

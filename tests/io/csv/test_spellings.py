@@ -179,3 +179,8 @@ def test_formats_that_are_not_read_are_named(here):
     ):
         with pytest.raises(GpaError, match=message):
             gpasql.fit(name, "x", "y")
+
+
+def test_dates_that_follow_a_thousand_blanks(here):
+    found = read(here, "x,y\n" + ",0\n" * 1200 + "2024-03-10,1\n2024-03-11,2\n")
+    assert found == ([datetime(2024, 3, 10), datetime(2024, 3, 11)], [1, 2], 2)

@@ -10,7 +10,7 @@ from gpasql import GpaError, GpaWarning
 from gpasql._core import limits
 from helpers import reference
 from helpers.runs import fitted_runs
-from helpers.samples import FLIGHTS, arrays, bump, covered, curve, with_mass
+from helpers.samples import FLIGHTS, arrays, assert_close_curves, bump, covered, curve, with_mass
 
 AT = np.linspace(0.05, 0.95, 19)
 
@@ -226,3 +226,12 @@ def test_a_cluster_with_much_leverage_counts_for_more():
         scores, leverage = np.bincount(user, shares * residual), np.bincount(user, shares)
         ratios.append(se / np.sqrt(np.sum(scores**2 / (1 - leverage))))
     assert np.median(ratios) == pytest.approx(1, abs=0.02)
+
+
+def test_a_large_tables_fewer_bins_hardly_move_the_curve(monkeypatch):
+    frame = own_curves(400, 250)
+    usual = gpasql.fit(frame, "x", "y", bandwidth="auto", cluster="user")
+    monkeypatch.setattr("gpasql._scan.survey.LARGE_TABLE", 1000)
+    large = gpasql.fit(frame, "x", "y", bandwidth="auto", cluster="user")
+    assert_close_curves(large, usual, AT, most=0.05)
+    np.testing.assert_allclose(large.interval(AT)["se"], usual.interval(AT)["se"], rtol=0.01)

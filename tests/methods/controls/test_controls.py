@@ -260,3 +260,17 @@ def test_the_curve_carries_the_error_of_the_coefficients():
     own = reference.standard_error(x, y - beta * z, at, 0.05, degree=1)
     away = reference.estimate(x, z, at, 0.05, degree=1) - z.mean()
     np.testing.assert_allclose(model.interval(at)["se"], np.hypot(own, away * beta_se), rtol=0.04)
+
+
+@pytest.mark.parametrize("bandwidth", [0.1, "auto"])
+def test_joining_bins_hardly_changes_the_error_that_controls_add(bandwidth, monkeypatch):
+    """The control is nearly a function of x, so its error is most of the curve's."""
+    frame = curve(20_000)
+    z = np.sin(9 * frame["x"]) + (frame["x"] > 0.5) + 0.02 * (frame["w"] - 1.75)
+    frame = frame.with_columns(z=z)
+    plain = gpasql.fit(frame, "x", "y", bandwidth=bandwidth).interval(AT)["se"]
+    joined = gpasql.fit(frame, "x", "y", bandwidth=bandwidth, controls="z").interval(AT)["se"]
+    monkeypatch.setattr("gpasql._methods.controls.coefficient_errors._MOST_JOINED", 1)
+    apart = gpasql.fit(frame, "x", "y", bandwidth=bandwidth, controls="z").interval(AT)["se"]
+    assert (apart / plain).median() > 2
+    np.testing.assert_allclose(joined, apart, rtol=0.01)
