@@ -64,16 +64,16 @@ def _checked(
     term, columns = terms[number], term_columns(terms)[number]
     assert isinstance(term, CurveTerm)
     key, sums, squares = solution.last.by_step[number]
-    interval, matrix = term.entries(key).first, sample.design.terms[number]
-    by_interval = matrix.bin_totals(sample.stands_for)
+    (interval, _, bin_of), matrix = term.entries(key), sample.design.terms[number]
+    by_bin = matrix.bin_totals(sample.stands_for)
 
     def by_step(values: Floats) -> Floats:
         return matrix.key_totals(values * sample.stands_for)[key]
 
     def usual(values: Floats) -> Floats:
-        """By step, the mean over the rows of its interval."""
+        """By step, the mean over the rows of its bin."""
         total = matrix.bin_totals(values * sample.stands_for)
-        return runs.ratio(total, by_interval, total.sum() / by_interval.sum())[interval]
+        return runs.ratio(total, by_bin, total.sum() / by_bin.sum())[bin_of]
 
     # The scan came before Newton's last step, which the sample makes up for.
     rows = np.maximum(matrix.key_totals(sample.stands_for)[key], 1)

@@ -22,8 +22,8 @@ from gpasql._core.threads import in_parallel
 _ROWS_AT_ONCE = 2**16
 # Twice through the terms brings every margin to within a fraction of a percent.
 _RAKES = 2
-# With this many rows of a bin, a sample has its weight to within a tenth.
-_WELL_SAMPLED = 100
+#: A sample may misjudge a weight by this share. A standard error is then off by as much.
+TOLERATED = 0.02
 
 
 class TermMatrix(NamedTuple):
@@ -55,10 +55,16 @@ class TermMatrix(NamedTuple):
         return runs.total(self.keys, values, len(self.by_key.first))
 
     def bin_totals(self, values: Floats) -> Floats:
-        return runs.total(self.by_key.bin, self.key_totals(values), self.size)
+        return runs.total(self.by_key.bin, self.key_totals(values), self.size + 1)
 
     def at_rows(self, by_bin: Floats) -> Floats:
         return by_bin.take(self.by_key.bin).take(self.keys)
+
+    def felt(self, values: Floats) -> Floats:
+        """Totals as its coefficients feel them: by bin or, on a line, by each row's leverage."""
+        if self.has_bins:
+            return self.bin_totals(values)
+        return np.array([values @ self.by_key.values[0] ** 2])
 
     def times(self, coefficients: Floats) -> Floats:
         """Its part of X coefficients, given those of all terms."""
@@ -89,14 +95,6 @@ class Design:
     def sums(self, values: Floats) -> Floats:
         """Xᵀ values."""
         return np.concatenate([[values.sum()], *(term.sums(values) for term in self.terms)])
-
-    def raked(self, values: Floats, totals: list[Floats]) -> Floats:
-        """Scaled so that they add up to given totals, in the bins of each term that has some."""
-        binned, raked = [term for term in self.terms if term.has_bins], values.copy()
-        for _ in range(_RAKES):
-            for term, exact in zip(binned, totals, strict=True):
-                raked *= term.at_rows(runs.ratio(exact, term.bin_totals(raked)))
-        return raked
 
     def variances(self, covariance: Floats, rows: slice) -> Floats:
         """xᵀ V x, for a few of the rows."""
@@ -182,10 +180,28 @@ class Sample:
 
     @property
     def misjudges_bins(self) -> bool:
-        """Whether some bin, such as a rare level, rests on few rows that were drawn by chance."""
-        by_chance = (self.rarity > 1).astype(np.float64)
-        counts = (term.bin_totals(by_chance) for term in self.design.terms if term.has_bins)
-        return any(((count > 0) & (count < _WELL_SAMPLED)).any() for count in counts)
+        """Whether it leaves the weight of some bin in doubt, such as that of a rare level."""
+        weights = self.weight * self.exposure * self.stands_for
+        variances = weights**2 * (1 - 1 / self.rarity)
+        return any(
+            (term.bin_totals(variances) > (TOLERATED * term.bin_totals(weights)) ** 2).any()
+            for term in self.design.terms
+            if term.has_bins
+        )
+
+    def raked(self, values: Floats, totals: list[Floats]) -> Floats:
+        """Scaled to add up to given totals, in the bins of each term that has some.
+
+        The rows that were certain to be drawn stand only for themselves, and stay as they are.
+        """
+        by_chance = values * (self.rarity > 1)
+        certain, binned = values - by_chance, [t for t in self.design.terms if t.has_bins]
+        each = zip(binned, totals, strict=True)
+        left = [np.maximum(total - term.bin_totals(certain), 0) for term, total in each]
+        for _ in range(_RAKES):
+            for term, total in zip(binned, left, strict=True):
+                by_chance *= term.at_rows(runs.ratio(total, term.bin_totals(by_chance)))
+        return np.asarray(certain + by_chance)
 
     def squares(self, residuals: Floats) -> Floats:
         """The mean of r² over what each row stands for."""

@@ -138,7 +138,9 @@ def as_curve(
         / max(solution.freedom[columns].sum(), 1)
         * term.warp.stretch(x)
     )
-    counts = matrix.sums(sample.stands_for)
+    counts, (interval, shares, _) = matrix.sums(sample.stands_for), matrix.by_key
+    by_key = matrix.key_totals(sample.stands_for) * sum(shares)
+    by_interval = runs.total(interval, by_key, term.intervals)
     se = np.sqrt(np.abs(np.diag(solution.covariance)[columns]))
     return Curve(
         low=(term.low,),
@@ -153,7 +155,7 @@ def as_curve(
         warps=(term.warp,) if term.warp.scale else (),
         dots=_dots(term, check, estimate, solution.freedom[columns].sum()),
         masses=_at_values(term, check, estimate, solution.covariance[columns, columns]),
-        bars=Bars(x[:-1], x[1:], matrix.bin_totals(sample.stands_for)[:-1]),
+        bars=Bars(x[:-1], x[1:], by_interval),
     )
 
 

@@ -141,7 +141,7 @@ class Newton:
     def _rake(self, exact: list[Floats]) -> None:
         """A level's sampled rows could stand for half of its own, and its steps would diverge."""
         weights = self._weights * self._sample.stands_for
-        factors = runs.ratio(self._design.raked(weights, exact), weights, 1.0)
+        factors = runs.ratio(self._sample.raked(weights, exact), weights, 1.0)
         self._stands_for = self._sample.stands_for * np.clip(factors, 1 / _MOST_RAKED, _MOST_RAKED)
         self._information = self._gram()
 
@@ -153,7 +153,7 @@ class Newton:
         error = (weights * self._design.times(self._whole(step))) ** 2 * (1 - 1 / sample.rarity)
         overall = error.sum() / weights.sum() / noise
         in_worst_bin = max(
-            runs.ratio(term.bin_totals(error), noise * term.bin_totals(weights)).max()
+            runs.ratio(term.felt(error), noise * term.felt(weights)).max()
             for term in self._design.terms
         )
         from_link = (step**2 / 2) ** 2 / (noise * np.diag(inverse)) * (self._link is not IDENTITY)

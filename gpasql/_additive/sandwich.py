@@ -59,7 +59,7 @@ def _raked_squares(sample: Sample, fit: SampleFit, scores: ResidualSums) -> Floa
     # A thin sample's own squares are too few to trust where events are rare or tails are heavy.
     share, expected = 1 / sample.rarity, fit.noise * fit.weights
     squares = (share * sample.squares(fit.residuals) + (1 - share) * expected) * sample.stands_for
-    return sample.design.raked(squares, scores.squares)
+    return sample.raked(squares, scores.squares)
 
 
 def _leverage(terms: list[DesignTerm], sample: Sample, fit: SampleFit) -> Floats:

@@ -57,9 +57,9 @@ class ResidualScan:
             by_key = by(f"key{term.name}", *few_folds)
             entries = term.entries(by_key[f"key{term.name}"].to_numpy())
             score.append(column_sums(entries, by_key["r"].to_numpy(), term.size))
-            squares.append(runs.total(entries.bin, by_key["rr"].to_numpy(), term.size))
+            squares.append(runs.total(entries.bin, by_key["rr"].to_numpy(), term.size + 1))
             if self.with_weights:
-                weights.append(runs.total(entries.bin, by_key["slope"].to_numpy(), term.size))
+                weights.append(runs.total(entries.bin, by_key["slope"].to_numpy(), term.size + 1))
             if isinstance(term, CurveTerm):
                 own = by_key.filter(pl.col(f"key{term.name}") != term.elsewhere)
                 by_step[number] = _by_step(own, f"key{term.name}")

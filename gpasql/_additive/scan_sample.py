@@ -1,11 +1,13 @@
 """The scans that prepare an additive fit: a survey, and a bounded sample that steers the fit."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
+from gpasql._additive.design import TOLERATED
 from gpasql._additive.links import IDENTITY, Link
 from gpasql._additive.scan_residuals import key_sql, looked_up
 from gpasql._additive.terms import CurveTerm, DesignTerm, KeyedTerm, LineTerm
@@ -50,9 +52,14 @@ def typical(drawn: pl.DataFrame) -> pl.DataFrame:
 
 def topped_up(rows: Rows, terms: Sequence[DesignTerm], drawn: pl.DataFrame) -> pl.DataFrame:
     """The sample with more of the rows in its thin bins, such as tails and rare levels."""
-    keyed, rate = [term for term in terms if not isinstance(term, LineTerm)], drawn["rate"][0]
+    rate, sources = drawn["rate"][0], rows.binding.columns
     while rate < 1:
-        thin = [_Thin.of(term, drawn, rows.binding.columns) for term in keyed]
+        thin = [
+            _Thin.of_line(term, drawn, sources, rate)
+            if isinstance(term, LineTerm)
+            else _Thin.of(term, drawn, sources)
+            for term in terms
+        ]
         if not (count := sum(each.bins for each in thin)):
             break
         rate = min(1.0, rate * max(_DENSER, _TOPPED_UP / (_THIN * count)))
@@ -74,7 +81,7 @@ class _Thin(NamedTuple):
         of_key = term.entries(term.every_key()).bin
         of_row = of_key.take(term.keys_of(drawn))
         held = np.bincount(of_row, minlength=of_key.max() + 1)
-        is_thin = held < _THIN
+        is_thin = (held < _THIN) & (np.bincount(of_key) > 0)
         count = int(is_thin.sum())
         condition = f"{looked_up(is_thin[of_key].astype(float), key_sql(term, sources))} = 1"
         if not isinstance(term, CurveTerm) or term.within or is_thin.all():
@@ -91,6 +98,29 @@ class _Thin(NamedTuple):
         if (is_thin | is_bulk).all():
             return cls(count, beyond, is_beyond)
         return cls(count, f"(({beyond}) AND {condition})", is_beyond & is_thin[of_row])
+
+    @classmethod
+    def of_line(
+        cls, term: LineTerm, drawn: pl.DataFrame, sources: Mapping[str, str], rate: float
+    ) -> Self:
+        """A line has no bins. Its far rows are thin if they leave Σ x² in doubt."""
+        distance, rarity = (
+            np.abs(drawn[term.column].to_numpy() - term.centre),
+            drawn["rarity"].to_numpy(),
+        )
+        farthest = max(abs(end - term.centre) for end in term.ends)
+        stands_for = rarity * (drawn["copies"].to_numpy() if "copies" in drawn else 1)
+        squares = stands_for * (distance / farthest) ** 2
+        # About 1 / rate rows lie beyond all that were drawn, and may be as far out as any.
+        unseen = (distance.max() < farthest) / rate
+        doubt = np.sqrt(squares**2 @ (1 - 1 / rarity)) + unseen
+
+        count = min(round(TOLERATED**-2), drawn.height // 2)
+        near = np.partition(distance, -count - 1)[-count - 1]
+        is_thin = doubt > TOLERATED * squares.sum() and near < farthest
+        centre, most = map(write_sql.double, (term.centre, near))
+        condition = f"abs(({sources[term.column]}) - {centre}) > {most}"
+        return cls(is_thin * math.ceil(count / _THIN), condition, distance > near)
 
 
 def _drawn(rows: Rows, rate: float, condition: str) -> pl.DataFrame:

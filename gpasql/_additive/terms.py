@@ -39,7 +39,8 @@ class Entries(NamedTuple):
 
     first: Ints
     values: list[Floats]
-    #: Each row's interval or level. The rows that a curve is not for share one more.
+    #: Each row's interval or level; or its value, where a curve has a node for each. The rows that
+    #: a curve is not for share one more. So there is at most one more bin than columns.
     bin: Ints
 
 
@@ -193,12 +194,11 @@ class CurveTerm:
         t = self.place(keys)
         index = np.minimum(t.astype(np.int64), self.intervals - 1)
         u = t - index
+        bins = np.rint(t).astype(np.int64) if self.has_node_for_each_value else index
         if not self.within:
-            return Entries(index, [1 - u, u], index)
+            return Entries(index, [1 - u, u], bins)
         inside = keys != self.elsewhere
-        return Entries(
-            index, [(1 - u) * inside, u * inside], np.where(inside, index, self.intervals)
-        )
+        return Entries(index, [(1 - u) * inside, u * inside], np.where(inside, bins, self.size))
 
     def every_key(self) -> Ints:
         return np.arange((self.elsewhere if self.within else self.intervals * STEPS) + 1)

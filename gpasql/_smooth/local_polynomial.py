@@ -168,9 +168,8 @@ def invert(
         part = polynomial[0] * scales[k]
         first_row = [*(a + part * b for a, b in zip(first_row, polynomial, strict=True)), part]
         if k + 1 == count or sum(terms[k + 1]) > sum(term):  # a degree is complete
-            degree[regular & (quadratic_form(first_row, squared, terms) < MOST_VARIANCE)] = sum(
-                term
-            )
+            is_steady = quadratic_form(first_row, squared, terms) < MOST_VARIANCE
+            degree[regular & is_steady] = sum(term)
 
     inverse = np.empty((count, count, *weight.shape))
     inverse[0, 0] = share

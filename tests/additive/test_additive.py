@@ -94,6 +94,34 @@ def test_rare_levels_are_corrected_as_closely_as_the_rest(levels, link, monkeypa
     assert model.to_dict()["passes"] <= 3
 
 
+@pytest.mark.parametrize("role", ["x", "linear"])
+@pytest.mark.parametrize("share", [1e-4, 2e-3])
+def test_a_rare_flag_has_its_effect_and_its_error(role, share, monkeypatch):
+    """The first sample has no flagged row, or some 20."""
+    rng, size = np.random.default_rng(0), 130_000
+    flag = (rng.random(size) < share) * 1.0
+    frame = pl.DataFrame({"flag": flag, "a": rng.random(size), "y": flag + rng.normal(size=size)})
+    terms = {"x": ["a", "flag"]} if role == "x" else {"x": "a", "linear": "flag"}
+    assert_sample_is_enough(frame, terms, monkeypatch)
+
+
+def test_a_line_with_a_long_tail_has_its_slope_and_its_error(monkeypatch):
+    rng, size = np.random.default_rng(0), 130_000
+    z = rng.lognormal(0, 2, size)
+    frame = pl.DataFrame({"z": z, "a": rng.random(size), "y": z / 1000 + rng.normal(size=size)})
+    # One row holds a third of Σ z², and its residual is from before Newton's last step.
+    assert_sample_is_enough(frame, {"x": "a", "linear": "z"}, monkeypatch, within=0.05)
+
+
+def assert_sample_is_enough(frame, terms, monkeypatch, within=0.02):
+    """A small sample gives the last coefficient as one of all the rows does."""
+    _, estimate, se = gpasql.additive(frame, y="y", **terms).coefficients.row(-1)
+    sample_only(monkeypatch, 10_000)
+    _, found, error = gpasql.additive(frame, y="y", **terms).coefficients.row(-1)
+    assert found == pytest.approx(estimate, abs=0.1 * se)
+    assert error == pytest.approx(se, rel=within)
+
+
 def test_products_may_be_taken_a_few_rows_at_a_time(monkeypatch):
     frame = rows(n=5000)
     whole = fit(frame).interval(frame[:99])
