@@ -18,6 +18,7 @@ from gpasql._additive.terms import (
     STEPS,
     CurveTerm,
     DesignTerm,
+    column_sums,
     raising,
     term_columns,
 )
@@ -138,9 +139,10 @@ def as_curve(
         / max(solution.freedom[columns].sum(), 1)
         * term.warp.stretch(x)
     )
-    counts, (interval, shares, _) = matrix.sums(sample.stands_for), matrix.by_key
-    by_key = matrix.key_totals(sample.stands_for) * sum(shares)
-    by_interval = runs.total(interval, by_key, term.intervals)
+    entries, rows_by_key = matrix.by_key, matrix.key_totals(sample.stands_for)
+    counts = column_sums(entries, rows_by_key, term.size)
+    # The rows of other levels have no share in any column.
+    by_interval = runs.total(entries.first, rows_by_key * sum(entries.values), term.intervals)
     se = np.sqrt(np.abs(np.diag(solution.covariance)[columns]))
     return Curve(
         low=(term.low,),

@@ -34,6 +34,6 @@ class ResidualSums(NamedTuple):
     pearson: float
     #: By the number of each term that is a curve.
     by_step: dict[int, StepResiduals]
+    #: Σ W in the bins of each curve and factor. Empty unless that was asked for.
+    weights: list[Floats]
     folds: FoldResiduals | None = None
-    #: Σ W in the bins of each curve and factor, if that was asked for.
-    weights: list[Floats] | None = None

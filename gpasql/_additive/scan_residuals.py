@@ -67,9 +67,7 @@ class ResidualScan:
         if self.rows.is_clustered:
             folds = self._by_fold(by("fold"), [by("fold", f"node{t.name}") for t in self._keyed])
         total, pearson = (float(whole[name].sum()) for name in ("rr", self._pearson))
-        return ResidualSums(
-            np.concatenate(score), squares, total, pearson, by_step, folds, weights or None
-        )
+        return ResidualSums(np.concatenate(score), squares, total, pearson, by_step, weights, folds)
 
     @property
     def _pearson(self) -> str:

@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8
 _lock, _limit, _fits = threading.Lock(), ExitStack(), list[object]()
+_controller = cache(ThreadpoolController)
 
 
 @contextmanager
@@ -39,7 +40,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @cache
 def _blas(per_thread: bool) -> ThreadpoolController:
-    libraries = ThreadpoolController().select(user_api="blas")
+    libraries = _controller().select(user_api="blas")
     chosen = [
         library["filepath"]
         for library in libraries.info()

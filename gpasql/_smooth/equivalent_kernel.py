@@ -210,13 +210,13 @@ def sparse_nodes(curve: Curve, per_bandwidth: int = MANY_NODES) -> Floats:
 
 def thinned(curve: Curve, x: Floats, per_bandwidth: int = MANY_NODES) -> Floats:
     """A few of some sorted places to each bandwidth, with those beside any long step."""
-    stretch, steps = stretches(curve, x, per_bandwidth)
+    run, steps = runs_by_bandwidth(curve, x, per_bandwidth)
     is_kept = np.append(steps, 1) >= 1
-    is_kept[runs.starts(stretch)] = True
+    is_kept[runs.starts(run)] = True
     return np.asarray(x[is_kept])
 
 
-def stretches(curve: Curve, x: Floats, per_bandwidth: int) -> tuple[Ints, Floats]:
+def runs_by_bandwidth(curve: Curve, x: Floats, per_bandwidth: int) -> tuple[Ints, Floats]:
     """Cuts sorted places into so many runs to a bandwidth. Also gives their steps, in runs."""
     h = curve.bandwidths()
     h = curve.near(x, np.where(h > 0, h, np.nan))

@@ -22,15 +22,19 @@ class Logarithm(NamedTuple):
     centre: Floats
     scale: Floats
 
+    @property
+    def is_straight(self) -> bool:
+        return not np.count_nonzero(self.scale)
+
     def __call__(self, x: Floats) -> Floats:
-        if not np.any(self.scale):
+        if self.is_straight:
             return x
         with np.errstate(all="ignore"):
             octaves = np.log2(np.maximum(np.abs(x - self.centre), self.scale)) - np.log2(self.scale)
             return np.where(self.scale, np.sign(x - self.centre) * octaves, x)
 
     def inverse(self, t: Floats) -> Floats:
-        if not np.any(self.scale):
+        if self.is_straight:
             return t
         with np.errstate(all="ignore"):
             distance = np.exp2(np.abs(t) + np.log2(self.scale))
@@ -54,7 +58,7 @@ class Axis:
 
     @property
     def _in_effect(self) -> Warp | Logarithm | None:
-        return self.warp if self.warp and np.any(self.warp.scale) else None
+        return None if self.warp is None or self.warp.is_straight else self.warp
 
     def measure(self, x: Floats, member: Ints | int) -> Floats:
         """t, for values of x that each belong to a given member of the batch."""

@@ -137,7 +137,7 @@ def test_each_thread_gets_its_openmp_limit_back(monkeypatch):
 
     blas, seen, both = OpenMpBlas(), [], threading.Barrier(2)
     controller = ThreadpoolController._from_controllers([blas])
-    monkeypatch.setattr(threads, "ThreadpoolController", lambda: controller)
+    monkeypatch.setattr(threads, "_controller", lambda: controller)
     monkeypatch.setattr(threads, "_blas", threads._blas.__wrapped__)  # without its cache
 
     def fit():

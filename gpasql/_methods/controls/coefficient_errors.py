@@ -19,7 +19,7 @@ from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
 from gpasql._methods.controls.products import Products
 from gpasql._methods.controls.robinson import Robinson
 from gpasql._smooth.draft import Draft
-from gpasql._smooth.equivalent_kernel import FEW_NODES, sparse_nodes, stretches
+from gpasql._smooth.equivalent_kernel import FEW_NODES, runs_by_bandwidth, sparse_nodes
 from gpasql._sums.bin_table import Bins
 
 #: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
@@ -98,10 +98,10 @@ def _joined(draft: Draft, bins: Bins, sums: Floats) -> tuple[Bins, Floats]:
     """With a few bins taken as one, wherever a window holds so many that they weigh alike."""
     assert draft.weights is not None
     number = np.arange(len(bins.x))
-    stretch, _ = stretches(draft.curve, bins.x, _BINS_PER_BANDWIDTH)
+    run, _ = runs_by_bandwidth(draft.curve, bins.x, _BINS_PER_BANDWIDTH)
     stays_apart = np.where(np.isin(bins.x, draft.weights.apart), number, -1)
     count = np.clip(len(number) // _FEWEST_BINS, 1, _MOST_JOINED)
-    first = runs.starts(runs.numbered(stretch, stays_apart, number // count))
+    first = runs.starts(runs.numbered(run, stays_apart, number // count))
     weight, rows, sums = (np.add.reduceat(v, first) for v in (bins.weight, bins.rows, sums))
     # Measuring from the first keeps the place of a single bin exact.
     offsets = bins.x - np.repeat(bins.x[first], np.diff(first, append=len(number)))
