@@ -5,8 +5,8 @@ from pathlib import Path as _Path
 from gpasql._core import collector as _collector
 
 with _collector.paused():
-    from gpasql._additive.additive_model import AdditiveModel
     from gpasql._additive.arguments import additive
+    from gpasql._additive.model.additive_model import AdditiveModel
     from gpasql._api import namespaces as _namespaces  # noqa: F401 (registers `gpa` with Polars)
     from gpasql._api import old_pickles as _old_pickles
     from gpasql._api.evaluate import evaluate

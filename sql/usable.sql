@@ -1,4 +1,5 @@
 WITH $observations
-SELECT *
+SELECT
+    $columns
 FROM observations
 WHERE $usable

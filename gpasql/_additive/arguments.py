@@ -7,8 +7,8 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from gpasql._additive.additive_model import AdditiveModel
-from gpasql._additive.links import LINKS
+from gpasql._additive.model.additive_model import AdditiveModel
+from gpasql._additive.terms.links import LINKS
 from gpasql._core import limits
 from gpasql._core.errors import GpaError
 from gpasql._core.options import OUTSIDE, Length, choice, period_of
@@ -106,7 +106,7 @@ def additive(
     references = by_column(reference, "reference", "{'store': 17}")
     # As in `fit`, these load only now.
     from gpasql._additive.additive_steps import fit_additive
-    from gpasql._additive.layout_steps import Wishes
+    from gpasql._additive.scans.layout_steps import Wishes
 
     with open_rows(source, variables, connection, client) as rows:
         rows = rows.wrapped(periods)

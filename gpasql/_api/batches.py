@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import polars as pl
 import pyarrow as pa
 
-from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.model.additive_model import AdditiveModel
 from gpasql._core.errors import GpaError
 from gpasql._core.progress import report
 from gpasql._core.units import described, shown_places

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpasql._additive.additive_model import AdditiveModel
-from gpasql._additive.links import IDENTITY, LINKS, Link
+from gpasql._additive.model.additive_model import AdditiveModel
+from gpasql._additive.terms.links import IDENTITY, LINKS, Link
 from gpasql._api.batches import Inputs, batches, stand_ins
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError

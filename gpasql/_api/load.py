@@ -1,6 +1,6 @@
 """`gpasql.load`: opens what `save` wrote."""
 
-from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.model.additive_model import AdditiveModel
 from gpasql._core import storage
 from gpasql._core.storage import PathLike
 from gpasql._model.model import Model

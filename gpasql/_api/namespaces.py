@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from gpasql._additive.additive_model import AdditiveModel
-from gpasql._additive.predictor import Additive
+from gpasql._additive.model.additive_model import AdditiveModel
+from gpasql._additive.model.predictor import Additive
 from gpasql._api.fit import fit
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Term, Terms, literal_column, numbered

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from gpasql._additive.predictor import Additive
+from gpasql._additive.model.predictor import Additive
 from gpasql._core import keys, units
 from gpasql._core.arrays import Bools
 from gpasql._predict.in_numpy import NUMPY

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.model.additive_model import AdditiveModel
 from gpasql._core.arrays import Floats, Ints
 from gpasql._core.storage import Saveable
 from gpasql._core.variables import numbered

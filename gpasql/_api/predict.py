@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from gpasql._additive.additive_model import AdditiveModel
+from gpasql._additive.model.additive_model import AdditiveModel
 from gpasql._api.batches import Inputs, batches
 from gpasql._api.nulls import Nulls
 from gpasql._core.errors import warn

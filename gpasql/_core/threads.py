@@ -4,6 +4,7 @@ BLAS threads spin while they wait. With another fit on the same cores, each then
 """
 
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -56,3 +57,35 @@ def in_parallel(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         yield from pool.map(one_blas_thread()(job), items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def shared_out(
+    job: Callable[[Iterator[Item]], Result], items: Iterable[Item], threads: int
+) -> list[Result]:
+    """Run a job on some threads, each of which takes the next item when it is ready for one.
+
+    This thread draws the items, and only a few ahead. No item may be None.
+    """
+    threads = min(threads, _MOST_THREADS)
+    if threads == 1:
+        return [one_blas_thread()(job)(iter(items))]
+    waiting = queue.Queue[Item | None](threads)
+
+    @one_blas_thread()
+    def work() -> Result:
+        own = iter(waiting.get, None)
+        try:
+            return job(own)
+        finally:  # a job that fails must not leave the queue full
+            for _ in own:
+                pass
+
+    with ThreadPoolExecutor(threads) as pool:
+        results = [pool.submit(work) for _ in range(threads)]
+        try:
+            for item in items:
+                waiting.put(item)
+        finally:
+            for _ in results:
+                waiting.put(None)
+    return [result.result() for result in results]

@@ -15,10 +15,12 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import SOURCE_CHANGED, GpaError, NoUsableRowError, listing, require
 from gpasql._core.recognise_spark import is_spark, is_spark_client
 from gpasql._core.variables import Variable, Variables, numbered
+from gpasql._engine import reducing
 from gpasql._engine.binding import Binding, group_names, regressor_names
 from gpasql._engine.combining import Combine, combined
 from gpasql._engine.opening import opened
 from gpasql._engine.reader import PARTITION, ROW
+from gpasql._engine.reducing import Reduce
 from gpasql._io.paths import as_patterns
 
 #: How many rows a fit looks at to guess its cells.
@@ -44,9 +46,12 @@ class Engine(Protocol):
     def files(self) -> Sequence[Footer]: ...
 
     def query(
-        self, sql: str, step: str, numbered: bool, combine: Combine
+        self, sql: str, step: str, numbered: bool, combine: Combine, reduce: Reduce | None = None
     ) -> Iterator[pl.DataFrame]:
-        """The result in parts, any of which it may `combine` on the way."""
+        """The result in parts, any of which it may `combine` on the way.
+
+        With `reduce`, each part holds the sums of the query's rows, and not those rows.
+        """
 
     def peek(self, sql: str) -> pl.DataFrame: ...
 
@@ -149,6 +154,13 @@ class Rows:
             self.scans.append(step)
             self._results[sql] = table.sort(order) if order else table
         return self._results[sql]
+
+    def reduced(self, sql: str, step: str, reduce: Reduce, length: int) -> Floats:
+        """So many sums, which `reduce` takes over all the rows of a query."""
+        parts = self.engine.query(sql, step, self.numbered, reducing.added, reduce)
+        totals = reducing.as_vector(combined(parts, reducing.added), length)
+        self.scans.append(step)
+        return totals
 
     @property
     def is_weighted(self) -> bool:

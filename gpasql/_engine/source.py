@@ -21,6 +21,7 @@ from gpasql._core.write_sql import identifier
 from gpasql._engine.binding import Binding, View, bind, is_number, is_whole
 from gpasql._engine.pruning import pruned
 from gpasql._engine.reader import PARTITION, ROW, FileSet
+from gpasql._engine.reducing import REDUCED_ROWS, Reduce, reduced
 from gpasql._io import database
 from gpasql._io.arrow import BATCH_ROWS, Stream
 from gpasql._io.database import Connection, Relation, explained
@@ -96,7 +97,12 @@ class Source:
         return replace(binding, casts=self.casts)
 
     def query(
-        self, sql: str, step: str, numbered: bool = False, combine: object = None
+        self,
+        sql: str,
+        step: str,
+        numbered: bool = False,
+        combine: object = None,
+        reduce: Reduce | None = None,
     ) -> Iterator[pl.DataFrame]:
         """Run a query that starts with WITH. One machine gives the result in one part."""
         private = None if self.is_borrowed else self.connection
@@ -104,10 +110,21 @@ class Source:
             database.expect_rows(private, sum(file.rows for file in self.files) or self.size)
         try:
             with self._turn(), database.watching(private, step):
-                result = self._relation(sql, numbered).pl()
+                if reduce is None:
+                    result = self._relation(sql, numbered).pl()
+                else:
+                    threads = database.thread_count(self.connection)
+                    result = reduced(reduce, self._batches(sql, numbered), threads)
         except duckdb.Error as error:
             raise self._failure(error, sql, numbered) from None
         yield result
+
+    def _batches(self, sql: str, numbered: bool) -> Iterator[pa.RecordBatch]:
+        try:
+            with self._relation(sql, numbered).to_arrow_reader(REDUCED_ROWS) as reader:
+                yield from reader
+        except (OSError, pa.ArrowException) as error:  # DuckDB's errors come through Arrow
+            raise self._failure(error, sql, numbered) from None
 
     def peek(self, sql: str) -> pl.DataFrame:
         """Run a query whose LIMIT lets it stop at the first rows."""

@@ -74,6 +74,13 @@ def expect_rows(connection: Connection, rows: float) -> None:
         connection.execute("SET SESSION perfect_ht_threshold = 18")
 
 
+def thread_count(connection: Connection | None) -> int:
+    """How many threads a query may use. A caller's relation does not say."""
+    if connection is None:
+        return os.cpu_count() or 1
+    return int(connection.sql("SELECT current_setting('threads')").fetchall()[0][0])
+
+
 def refuse_forks() -> None:
     """Polars' and DuckDB's threads do not survive a fork, and a fit would wait on them forever."""
     _users.add(os.getpid())

@@ -21,15 +21,19 @@ def differences(x: Floats, derivative: int, neighbours: int) -> Floats:
     return matrix
 
 
-def dependent(matrix: Floats, columns: Ints, least_left: float) -> dict[int, list[int]]:
-    """Cholesky's factorisation of some columns in order, passing over each that adds nothing."""
+def dependent(matrix: Floats, columns: Ints, least_left: float | Floats) -> dict[int, list[int]]:
+    """Cholesky's factorisation of some columns in order, passing over each that adds nothing.
+
+    `least_left` is the share of its square that a column must keep, for all or for each.
+    """
+    least = np.broadcast_to(least_left, len(matrix))
     scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
     correlations, factor = matrix / np.outer(scale, scale), np.zeros_like(matrix)
     kept: list[int] = []
     depends_on = {}
     for j in columns.tolist():
         left = correlations[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
-        if left[j] > least_left:
+        if left[j] > least[j]:
             factor[:, len(kept)] = left / np.sqrt(left[j])
             kept.append(j)
         else:

@@ -10,8 +10,7 @@ from sklearn.model_selection import cross_val_score
 
 import gpasql
 from gpasql import SQL, GpaError, GpaWarning
-from gpasql._additive import newton as estimator
-from gpasql._additive import scan_sample
+from gpasql._additive.solving import newton, reml
 from gpasql.sklearn import AdditiveRegressor
 from helpers.additive_rows import FAMILIES, INVERSES, fit, rows, sample_only
 from helpers.samples import split
@@ -19,9 +18,9 @@ from helpers.samples import split
 
 @pytest.mark.parametrize("link", FAMILIES)
 def test_at_fixed_smoothness_it_is_a_naive_penalised_solve(link, monkeypatch):
-    monkeypatch.setattr(estimator, "best_smoothness", lambda *_: np.array([300.0, 3000.0]))
-    monkeypatch.setattr(estimator, "doubt", lambda *_: 0)  # no smoothness is chosen
-    monkeypatch.setattr(estimator, "_CLOSE", 1e-5)
+    monkeypatch.setattr(reml, "best_smoothness", lambda *_: np.array([300.0, 3000.0]))
+    monkeypatch.setattr(reml, "_MOST_AVERAGED", -1)  # no smoothness is chosen
+    monkeypatch.setattr(newton, "_CLOSE", 1e-5)
     frame = rows(link)
     model, (y, w) = fit(frame, link, weights="w"), frame["y", "w"].to_numpy().T
     hats = [np.maximum(0, 1 - np.abs(frame[[n]].to_numpy() * 32 - np.arange(33))) for n in "ab"]
@@ -40,7 +39,7 @@ def test_at_fixed_smoothness_it_is_a_naive_penalised_solve(link, monkeypatch):
     np.testing.assert_allclose(model.predict(frame) * size, mean, rtol=tolerance, atol=tolerance)
 
     squares = (w * (y - mean)) ** 2
-    covariance = inverse @ (x.T * squares @ x + squares.sum() / slope.sum() * penalty) @ inverse
+    covariance = inverse @ (x.T * squares @ x + squares.sum() / slope.sum() * penalty / 2) @ inverse
     se = np.sqrt(((x @ covariance) * x).sum(axis=1)) * slope / w / size
     np.testing.assert_allclose(model.interval(frame)["se"], se, rtol=0.05)
 
@@ -125,7 +124,7 @@ def assert_sample_is_enough(frame, terms, monkeypatch, within=0.02):
 def test_products_may_be_taken_a_few_rows_at_a_time(monkeypatch):
     frame = rows(n=5000)
     whole = fit(frame).interval(frame[:99])
-    monkeypatch.setattr("gpasql._additive.design._ROWS_AT_ONCE", 1)
+    monkeypatch.setattr("gpasql._additive.scans.scan_rows.REDUCED_ROWS", 999)
     np.testing.assert_allclose(fit(frame).interval(frame[:99]), whole, rtol=1e-6, atol=1e-8)
 
 
@@ -264,8 +263,8 @@ def test_separation_nested_factors_and_no_convergence(monkeypatch):
     with pytest.warns(GpaWarning, match="follow from other factors"):
         nested = fit(frame, x=["g", SQL("g = '2'")])
     assert nested.coefficients["estimate"].null_count() == 1
-    monkeypatch.setattr(estimator, "_MOST_STEPS", 1)
-    monkeypatch.setattr(estimator, "_MOST_PASSES", 1)
+    monkeypatch.setattr(newton, "_MOST_STEPS", 1)
+    monkeypatch.setattr(newton, "_MOST_PASSES", 1)
     with pytest.raises(GpaError, match="did not converge"):
         gpasql.additive(frame, "a", SQL("a > 0.5"), link="logit")
 
@@ -311,24 +310,3 @@ def test_a_warning_if_clumps_are_too_far_apart_to_follow():
 def test_a_gap_does_not_set_the_scale_of_the_plot():
     model = gpasql.additive(rows(), SQL("a + 20 * (user % 2)"), "y")
     assert max(map(abs, model.plot().axes[0].get_ylim())) < 3
-
-
-def test_topping_up_draws_each_thin_row_once(monkeypatch):
-    """Thin tails, a thin gap and a rare level, of which the first sample has few rows."""
-    rng, drawn = np.random.default_rng(0), []
-    a = rng.standard_normal(60_000)
-    a = a[(np.abs(a - 1) > 0.2) | (rng.random(len(a)) < 0.01)]
-    level = np.where(rng.random(len(a)) < 0.0005, "rare", "usual")
-    frame = pl.DataFrame({"a": a, "g": level, "y": a + rng.standard_normal(len(a))})
-    topped_up = scan_sample.topped_up
-    sample_only(monkeypatch, 2000)
-    monkeypatch.setattr(
-        scan_sample, "topped_up", lambda *given: drawn.append(topped_up(*given)) or drawn[-1]
-    )
-    gpasql.additive(frame, ["a", "g"], "y")
-    sample = drawn[0].rename({"z1": "a", "z2": "g"})
-    assert sample["a"].is_unique().all()
-    assert sample.height < 6000
-    for is_thin in (pl.col("a").abs() > 3, (pl.col("a") - 1).abs() < 0.02, pl.col("g") == "rare"):
-        assert sample.filter(is_thin).height == frame.filter(is_thin).height > 0
-    assert sample["rarity"].sum() == pytest.approx(frame.height, rel=0.06)

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 
 import gpasql
-from gpasql._additive.links import LINKS, LOGIT
+from gpasql._additive.terms.links import LINKS, LOGIT
 from helpers.samples import curve
 
 # The logit in halves: the same model, with every coefficient half as large.

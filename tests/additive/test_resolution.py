@@ -1,5 +1,7 @@
 """An additive curve gets the intervals that its rows call for, and errors to match."""
 
+import logging
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -10,9 +12,9 @@ from scipy import special
 
 import gpasql
 from gpasql import SQL, GpaWarning
-from gpasql._additive import covariance
-from gpasql._additive.covariance import Covariance
-from helpers.samples import scans
+from gpasql._additive.model import covariance
+from gpasql._additive.model.covariance import Covariance
+from helpers.additive_rows import sample_only
 
 
 def cyclic(count, rows, seed=0):
@@ -88,8 +90,11 @@ def test_a_trend_does_not_swallow_its_season():
     assert band["se"].max() < 0.2
 
 
-def test_a_smooth_fit_takes_a_survey_and_one_scan(caplog):
-    assert len(scans(caplog, lambda: gpasql.additive(cyclic(1, 9000), ["x", "other"], "y"))) == 2
+def test_a_smooth_fit_takes_a_survey_a_sample_and_one_scan(caplog, monkeypatch):
+    sample_only(monkeypatch, 30_000)
+    with caplog.at_level(logging.DEBUG, "gpasql.sql"):
+        gpasql.additive(cyclic(1, 90_000), ["x", "other"], "y")
+    assert len(caplog.records) == 3
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import gpasql
-from gpasql._additive import scan_sample
+from gpasql._additive.scans import scan_sample
 
 FAMILIES = {
     "identity": sm.families.Gaussian,
@@ -39,5 +39,4 @@ def fit(frame, link="identity", x=("a", "g", "b"), **options):
 
 def sample_only(monkeypatch, size):
     """Have additive fits draw so many rows, as they would few of a large table's."""
-    monkeypatch.setattr(scan_sample, "_FEWEST_SAMPLED", size)
-    monkeypatch.setattr(scan_sample, "_MOST_SAMPLED", size)
+    monkeypatch.setattr(scan_sample, "_SAMPLED", size)

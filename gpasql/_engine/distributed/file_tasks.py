@@ -12,6 +12,7 @@ from gpasql._engine.binding import Binding
 from gpasql._engine.combining import Combine
 from gpasql._engine.distributed import worker
 from gpasql._engine.distributed.worker import Partition
+from gpasql._engine.reducing import Reduce
 from gpasql._io.files import parsed_keys
 from gpasql._io.parquet import File
 
@@ -32,9 +33,9 @@ class FileTasks(ABC):
         return [partition.file for partition in self.partitions]
 
     def query(
-        self, sql: str, step: str, numbered: bool, combine: Combine
+        self, sql: str, step: str, numbered: bool, combine: Combine, reduce: Reduce | None = None
     ) -> Iterator[pl.DataFrame]:
-        return self._query(sql, step, numbered, range(len(self.partitions)), combine)
+        return self._query(sql, step, numbered, range(len(self.partitions)), combine, reduce)
 
     def peek(self, sql: str) -> pl.DataFrame:
         """The first rows of the first partition that has any."""
@@ -78,6 +79,7 @@ class FileTasks(ABC):
         numbered: bool,
         numbers: Sequence[int],
         combine: Combine | None = None,
+        reduce: Reduce | None = None,
     ) -> Iterator[pl.DataFrame]:
         show(sql)
         variables, threads = self.binding.variables, self._threads()
@@ -89,7 +91,8 @@ class FileTasks(ABC):
                 key: (keys[key][0], {text: keys[key][1][text]})
                 for key, text in partition.file.added_keys
             }
-            return worker.query, partition, number, file_keys, self.binding, sql, numbered, threads
+            query = self.binding, sql, numbered, reduce
+            return worker.query, partition, number, file_keys, *query, threads
 
         self.sent += len(numbers) * len(sql.encode())
         for result in self._tables(job, step, numbers, combine):

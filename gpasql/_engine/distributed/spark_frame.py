@@ -19,6 +19,7 @@ from gpasql._core.variables import Variable, Variables
 from gpasql._engine.binding import View
 from gpasql._engine.combining import Combine
 from gpasql._engine.distributed import file_tasks, spark_session, worker
+from gpasql._engine.reducing import Reduce
 from gpasql._engine.source import Source
 from gpasql._io import database
 from gpasql._io.arrow import Stream, used_columns
@@ -79,13 +80,14 @@ class SparkFrame:
         ]
 
     def query(
-        self, sql: str, step: str, numbered: bool, combine: Combine
+        self, sql: str, step: str, numbered: bool, combine: Combine, reduce: Reduce | None = None
     ) -> Iterator[pl.DataFrame]:
         partitions = len(self.files)
         progress.report(step)
-        results = spark_session.merged(self._frame, self._task(sql, numbered), combine, partitions)
+        task = self._task(sql, numbered, reduce)
+        results = spark_session.merged(self._frame, task, combine, partitions)
         self._sent += partitions * len(sql.encode())
-        return self._read(results, sql, numbered)
+        return self._read(results, sql, numbered, reduce)
 
     def peek(self, sql: str) -> pl.DataFrame:
         with spark_session.explained():
@@ -104,16 +106,18 @@ class SparkFrame:
     def notes(self) -> list[str]:
         return [file_tasks.traffic("Spark", self._sent, self._received)]
 
-    def _task(self, sql: str, numbered: bool) -> spark_session.Task:
+    def _task(self, sql: str, numbered: bool, reduce: Reduce | None = None) -> spark_session.Task:
         file_tasks.show(sql)
-        return partial(_on_partition, self._schema, sql, numbered)
+        return partial(_on_partition, self._schema, sql, numbered, reduce)
 
-    def _read(self, results: list[bytes], sql: str, numbered: bool) -> Iterator[pl.DataFrame]:
+    def _read(
+        self, results: list[bytes], sql: str, numbered: bool, reduce: Reduce | None = None
+    ) -> Iterator[pl.DataFrame]:
         self._received += sum(map(len, results))
         yield from map(pl.read_ipc_stream, results)
         if not results:  # the columns are still needed
             with _source(self._schema, iter(())) as empty:
-                yield from empty.query(sql, "Scanning", numbered)
+                yield from empty.query(sql, "Scanning", numbered, reduce=reduce)
 
     def _column(self, variable: Variable) -> Any:
         """A measure in Spark's terms, if it is a plain column of numbers or dates."""
@@ -127,14 +131,18 @@ class SparkFrame:
 
 
 def _on_partition(
-    schema: pa.Schema, sql: str, numbered: bool, batches: Iterator[pa.RecordBatch]
+    schema: pa.Schema,
+    sql: str,
+    numbered: bool,
+    reduce: Reduce | None,
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[bytes]:
     """Runs on an executor."""
     task, first = TaskContext.get(), next(batches, None)
     assert task is not None
     if first is not None:
         with _source(schema, itertools.chain([first], batches), task) as source:
-            result = next(source.query(sql, "Scanning", numbered))
+            result = next(source.query(sql, "Scanning", numbered, reduce=reduce))
         if result.height:
             yield worker.packed(result)
 

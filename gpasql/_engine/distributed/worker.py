@@ -11,6 +11,7 @@ from gpasql._core.errors import GpaError, GpaWarning
 from gpasql._core.variables import Variables
 from gpasql._engine.binding import Binding
 from gpasql._engine.reader import FileSet
+from gpasql._engine.reducing import Reduce
 from gpasql._engine.source import Source
 from gpasql._io import database, hive, paths, tables
 from gpasql._io.files import footers, parsed_keys
@@ -75,6 +76,7 @@ def query(
     binding: Binding,
     sql: str,
     numbered: bool,
+    reduce: Reduce | None,
     threads: int,
 ) -> bytes:
     """Run a query on one partition, and return its result as Arrow bytes."""
@@ -82,7 +84,7 @@ def query(
     with database.private(threads) as connection:
         file_set = FileSet([partition.file], [number], keys, binding.variables)
         source = Source(connection, [file_set], casts=binding.casts)
-        result = next(source.query(sql, "Scanning", numbered))
+        result = next(source.query(sql, "Scanning", numbered, reduce=reduce))
     return packed(result)
 
 

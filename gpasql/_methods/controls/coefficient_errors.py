@@ -2,7 +2,7 @@
 
     Var β = bread⁻¹ meat bread⁻¹,    bread = Σ w z̃ z̃ᵀ,    meat = Σ w² e² z̃ z̃ᵀ
 
-With clusters, the meat sums the squares of each fold's Σ w e z̃. The curve is the smooth of
+That is `sandwich.py`, with folds for clusters if there are any. The curve is the smooth of
 y - (z - z̄)ᵀβ, so β adds dᵀ (Var β) d to its variance, with d = Σ lᵢ (zᵢ - z̄).
 """
 
@@ -18,12 +18,11 @@ from gpasql._core.curve import ToOverall
 from gpasql._methods.clustered.cluster_errors import numbered_folds, ranks
 from gpasql._methods.controls.products import Products
 from gpasql._methods.controls.robinson import Robinson
+from gpasql._smooth import sandwich
 from gpasql._smooth.draft import Draft
 from gpasql._smooth.equivalent_kernel import FEW_NODES, runs_by_bandwidth, sparse_nodes
 from gpasql._sums.bin_table import Bins
 
-#: A level with fewer rows, or fewer clusters, leaves too few residuals to show its own noise.
-FEWEST = 10
 # For d, bins are joined up to so many at a time, while these numbers of them are left.
 _MOST_JOINED, _BINS_PER_BANDWIDTH, _FEWEST_BINS = 8, 8, 64
 
@@ -38,13 +37,14 @@ class Errors(NamedTuple):
 def robust_errors(fit: Robinson, squared: Products) -> Errors:
     """From the fit's sums under the weights w² e²."""
     rows, weight = fit.bins.rows.sum(), fit.bins.weight.sum()
-    correction = rows / fit.residual_df if fit.residual_df > 1 else np.nan
-    meat = squared.about(fit.fitted)[np.ix_(fit.estimated, fit.estimated)]
-    errors = _sandwich(fit, meat * correction)
+    squares = squared.about(fit.fitted)[np.ix_(fit.estimated, fit.estimated)]
+    errors = _errors(fit, sandwich.meat_of_rows(squares, rows, fit.residual_df))
     # A thin level's error is at least what the noise of all rows would give it.
     usual = np.zeros(len(errors.se))
-    usual[fit.estimated] = np.diag(fit.inverse_bread) * squared.weight.sum() / weight * correction
-    is_thin = _is_thin(fit, np.diag(fit.products.cross) * rows / weight, FEWEST)
+    noise = sandwich.meat_of_rows(squared.weight.sum() / weight, rows, fit.residual_df)
+    usual[fit.estimated] = np.diag(fit.inverse_bread) * noise
+    counts = np.diag(fit.products.cross) * rows / weight
+    is_thin = _is_thin(fit, (counts > 0) & (counts < sandwich.FEWEST))
     return errors._replace(se=np.maximum(errors.se, np.sqrt(usual * is_thin)))
 
 
@@ -55,11 +55,9 @@ def clustered_errors(fit: Robinson, fold: pl.Series, place: Ints, total: Floats)
     sums = np.zeros((folds, columns + len(fit.fitted)))
     np.add.at(sums, (number, place), total)
     scores = (sums[:, :columns] - sums[:, columns:] @ fit.fitted)[:, fit.estimated]
-    correction = np.nan
-    if folds > 1 and fit.residual_df > 1:
-        correction = folds / (folds - 1) * (fit.bins.rows.sum() - 1) / fit.residual_df
-    errors = _sandwich(fit, scores.T @ scores * correction)
-    is_thin = _is_thin(fit, np.bincount(place, minlength=columns)[:columns], min(FEWEST, folds))
+    errors = _errors(fit, sandwich.meat_of_clusters(scores, fit.bins.rows.sum(), fit.residual_df))
+    counts = np.bincount(place, minlength=columns)[:columns]
+    is_thin = _is_thin(fit, (counts > 0) & sandwich.has_few_clusters(counts, folds))
     return errors._replace(se=np.where(is_thin, np.nan, errors.se))
 
 
@@ -109,14 +107,14 @@ def _joined(draft: Draft, bins: Bins, sums: Floats) -> tuple[Bins, Floats]:
     return Bins.at(x, weight, rows), sums
 
 
-def _sandwich(fit: Robinson, meat: Floats) -> Errors:
-    covariance = fit.inverse_bread @ meat @ fit.inverse_bread
+def _errors(fit: Robinson, meat: Floats) -> Errors:
+    covariance = sandwich.sandwich(fit.inverse_bread, meat)
     se = np.full(len(fit.effects), np.nan)
     se[fit.estimated] = np.sqrt(np.abs(np.diag(covariance)))
     return Errors(covariance, se)
 
 
-def _is_thin(fit: Robinson, counts: Floats | Ints, fewest: int) -> Bools:
-    """The levels whose count is too small, or whose reference level's is."""
-    is_small = (fit.factor >= 0) & (counts > 0) & (counts < fewest)
+def _is_thin(fit: Robinson, has_few: Bools) -> Bools:
+    """The levels that have too few rows or clusters, or whose reference level has."""
+    is_small = (fit.factor >= 0) & has_few
     return np.asarray(is_small | np.isin(fit.factor, fit.factor[is_small & ~fit.wanted]))

@@ -129,10 +129,12 @@ def _on_fine_enough_bins(rows: Rows, options: Options) -> tuple[Controls, Ints, 
         sizes = [1 + len(rows.numeric), *map(len, controls.levels)]
         factor = np.repeat(np.arange(len(sizes)) - 1, sizes)
         bins, count = controls.bins, len(controls.extent.rows)
-        noises = (Noise(uneven, rows.is_clustered, count) for uneven in controls.unevenness)
-        groups = zip(
-            bins.by_curve(), controls.products(), NarrowLine.by_curve(bins), noises, strict=True
+        noises = (
+            Noise(np.maximum(uneven, by_bin), rows.is_clustered, count)
+            for uneven, by_bin in zip(controls.unevenness, controls.weight_by_bin, strict=True)
         )
+        lines = NarrowLine.by_curve(bins, controls.unevenness)
+        groups = zip(bins.by_curve(), controls.products(), lines, noises, strict=True)
         fits = [
             robinson(its_bins, products, factor, options, line, noise)
             for its_bins, products, line, noise in counted("Fitting controls", groups, count)

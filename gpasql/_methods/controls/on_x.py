@@ -22,6 +22,8 @@ from gpasql._sums.segments import Segments, median_and_spread
 
 # β needs a small bias and not a smooth curve, so its bandwidth falls faster than N ** -0.2.
 _RATE = -0.3
+# Weights that are more uneven than this reduce N, but not below the second number.
+_MILD_WEIGHTS, _LEAST_WORTH = 2, 100
 # A window of under this many bins to either side is no better than their own means.
 _FEWEST_BINS = 2
 
@@ -56,7 +58,8 @@ class NarrowLine(NamedTuple):
     h: Floats
 
     @classmethod
-    def by_curve(cls, bins: Bins) -> list[Self]:
+    def by_curve(cls, bins: Bins, unevenness: Floats) -> list[Self]:
+        """`unevenness` is each curve's mean of w² over the square of its mean of w."""
         segments, segment = Segments.of(bins)
         t, h = segments.warp.take(segment)(bins.x), np.zeros(len(segment))
         # A value that holds many rows may be a point mass of any column, so it keeps its means.
@@ -65,7 +68,8 @@ class NarrowLine(NamedTuple):
         if is_smoothed.any():
             run, rows = runs.numbered(segment[is_smoothed]), bins.rows[is_smoothed]
             _, spread = median_and_spread(run, t[is_smoothed], rows)
-            h[is_smoothed] = (spread * runs.total(run, rows) ** _RATE)[run]
+            uneven = unevenness[bins.curve[is_smoothed][runs.starts(run)]]
+            h[is_smoothed] = (spread * _worth(runs.total(run, rows), uneven) ** _RATE)[run]
         ends = runs.starts(bins.curve)[1:]
         by_bin = np.where(is_smoothed, segment, -1), t, h
         return list(map(cls, *(np.split(values, ends) for values in by_bin)))
@@ -84,11 +88,18 @@ class NarrowLine(NamedTuple):
         return OnX(np.where(np.isnan(fitted), means, fitted), leverage)
 
 
+def _worth(rows: Floats, unevenness: Floats) -> Floats:
+    """N for the bandwidth. Under heavy weights the sandwich rests on a few rows, since it squares
+    them. In a narrow window each of those would fit itself, and hide its noise."""
+    reduced = rows / np.maximum(unevenness / _MILD_WEIGHTS, 1) ** 2
+    return np.maximum(reduced, np.minimum(rows, _LEAST_WORTH))
+
+
 class Noise(NamedTuple):
     """What the check of one curve's smooth must allow for."""
 
-    #: The mean of w² over the square of the mean of w.
-    unevenness: float
+    #: The mean of w² over the square of the mean of w; and more, in a bin that holds a heavy row.
+    unevenness: Floats
     is_clustered: bool
     #: How many curves are checked. One false alarm would have them all scanned again.
     curves: int

@@ -80,6 +80,19 @@ class Controls:
         )
         return rows * squared / weight**2
 
+    @property
+    def weight_by_bin(self) -> list[Floats]:
+        """For each curve's bins, Σ w² / Σ w, in units of the curve's mean weight."""
+        table, bins = self._scanned.table, self.bins
+        relative = np.ones(len(bins.x))
+        if self.rows.is_weighted:
+            weight, squared = (
+                runs.total(self._bin(table), table[n].to_numpy()) for n in ("w", "ww")
+            )
+            mean = runs.total(bins.curve, weight) / runs.total(bins.curve, bins.rows)
+            relative = squared / weight / mean[bins.curve]
+        return np.split(relative, runs.starts(bins.curve)[1:])
+
     def products(self) -> list[Products]:
         """Each curve's sums under the weights w."""
         return self._products(self._w, self._numeric, None, self._scanned.table)

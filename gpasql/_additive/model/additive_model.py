@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import polars as pl
 
-from gpasql._additive import additive_summary
-from gpasql._additive.additive_fit import AdditiveFit
-from gpasql._additive.links import LINKS
-from gpasql._additive.predictor import Additive
+from gpasql._additive.model import additive_summary
+from gpasql._additive.model.additive_fit import AdditiveFit
+from gpasql._additive.model.predictor import Additive
+from gpasql._additive.terms.links import LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError, require
 from gpasql._core.storage import PathLike
@@ -123,7 +123,7 @@ class AdditiveModel(Predicting):
         The arguments are as for `Model.plot`, and it too needs the extra `plot`.
         """
         require("matplotlib", "plot")
-        from gpasql._additive import additive_plot
+        from gpasql._additive.model import additive_plot
 
         return additive_plot.draw(self._fit, path, simultaneous, scale)
 

@@ -4,17 +4,16 @@ import base64
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
-from gpasql._additive.covariance import Covariance
-from gpasql._additive.deviance import Explained
-from gpasql._additive.links import LINKS
-from gpasql._additive.predictor import Additive, Part
-from gpasql._additive.term_tests import TermTest
-from gpasql._additive.terms import term_columns
+from gpasql._additive.inference.term_tests import TermTest
+from gpasql._additive.model.covariance import Covariance
+from gpasql._additive.model.predictor import Additive, Part
+from gpasql._additive.terms.design import term_columns
+from gpasql._additive.terms.links import LINKS
 from gpasql._core import keys, units
 from gpasql._core.arrays import Floats
 from gpasql._core.curve import COEFFICIENT_COLUMNS, Coefficient, Curve
@@ -25,6 +24,13 @@ from gpasql._model.fitted import Fitted
 from gpasql._predict.stencil import rule_for
 
 _COLUMNS = ("estimate", "se", "weight", "bandwidth")
+
+
+class Explained(NamedTuple):
+    """The share of the deviance. It has an error only in a file whose fit took it from a sample."""
+
+    share: float
+    se: float = 0.0
 
 
 @dataclass(frozen=True)

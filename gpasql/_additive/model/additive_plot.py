@@ -10,8 +10,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gpasql._additive.additive_fit import AdditiveFit, Effect
-from gpasql._additive.links import LINKS
+from gpasql._additive.model.additive_fit import AdditiveFit, Effect
+from gpasql._additive.terms.links import LINKS
 from gpasql._core.curve import natural
 from gpasql._core.options import choice
 from gpasql._core.storage import PathLike

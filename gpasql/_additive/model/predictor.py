@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from gpasql._additive.covariance import Covariance
-from gpasql._additive.links import IDENTITY, LINKS
+from gpasql._additive.model.covariance import Covariance
+from gpasql._additive.terms.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
 from gpasql._predict.stencil import (

@@ -4,9 +4,9 @@ from typing import Any
 
 import polars as pl
 
-from gpasql._additive.additive_fit import AdditiveFit, Effect
-from gpasql._additive.deviance import Explained
-from gpasql._additive.links import LINKS
+from gpasql._additive.inference.term_tests import error_df
+from gpasql._additive.model.additive_fit import AdditiveFit, Effect, Explained
+from gpasql._additive.terms.links import LINKS
 from gpasql._model.text import chart, words
 from gpasql._model.text.summary import aligned
 from gpasql._smooth.bands import critical_value
@@ -66,7 +66,9 @@ def _terms(fit: AdditiveFit) -> list[str]:
 def _coefficients(fit: AdditiveFit) -> list[str]:
     """Under a link, intervals are those of ratios. The intercept's is of the odds or the rate."""
     frame, ratio = fit.table_of_coefficients(), LINKS[fit.link].ratio
-    reach = critical_value(0.95, fit.clusters) * pl.col("se")
+    # Student's quantile, as the p-values have it.
+    edf = 1 + sum(effect.freedom for effect in fit.effects)
+    reach = critical_value(0.95, 1 + error_df(fit.rows, edf, fit.clusters)) * pl.col("se")
     shown = {"low": pl.col("estimate") - reach, "high": pl.col("estimate") + reach}
     if ratio:
         shown = {name: e.exp() for name, e in ({"ratio": pl.col("estimate")} | shown).items()}

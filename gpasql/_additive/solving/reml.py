@@ -11,20 +11,24 @@ multiplying λ by f turns each direction's precision into 1 - s + f s, and
 where s is the penalty's share of that direction, c its estimate, and φ the noise.
 
 The rows seldom fix λ, least of all where they allow a line. So the covariance gains what it would
-on average over the posterior of f, with a flat prior on the curve's roughness, f ** -½.
+on average over the posterior of f. The prior gives some mass to a line, and is otherwise flat in
+the size of the broadest bend, in units of one row's noise.
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from gpasql._additive.terms.term import BendPenalty
 from gpasql._core.arrays import Bools, Floats
 from gpasql._smooth.linalg import inverse_factors, square_root
 
 # The factors tried in one round. Beyond them, 1 - s would be lost to rounding.
 _FACTORS = np.exp2(np.arange(-10, 10.1, 0.25))
 # The factors in that average, for curves with up to so many degrees of freedom. More fix λ well.
-_DOUBTED, _MOST_DOUBTED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
+_AVERAGED, _MOST_AVERAGED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
+# The prior odds of a line, against a bend of up to one unit.
+_ODDS_OF_LINE = 0.3
 # A curve with fewer degrees of freedom than this, besides its line, is a line.
 _LEAST_BEND = 0.01
 # Choices are settled once no curve gains or loses more degrees of freedom than this.
@@ -35,18 +39,19 @@ _FULL_ROUNDS, _ROUNDS = 5, 12
 _FINE = 256
 
 
-class Roughness(NamedTuple):
-    """One curve's penalty."""
+class Penalty(NamedTuple):
+    """One block's `BendPenalty`, on the columns that are free."""
 
-    #: The first of its free coefficients, among all that are.
+    #: The first of those, among all that are.
     first: int
+    bends: Floats
     matrix: Floats
     rank: int
-    #: The least λ that still holds the nodes with no rows in place.
+    #: Where a search for λ starts, and the least that it may find.
+    start: float
     least: float
     #: The degrees of freedom that its bends are held to, or 0 if REML chooses.
     held_to: float
-    wraps: bool
 
     @property
     def span(self) -> slice:
@@ -57,27 +62,33 @@ class Roughness(NamedTuple):
         return self.rank > _FINE
 
     @classmethod
-    def of(cls, first: int, intervals: int, wraps: bool, weight: float, df: float) -> Self:
-        """The first node is fixed at 0, as is the last of a cycle. `weight` is that of its rows."""
-        nodes = np.eye(intervals if wraps else intervals + 1)
-        around = np.vstack([nodes, nodes[:2]]) if wraps else nodes
-        bends = np.diff(around, 2, axis=0)[:, 1:]
-        held_to = max(df - (not wraps), _LEAST_BEND / 10) if df else 0.0
-        least = 1e-4 * weight / intervals
-        return cls(first, bends.T @ bends, intervals - 1, least, held_to, wraps)
+    def of(cls, roughness: BendPenalty, first: int, free: Bools, weight: float) -> Self:
+        """`weight` is that of its rows."""
+        bends, rank, start, least, held_to = roughness
+        bends = bends[:, free]
+        held_to = 0.0 if held_to is None else max(held_to, _LEAST_BEND / 10)
+        return cls(first, bends, bends.T @ bends, rank, start * weight, least * weight, held_to)
 
 
-def penalty(size: int, curves: list[Roughness], smoothness: Floats) -> Floats:
+def penalty(size: int, curves: list[Penalty], smoothness: Floats) -> Floats:
     matrix = np.zeros((size, size))
     for curve, strength in zip(curves, smoothness, strict=True):
-        matrix[curve.span, curve.span] = strength * curve.matrix
+        matrix[curve.span, curve.span] += strength * curve.matrix
     return matrix
+
+
+def pull(theta: Floats, curves: list[Penalty], smoothness: Floats) -> Floats:
+    """P θ. By way of the bends, the rounding of a steep line puts no pull on that line."""
+    total = np.zeros(len(theta))
+    for curve, strength in zip(curves, smoothness, strict=True):
+        total[curve.span] += strength * (curve.bends @ theta[curve.span]) @ curve.bends
+    return total
 
 
 def best_smoothness(
     information: Floats,
     target: Floats,
-    curves: list[Roughness],
+    curves: list[Penalty],
     start: Floats,
     noise: Floats,
     is_kept: Bools,
@@ -108,7 +119,7 @@ def best_smoothness(
 def _beside(
     information: Floats,
     target: Floats,
-    curves: list[Roughness],
+    curves: list[Penalty],
     smoothness: Floats,
     noise: Floats,
     is_kept: Bools,
@@ -128,24 +139,34 @@ def _beside(
     return best_smoothness(reduced[:, :-1], reduced[:, -1], others, start, noise, none)
 
 
-def doubt(
-    curve: Roughness, smoothness: float, inverse: Floats, estimate: Floats, noise: float
+def smoothness_error(
+    curve: Penalty, smoothness: float, inverse: Floats, estimate: Floats, noise: float, rows: float
 ) -> Floats:
-    """What the choice of one curve's λ adds to the covariance of all coefficients."""
+    """R, such that the choice of λ adds Z Zᵀ to the covariance, for Z = A⁻¹[:, span] R.
+
+    `rows` says how many observations of unit variance the curve's rows are worth.
+    """
     within = inverse[curve.span, curve.span]
-    if curve.held_to or curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_DOUBTED:
-        return np.zeros_like(inverse)
+    if curve.held_to or curve.rank - smoothness * (within * curve.matrix).sum() > _MOST_AVERAGED:
+        return np.zeros((len(within), 0))
     directions = _Directions.of(curve, smoothness, within, estimate)
-    factors = _DOUBTED[(_DOUBTED >= 1) | (_DOUBTED * smoothness >= curve.least)]
-    log_posterior = -(directions.scores(factors, noise) + np.log(factors)) / 2
+    factors = _AVERAGED[(_AVERAGED >= 1) | (_AVERAGED * smoothness >= curve.least)]
+
+    # Each factor has the prior mass of the sizes that it stands for. The last also stands for a
+    # line.
+    share = np.clip(directions.share[0], 1e-300, 1 - 1e-12)
+    size = np.sqrt((1 - share) / share / factors / rows)
+    prior = size * np.log(factors[1] / factors[0]) / 2
+    prior[-1] += _ODDS_OF_LINE
+    log_posterior = np.log(prior) - directions.scores(factors, noise) / 2
     posterior = np.exp(log_posterior - log_posterior.max())
     posterior /= posterior.sum()
+
     gain = 1 / directions.precisions(factors) - 1
-    moves = gain * directions.estimate
-    added = (moves.T * posterior) @ moves + noise * np.diag(np.maximum(posterior @ gain, 0))
-    # The other coefficients move with the curve's, as far as they are correlated.
-    carried = inverse[:, curve.span] @ np.linalg.solve(directions.root.T, directions.turn)
-    return np.asarray(carried @ added @ carried.T)
+    variance = posterior @ (gain * directions.estimate) ** 2 + noise * np.maximum(
+        posterior @ gain, 0
+    )
+    return np.asarray(np.linalg.solve(directions.root.T, directions.turn) * np.sqrt(variance))
 
 
 class _Directions(NamedTuple):
@@ -157,7 +178,7 @@ class _Directions(NamedTuple):
     turn: Floats
 
     @classmethod
-    def of(cls, curve: Roughness, smoothness: float, within: Floats, estimate: Floats) -> Self:
+    def of(cls, curve: Penalty, smoothness: float, within: Floats, estimate: Floats) -> Self:
         """`within` is the curve's own block of (H + P)⁻¹."""
         root = square_root(within)
         shares, turn = np.linalg.eigh(smoothness * root.T @ curve.matrix @ root)
@@ -176,7 +197,7 @@ class _Directions(NamedTuple):
 
 
 def _best_factor(
-    curve: Roughness, smoothness: float, directions: _Directions, noise: float
+    curve: Penalty, smoothness: float, directions: _Directions, noise: float
 ) -> tuple[float, float]:
     """f, with the other curves as they are, and the degrees of freedom that it moves."""
     # Where the rows say nothing either way, the smoother curve wins.

@@ -1,0 +1,1 @@
+"""From a solution to its errors, its tests, and its checks against the rows."""

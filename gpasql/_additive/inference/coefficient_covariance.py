@@ -1,0 +1,79 @@
+"""The covariance of an additive model's coefficients, with each block centred.
+
+    Var θ = A⁻¹ (M + ½ Σⱼ φⱼ Pⱼ) A⁻¹
+
+M is the sandwich's meat. φⱼ Pⱼ is the squared bias of smoothing if the curve is as rough in every
+detail as its penalty supposes, while a smooth curve has next to none. With half of it, a 95% band
+covers 93% of the one and 97% of the other. Then come the choice of each λ (`reml.py`), and the
+estimates that rest on few rows (`pooling.py`) or on no event (`separation.py`).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpasql._additive.inference import pooling
+from gpasql._additive.solving import reml
+from gpasql._additive.solving.newton import Solution
+from gpasql._additive.solving.noise import meat
+from gpasql._additive.terms.links import IDENTITY
+from gpasql._core.arrays import Floats
+from gpasql._smooth.sandwich import sandwich
+
+_SHARE_OF_BIAS = 0.5
+
+
+class CentredFit(NamedTuple):
+    """Arrays run over all columns."""
+
+    coefficients: Floats
+    covariance: Floats
+    #: The covariance for a curve's test. It takes each λ as known, and has the whole allowance for
+    #: bias, but none for a curve that can shrink to nothing.
+    for_tests: Floats
+    #: Each column's degrees of freedom, and its part in tr(2 F - F²), where F = A⁻¹ H.
+    edf: Floats
+    test_edf: Floats
+
+    def with_variance(self, added: Floats) -> "CentredFit":
+        return self._replace(covariance=self.covariance + added, for_tests=self.for_tests + added)
+
+
+def estimates_of(solution: Solution) -> CentredFit:
+    problem, sums, step = solution.problem, solution.sums, solution.step
+    design, free = problem.design, problem.free
+    inverse = problem.padded(step.inverse)
+    influence = inverse @ sums.information
+    # How each centred coefficient follows from Xᵀ r.
+    weights = design.centred(inverse, sums.weight)
+
+    of_rows = sandwich(weights, meat(sums, step.edf))
+    under_even_noise = design.centred(influence, sums.weight) @ weights.T
+    known = of_rows + pooling.shortfall(solution, np.diag(of_rows), under_even_noise)
+    weights = weights[:, free]
+    if problem.link is not IDENTITY:
+        known += sandwich(weights, solution.noise * problem.scaled_prior(sums, solution.noise))
+
+    covariance, for_tests = known.copy(), known
+    for number, (placed, penalty) in enumerate(
+        zip(problem.penalised, problem.penalties, strict=True)
+    ):
+        smoothness, noise = step.after.smoothness[number], solution.noises[number]
+        of_bias = weights[:, penalty.span] @ penalty.bends.T * np.sqrt(smoothness * noise)
+        bias = of_bias @ of_bias.T
+        covariance += _SHARE_OF_BIAS * bias
+        if len(placed.block.unpenalised):
+            for_tests += bias
+
+        rows = sums.rows[placed.columns].sum() * solution.noise / noise
+        if problem.link is not IDENTITY:  # a unit of η is a large effect, however rare the events
+            rows = min(rows, sums.information[0, placed.columns].sum() / noise)
+        theta = solution.coefficients[free]
+        root = reml.smoothness_error(penalty, smoothness, step.inverse, theta, noise, rows)
+        of_choice = weights[:, penalty.span] @ root
+        covariance += of_choice @ of_choice.T
+
+    edf = np.diag(influence).copy()
+    test_edf = 2 * edf - (influence * influence.T).sum(axis=1)
+    coefficients = design.centred(solution.coefficients, sums.weight)
+    return CentredFit(coefficients, covariance, for_tests, edf, test_edf)

@@ -1,0 +1,88 @@
+"""Under a link, the levels and values in whose rows y never leaves its limit, such as 0.
+
+There only a prior or a penalty stops η, and the residuals say that there is no noise. The fit
+expects m = Σ W / φ events, and a Poisson count of 0 has the exact upper 97.5% limit 3.69. So that
+the band reaches it,
+
+    Var η >= (log(3.69 / m) / 1.96)²
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpasql._additive.inference.coefficient_covariance import CentredFit
+from gpasql._additive.inference.pooling import noise_by_column
+from gpasql._additive.solving.newton import Solution
+from gpasql._additive.terms.links import IDENTITY
+from gpasql._core.arrays import Floats
+from gpasql._core.errors import listing, warn
+from gpasql._smooth.bands import critical_value
+
+_UPPER_LIMIT = -math.log(0.025)
+# With no event, |Σ r| is at least Σ W, but for rounding.
+_NO_EVENT = 0.999
+# A column has run off if its own rows make up this much of its estimate. Else others hold it.
+_OWN_SHARE = 0.5
+# Separation is widespread if it fixes y in this share of the rows.
+_WIDESPREAD = 0.05
+
+
+class Separation(NamedTuple):
+    #: The names of those columns, by their numbers.
+    groups: dict[int, str]
+    is_widespread: bool
+
+    def warn(self) -> None:
+        if self.groups:
+            warn(
+                f"Separation: y hardly varies where {listing(list(self.groups.values()), 5)}, so "
+                "those effects are only known to be large. Merge such levels with others."
+            )
+        elif self.is_widespread:
+            warn(
+                "Separation: the covariates fix y exactly in many rows, so their effects are only "
+                "known to be large. Leave out any that y itself decides."
+            )
+
+
+def separation(solution: Solution) -> Separation:
+    problem, sums = solution.problem, solution.sums
+    if problem.link is IDENTITY:
+        return Separation({}, False)
+    information, groups = sums.information[0], {}
+    # A rate cannot be too high, so under the log only a negative Σ r says that it is at its limit.
+    gap = np.abs(sums.score) if np.isfinite(problem.link.domain[1]) else -sums.score
+    has_no_event = (gap > _NO_EVENT * information) & (information > 0) & (sums.rows > 1e-6)
+    for placed in problem.design.blocks:
+        for column, name in enumerate(placed.block.groups, placed.columns.start):
+            if has_no_event[column]:
+                row = _mean_row(solution, column)[problem.free]
+                if information[column] * (row @ solution.step.inverse @ row) > _OWN_SHARE:
+                    groups[column] = name
+    return Separation(groups, sums.totals.saturated > _WIDESPREAD * sums.totals.rows)
+
+
+def with_limits(solution: Solution, estimates: CentredFit, separated: Separation) -> CentredFit:
+    if not separated.groups:
+        return estimates
+    design, sums = solution.problem.design, solution.sums
+    columns = list(separated.groups)
+    events = sums.information[0, columns] / noise_by_column(sums, solution.noise)[columns]
+    reach = np.maximum(np.log(_UPPER_LIMIT / events), 1)
+    rows = np.array([_mean_row(solution, column) for column in columns])
+    present = ((rows @ estimates.covariance) * rows).sum(axis=1)
+    shortfall = np.maximum((reach / critical_value(0.95)) ** 2 - present, 0)
+
+    # Each is the change in the coefficients that adds 1 to η in those rows alone.
+    raising = np.zeros((design.size, len(columns)))
+    raising[columns, np.arange(len(columns))] = 1
+    raising = design.centred(raising, sums.weight)
+    return estimates.with_variance(raising * shortfall @ raising.T)
+
+
+def _mean_row(solution: Solution, column: int) -> Floats:
+    """The mean of x over the rows that a column stands for."""
+    information = solution.sums.information
+    return np.asarray(information[column] / information[0, column])

@@ -1,0 +1,1 @@
+"""The fitted additive model: its file, predictions, summary and plot."""

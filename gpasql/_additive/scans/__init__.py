@@ -1,0 +1,1 @@
+"""What an additive fit reads from the rows: a sample, the terms' layout, and exact sums."""

@@ -1,0 +1,1 @@
+"""From sums over the rows to coefficients and smoothness. It knows no kind of term."""
