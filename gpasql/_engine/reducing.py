@@ -17,11 +17,12 @@ from gpasql._core.threads import shared_out
 #: it.
 Reduce = Callable[[Iterator[pa.RecordBatch]], Floats]
 #: The columns of so many rows stay in the processor's cache.
-REDUCED_ROWS = 2**16
+REDUCED_ROWS = 2**15
 
 
 def reduced(reduce: Reduce, batches: Iterable[pa.RecordBatch], threads: int) -> pl.DataFrame:
     """The sums as a table that can travel."""
+    _keep_freed_memory()
     first, *others = shared_out(reduce, batches, threads)
     return _as_table(sum(others, first))
 
@@ -34,6 +35,12 @@ def added(tables: pl.DataFrame) -> pl.DataFrame:
 def as_vector(table: pl.DataFrame, length: int) -> Floats:
     totals = np.bincount(table["place"].to_numpy(), table["total"].to_numpy(), length)
     return totals.astype(np.float64, copy=False)
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each batch's arrays back to the system, and take a third of the time to get
+    them again. It keeps up to twice the largest block that it has seen freed, to at most 64 MB."""
+    np.empty(30 * 2**20, np.uint8)
 
 
 def _as_table(vector: Floats) -> pl.DataFrame:

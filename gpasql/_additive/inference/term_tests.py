@@ -12,11 +12,11 @@ cycle with no effect shrinks to nothing, where that allowance would make its tes
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from gpasql._additive.inference.coefficient_covariance import CentredFit
+from gpasql._additive.inference.term_result import TermTest, error_df
 from gpasql._additive.solving.newton import Solution
 from gpasql._additive.terms.design import PlacedBlock
 from gpasql._core.arrays import Bools, Floats
@@ -26,19 +26,6 @@ from gpasql._smooth.f_distribution import f_tail
 _LEAST_EIGENVALUE = 1e-10
 # With fewer clusters than this for each of its directions, a curve's test would lose its power.
 _CLUSTERS_PER_DIRECTION = 3
-
-
-class TermTest(NamedTuple):
-    """All are None if the rows cannot test the term."""
-
-    df: float | None = None
-    statistic: float | None = None
-    p: float | None = None
-
-
-def error_df(rows: float, edf: float, clusters: int) -> int:
-    """η, for tests and for the coefficients' intervals."""
-    return max(clusters - 1 if clusters else round(rows - edf), 1)
 
 
 def term_test(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from gpasql._additive.inference.term_tests import TermTest
+from gpasql._additive.inference.term_result import TermTest
 from gpasql._additive.model.covariance import Covariance
 from gpasql._additive.model.predictor import Additive, Part
 from gpasql._additive.terms.design import term_columns

@@ -4,7 +4,7 @@ from typing import Any
 
 import polars as pl
 
-from gpasql._additive.inference.term_tests import error_df
+from gpasql._additive.inference.term_result import error_df
 from gpasql._additive.model.additive_fit import AdditiveFit, Effect, Explained
 from gpasql._additive.terms.links import LINKS
 from gpasql._model.text import chart, words

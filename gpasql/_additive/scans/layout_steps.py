@@ -26,6 +26,9 @@ from gpasql._scan.request import Request, summed
 # A curve has this many intervals for each fifth root of the rows, within these numbers. Many curves
 # share a budget, since the covariance grows as the square of all their nodes.
 _PER_ROOT, _FEWEST_INTERVALS, _MOST_INTERVALS, _SHARED_INTERVALS = 5, 32, 128, 800
+# A scan sums by the intervals of each pair of curves. It is quick while one curve's tables with all
+# the others have no more cells than this, and stay in the processor's cache.
+_CACHED_CELLS = 40_000
 # A curve whose degrees of freedom are given has at least this many intervals for each.
 _PER_FREEDOM = 4
 
@@ -68,7 +71,8 @@ def laid_out(
     remedy = "Merge some levels of the factor in by, or use gpasql.fit with by."
     limits.check(count, limits.CURVES_OF_LEVELS, "curves, with one for each level", remedy)
     shared = _SHARED_INTERVALS / max(count, 1)
-    wanted = min(_PER_ROOT * usable**0.2, _MOST_INTERVALS, shared)
+    in_cache = math.sqrt(_CACHED_CELLS / max(len(curves), 1))
+    wanted = min(_PER_ROOT * usable**0.2, _MOST_INTERVALS, shared, in_cache)
     usual, most = int(max(wanted, _FEWEST_INTERVALS)), int(2 * min(shared, _MOST_INTERVALS))
     ends_by_level = {name: _ends_by_level(rows, name, by) for name, by in split_by.items()}
 

@@ -58,22 +58,21 @@ class CurveTerm(DesignTerm):
         return self._basis
 
     def entries(self, rows: RowBatch) -> Entries:
-        x = rows[self.column]
+        x, first_bins = rows[self.column], self.first_bins.astype(np.int32)
         if self.factor is None:
-            place, intervals = self.grids[0].place(x), np.array(self.grids[0].intervals)
+            place, first_bin, end = self.grids[0].place(x), *first_bins
         else:
-            level = rows[self.factor.column].astype(np.int64)
-            table = [(*grid.warp, *grid.span, grid.intervals) for grid in self.grids]
-            centre, scale, first, per_unit, intervals = np.transpose(table).take(level, axis=1)
-            place = (Warp(centre, scale)(x) - first) * per_unit
-        # A row at the last node belongs to the last slot.
+            level = self.factor.numbers(rows)
+            table = np.transpose([(*grid.warp, *grid.span) for grid in self.grids])
+            centre, scale, start, per_unit = table.take(level, axis=1)
+            first_bin, end = first_bins.take(level), first_bins[1:].take(level)
+            place = (Warp(centre, scale)(x) - start) * per_unit + first_bin
+        # A row at a grid's last node belongs to its last slot.
         slots = self.slots_per_bin
-        slot = np.clip(place * slots, 0, intervals * slots - 1).astype(np.int64)
+        slot = (place * slots).astype(np.int32)
+        np.clip(slot, first_bin * slots, end * slots - 1, out=slot)
         interval = slot // slots
         place -= interval
-        if self.factor is not None:
-            before = self.first_bins.take(level)
-            interval, slot = interval + before, slot + before * slots
         return Entries(interval, slot, [place])
 
     @property

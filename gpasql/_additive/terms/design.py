@@ -59,13 +59,14 @@ class Design:
 
     def times(self, entries: list[Entries], coefficients: Floats) -> Floats:
         """X coefficients, in the rows that have these entries."""
-        total = coefficients[:1]
+        count = len(entries[0].values[0] if entries[0].bin is None else entries[0].bin)
+        total = np.full(count, coefficients[0])
         for term, columns, (bins, _, values) in zip(self.terms, self.columns, entries, strict=True):
             polynomials = term.basis.polynomials(coefficients[columns])
             constant, *slopes = polynomials if bins is None else polynomials.take(bins, axis=1)
-            total = total + constant
+            total += constant
             for slope, value in zip(slopes, values, strict=True):
-                total = total + slope * value
+                total += slope * value
         return total
 
     def dense(self, rows: RowBatch) -> Floats:

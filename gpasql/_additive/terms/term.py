@@ -22,6 +22,7 @@ from gpasql._core.variables import Variable
 
 #: Some rows, by the names of their columns. A factor's column holds the numbers of its levels.
 RowBatch = Mapping[str, NDArray[Any]]
+Places = NDArray[np.int32]
 #: The shares of two neighbouring nodes, in a row that lies u of the way from one to the other.
 BETWEEN_NODES = np.array([[1.0, 0.0], [-1.0, 1.0]])
 
@@ -30,8 +31,8 @@ class Entries(NamedTuple):
     """A term's part of some rows."""
 
     #: Each row's bin, and its slot, which is one of a bin's equal parts. None if there is one bin.
-    bin: Ints | None
-    slot: Ints | None
+    bin: Places | None
+    slot: Places | None
     #: u.
     values: list[Floats]
 

@@ -23,7 +23,7 @@ from gpasql._sums.segments import Segments, median_and_spread
 # β needs a small bias and not a smooth curve, so its bandwidth falls faster than N ** -0.2.
 _RATE = -0.3
 # Weights that are more uneven than this reduce N, but not below the second number.
-_MILD_WEIGHTS, _LEAST_WORTH = 2, 100
+_MILD_WEIGHTS, _LEAST_WORTH = 2, 500
 # A window of under this many bins to either side is no better than their own means.
 _FEWEST_BINS = 2
 
@@ -92,7 +92,7 @@ def _worth(rows: Floats, unevenness: Floats) -> Floats:
     """N for the bandwidth. Under heavy weights the sandwich rests on a few rows, since it squares
     them. In a narrow window each of those would fit itself, and hide its noise."""
     reduced = rows / np.maximum(unevenness / _MILD_WEIGHTS, 1) ** 2
-    return np.maximum(reduced, np.minimum(rows, _LEAST_WORTH))
+    return np.asarray(np.maximum(reduced, np.minimum(rows, _LEAST_WORTH)))
 
 
 class Noise(NamedTuple):
