@@ -21,6 +21,7 @@ from gpasql._additive.scans.scan_sample import Sample
 from gpasql._additive.solving import newton
 from gpasql._additive.solving.newton import Iterate, Solution
 from gpasql._additive.terms.design import Design, term_columns
+from gpasql._additive.terms.factor_term import FactorTerm
 from gpasql._additive.terms.links import Link
 from gpasql._core.errors import SOURCE_CHANGED, GpaError
 from gpasql._core.threads import one_blas_thread
@@ -51,9 +52,7 @@ def fit_additive(rows: Rows, link: Link, wishes: Wishes, outside: str) -> Additi
     design = laid_out(rows, wishes, factors, extent.usable, ends, sample.typical())
 
     # Fit, check each curve against the rows, and fit again while some need more intervals.
-    on_sample = scan_rows.in_memory(sample.drawn)
-    on_all = on_sample if sample.rate == 1 else scan_rows.by_scanning(rows, factors)
-    stage = _refined(_Fitter(rows, link, sample, on_sample, on_all), design)
+    stage = _refined(_Fitter(rows, link, sample, factors), design)
     solution = stage.solution
     if round(solution.sums.totals.rows) != extent.usable:
         raise GpaError(SOURCE_CHANGED)
@@ -105,30 +104,43 @@ class _Fitter:
     rows: Rows
     link: Link
     sample: Sample
-    on_sample: Run
-    on_all: Run
+    factors: list[FactorTerm]
 
-    def fit(self, design: Design) -> _Stage:
-        """Start from the fit of the sample, solve on all rows, and check against those."""
-        link, mean = self.link, self.sample.mean()
-        has_events = mean not in link.domain
-        if not has_events:  # a sample may lack the rare events that the whole has
-            mean = abs(mean - 1 / self.sample.drawn.height)
-        shared = design, link, mean, self.rows.is_weighted, self.rows.is_clustered
-        sample = all_rows = SummedRows(self.on_sample, *shared)
-        guess = Iterate.flat(design, float(link.apply(np.array(mean))))
-        if has_events:
-            guess = newton.first_guess(design, link, sample, guess)
-        if self.sample.rate < 1:
-            all_rows, guess = SummedRows(self.on_all, *shared), guess.for_other_rows()
+    def first_guess(self, design: Design) -> Iterate:
+        """The fit of the sample."""
+        flat = Iterate.flat(design, float(self.link.apply(np.array(self._usual_mean))))
+        if self.sample.mean() in self.link.domain:
+            return flat
+        on_sample = self._summed(scan_rows.in_memory(self.sample.drawn), design)
+        guess = newton.first_guess(design, self.link, on_sample, flat)
+        return guess if self.sample.is_whole else guess.for_other_rows()
 
-        stage = _checked(newton.solve(design, link, all_rows, guess))
+    def fit(self, design: Design, guess: Iterate) -> _Stage:
+        """Solve on all rows, and check each curve against those."""
+        if self.sample.is_whole:
+            all_rows = self._summed(scan_rows.in_memory(self.sample.drawn), design)
+        else:
+            all_rows = self._summed(scan_rows.by_scanning(self.rows, self.factors), design)
+        stage = _checked(newton.solve(design, self.link, all_rows, guess))
+
         # The check allows for the last step only roughly. After a long one, a failure is confirmed.
         solution = stage.solution
         if solution.has_moved and any(check.verdict is not Verdict.FITS for check in stage.checks):
-            again = newton.solve(design, link, all_rows, solution.step.after)
+            again = newton.solve(design, self.link, all_rows, solution.step.after)
             stage = _checked(again._replace(passes=solution.passes + again.passes))
         return stage
+
+    @property
+    def _usual_mean(self) -> float:
+        """A sample may lack the rare events that the whole has."""
+        mean = self.sample.mean()
+        return abs(mean - 1 / self.sample.drawn.height) if mean in self.link.domain else mean
+
+    def _summed(self, run: Run, design: Design) -> SummedRows:
+        rows = self.rows
+        return SummedRows(
+            run, design, self.link, self._usual_mean, rows.is_weighted, rows.is_clustered
+        )
 
 
 def _checked(solution: Solution) -> _Stage:
@@ -140,10 +152,11 @@ def _checked(solution: Solution) -> _Stage:
 
 
 def _refined(fitter: _Fitter, design: Design) -> _Stage:
-    best = fitter.fit(design)
+    best = fitter.fit(design, fitter.first_guess(design))
     passes, settled = best.solution.passes, set[int]()
     while finer := finer_grids.finer_grids(design, best.checks, settled):
-        tried = fitter.fit(finer_grids.with_grids(design, best.checks, finer))
+        guess = finer_grids.carried_over(best.solution, best.checks, finer)
+        tried = fitter.fit(finer_grids.with_grids(design, best.checks, finer), guess)
         passes += tried.solution.passes
         # A trend that is fine enough to follow a season can no longer be told from it.
         if finer_grids.confuses_curves(tried.checks, best.checks):

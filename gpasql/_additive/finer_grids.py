@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpasql._additive.inference.curve_check import CurveCheck
 from gpasql._additive.model.covariance import numbers_kept
+from gpasql._additive.solving.newton import Iterate, Solution
 from gpasql._additive.terms.curve_grid import MOST_INTERVALS, CurveGrid
 from gpasql._additive.terms.design import Design
 from gpasql._core import limits
@@ -35,6 +38,24 @@ def with_grids(design: Design, checks: list[CurveCheck], finer: dict[int, CurveG
         own = [finer.get(k, c.grid) for k, c in enumerate(checks) if c.placed.term == number]
         terms[number] = replace(term, grids=tuple(own))
     return Design(terms)
+
+
+def carried_over(
+    solution: Solution, checks: list[CurveCheck], finer: dict[int, CurveGrid]
+) -> Iterate:
+    """The same fit on the finer grids, where λ is not yet known."""
+    problem, (coefficients, smoothness, settled_at) = solution.problem, solution.step.after
+    parts = {placed.columns.start: coefficients[placed.columns] for placed in problem.design.blocks}
+    penalties = {
+        placed.columns.start: (smoothness[k], settled_at[k])
+        for k, placed in enumerate(problem.penalised)
+    }
+    for number, grid in finer.items():
+        coarse, first = checks[number].grid, checks[number].placed.columns.start
+        parts[first] = coarse.interpolated(parts[first], coarse.place(grid.nodes))[: grid.size]
+        penalties[first] = np.nan, np.nan
+    by_penalty = np.transpose([penalties[first] for first in sorted(penalties)])
+    return Iterate(np.concatenate([coefficients[:1], *parts.values()]), *by_penalty)
 
 
 def confuses_curves(after: list[CurveCheck], before: list[CurveCheck]) -> bool:

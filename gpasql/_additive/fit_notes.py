@@ -2,12 +2,17 @@
 
 import math
 
+import numpy as np
+
 from gpasql._additive.effects import Findings
 from gpasql._additive.model.additive_fit import Effect
 from gpasql._core.errors import GpaError, listing, warn
 from gpasql._methods import advice
 from gpasql._smooth.lack_of_fit import Verdict
 from gpasql._smooth.sandwich import FEWEST
+
+# A level that spans under this share of the widest level's range has hardly any curve.
+_NARROW = 0.02
 
 
 def check_degrees_of_freedom(findings: Findings) -> None:
@@ -26,13 +31,24 @@ def notes_and_warnings(findings: Findings, effects: tuple[Effect, ...]) -> list[
     """Gives the notes for the summary, and issues the warnings."""
     if nested := sorted(repr(effect.variable.label) for effect in effects if effect.redundant):
         warn(f"Some levels of {listing(nested)} follow from other factors, and have no estimate.")
-    aliased = [each.placed.block for each in findings.solution.problem.columns.aliased]
-    if flat := [block.label for block in aliased if block.level]:
+    if narrow := _narrow_levels(findings):
         warn(
-            f"The rows cannot show a slope for {listing(flat, 5)}, so only that level's height is "
-            "fitted. Merge it with another level."
+            f"The rows hardly vary in {listing(narrow, 5)}, so they show that level's height and "
+            "little or nothing of its curve. Merge it with another level."
         )
     return [*_on_detail(findings), *_on_thin_levels(findings, effects)]
+
+
+def _narrow_levels(findings: Findings) -> list[str]:
+    """The curves of levels that have no slope of their own, or span very little of x."""
+    flat = {each.placed.columns.start for each in findings.solution.problem.columns.aliased}
+    labels = []
+    for check in findings.checks:
+        widest = max(check.term.grids, key=lambda grid: grid.high - grid.low)
+        share = np.ptp(widest.place(np.array([check.grid.low, check.grid.high]))) / widest.intervals
+        if check.term.factor and (share < _NARROW or check.placed.columns.start in flat):
+            labels.append(check.placed.block.label)
+    return labels
 
 
 def _on_detail(findings: Findings) -> list[str]:

@@ -35,9 +35,6 @@ class CentredFit(NamedTuple):
     edf: Floats
     test_edf: Floats
 
-    def with_variance(self, added: Floats) -> "CentredFit":
-        return self._replace(covariance=self.covariance + added, for_tests=self.for_tests + added)
-
 
 def estimates_of(solution: Solution) -> CentredFit:
     problem, sums, step = solution.problem, solution.sums, solution.step

@@ -4,7 +4,7 @@ There only a prior or a penalty stops η, and the residuals say that there is no
 expects m = Σ W / φ events, and a Poisson count of 0 has the exact upper 97.5% limit 3.69. So that
 the band reaches it,
 
-    Var η >= (log(3.69 / m) / 1.96)²
+    Var η = (log(3.69 / m) / 1.96)²
 """
 
 import math
@@ -71,15 +71,21 @@ def with_limits(solution: Solution, estimates: CentredFit, separated: Separation
     columns = list(separated.groups)
     events = sums.information[0, columns] / noise_by_column(sums, solution.noise)[columns]
     reach = np.maximum(np.log(_UPPER_LIMIT / events), 1)
-    rows = np.array([_mean_row(solution, column) for column in columns])
-    present = ((rows @ estimates.covariance) * rows).sum(axis=1)
-    shortfall = np.maximum((reach / critical_value(0.95)) ** 2 - present, 0)
+    covariance, for_tests = estimates.covariance.copy(), estimates.for_tests.copy()
+    for column, se in zip(columns, reach / critical_value(0.95), strict=True):
+        # The change in the coefficients that adds 1 to η in those rows alone.
+        raising = design.centred(np.eye(1, design.size, column)[0], sums.weight)
+        for matrix in (covariance, for_tests):
+            _set_variance(matrix, _mean_row(solution, column), raising, se**2)
+    return estimates._replace(covariance=covariance, for_tests=for_tests)
 
-    # Each is the change in the coefficients that adds 1 to η in those rows alone.
-    raising = np.zeros((design.size, len(columns)))
-    raising[columns, np.arange(len(columns))] = 1
-    raising = design.centred(raising, sums.weight)
-    return estimates.with_variance(raising * shortfall @ raising.T)
+
+def _set_variance(covariance: Floats, row: Floats, raising: Floats, variance: float) -> None:
+    """In place, give row · θ that variance, by moving θ along `raising` alone."""
+    raising = raising / (row @ raising)
+    with_row = covariance @ row
+    change = raising * (row @ with_row + variance) / 2 - with_row
+    covariance += np.column_stack([raising, change]) @ np.vstack([change, raising])
 
 
 def _mean_row(solution: Solution, column: int) -> Floats:

@@ -112,6 +112,7 @@ def _shape(effect: Effect) -> str:
     if not effect.curves:
         return words.count(len(effect.levels), "level") if effect.levels else "a line"
     curve = effect.curves[0]
-    ends = " to ".join(words.ends(curve.low[0], curve.high[0], effect.variable))
+    low, high = min(c.low[0] for c in effect.curves), max(c.high[0] for c in effect.curves)
+    ends = " to ".join(words.ends(low, high, effect.variable))
     picture = chart.spark(curve) if effect.by is None else f"{len(effect.curves)} curves"
     return f"{picture}  {ends}, log-like" if curve.warps else f"{picture}  {ends}"

@@ -20,8 +20,8 @@ _SAMPLED = 2**17
 class Sample(NamedTuple):
     #: With the columns of a `RowBatch`. Counts are scaled down as the rows are.
     drawn: pl.DataFrame
-    #: The share of the rows that it stands for. At 1, it is all of them.
-    rate: float
+    #: Whether it is all the rows.
+    is_whole: bool
 
     def typical(self) -> pl.DataFrame:
         """With counted rows repeated in proportion, and each at least once."""
@@ -52,4 +52,4 @@ def sample(rows: Rows, factors: Sequence[FactorTerm], usable: int) -> Sample:
     drawn = rows.run(usable_rows(rows, factors), "Sampling", lambda parts: parts)
     if rows.is_counted and rate < 1:  # a row is as much likelier to be drawn as it counts for more
         drawn = drawn.with_columns(copies=(pl.col("copies") * rate).clip(lower_bound=1))
-    return Sample(drawn, rate)
+    return Sample(drawn, rate == 1)

@@ -19,7 +19,7 @@ from gpasql._additive.scans.cross_products import (
     own_products,
     side_by_side,
 )
-from gpasql._additive.scans.residuals import RowResiduals
+from gpasql._additive.scans.row_residuals import RowResiduals
 from gpasql._additive.scans.row_sums import ByFold, RowSums, TermSums, Totals
 from gpasql._additive.terms.design import Design
 from gpasql._additive.terms.links import LINKS

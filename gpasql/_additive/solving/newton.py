@@ -34,6 +34,8 @@ _GOOD_FOR_SMOOTHNESS = 0.25
 _SAFE_STEP = 1.0
 # A change in φ by under this share hardly moves λ.
 _SLIGHT = 0.2
+# Under a link, some rows may have just this share of the usual W. The least λ must not hold them.
+_LIGHTEST_ROWS = 1e-3
 # The prior is relative to φ, but to no less than this share of what φ would be with no terms.
 _LEAST_PRIOR = 1e-4
 
@@ -81,7 +83,10 @@ class Problem:
                 # A sample may have no row of some level.
                 weight = max(sums.information[0, own].sum(), sums.information[0, 0] / sums.rows[0])
                 first = int(columns.free[: own.start].sum())
-                penalties.append(Penalty.of(block.roughness, first, columns.free[own], weight))
+                penalty = Penalty.of(block.roughness, first, columns.free[own], weight)
+                if link is not IDENTITY:
+                    penalty = penalty._replace(least=penalty.least * _LIGHTEST_ROWS)
+                penalties.append(penalty)
                 penalised.append(placed)
         return cls(design, link, columns, penalised, penalties, prior[np.ix_(*[columns.free] * 2)])
 

@@ -45,10 +45,9 @@ def noise_by_curve(
     usual, noises = usual_noise(sums, edf), []
     matrices = [each[np.ix_(free, free)] for each in (meat(sums, edf), sums.information)]
     for penalty in penalties:
-        seen, expected = (
-            (sandwich.sandwich(inverse[penalty.span], each) * penalty.matrix).sum()
-            for each in matrices
-        )
+        of_bends = penalty.bends @ inverse[penalty.span]
+        weights = of_bends.T @ of_bends
+        seen, expected = (np.vdot(weights, each) for each in matrices)
         own = seen / expected * _to_binomial(sums) if expected > 0 else usual
         noises.append(max(own, _LEAST_NOISE * usual))
     return np.array(noises)

@@ -21,7 +21,8 @@ from gpasql._methods.controls.coefficient_errors import (
 from gpasql._methods.controls.common_means import overall_means
 from gpasql._methods.controls.on_x import NarrowLine, Noise
 from gpasql._methods.controls.robinson import Robinson, robinson
-from gpasql._methods.controls.scan_products import Controls
+from gpasql._methods.controls.scan_products import Controls, FitByBin
+from gpasql._methods.controls.steep_curve import corrected, steep_slopes
 from gpasql._smooth.draft import Draft
 from gpasql._sums.extent import Extent
 
@@ -92,17 +93,20 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
     names = [term if k < 0 else factors[k] for term, k in zip(terms, factor, strict=True)]
     _name_faults(fits, terms, factors, rows.variables.x[0].label, extent.keys)
 
-    effects, curves = (
-        np.array([fit.effects for fit in fits]),
-        np.concatenate([fit.curve for fit in fits]),
-    )
+    # A steep curve rises within each bin. That must pass neither for noise nor for an effect.
+    slopes = [steep_slopes(fit) for fit in fits]
+    if any(map(np.any, slopes)):
+        summed = controls.residual_products(_by_bin(fits, slopes), power=1)
+        fits = [corrected(*pair) for pair in zip(fits, summed, strict=True)]
+    by_bin = _by_bin(fits, slopes)
+    effects = by_bin.effects
     if rows.is_clustered:
-        scores = controls.scores(curves, effects)
+        scores = controls.scores(by_bin)
         errors = [
             clustered_errors(fit, *of_group) for fit, of_group in zip(fits, scores, strict=True)
         ]
     else:
-        squared = controls.squared_products(curves, effects)
+        squared = controls.residual_products(by_bin, power=2)
         errors = [robust_errors(*pair) for pair in zip(fits, squared, strict=True)]
     overall = overall_means(fits)
     shown = overall if options.controls_at == "overall" else np.array([fit.means for fit in fits])
@@ -120,6 +124,11 @@ def partial_out(rows: Rows, options: Options) -> Adjustment:
         level for names in controls.levels for level in names
     ]
     return Adjustment(adjusted, extent, names, terms, levels, fits, errors, shown, overall)
+
+
+def _by_bin(fits: list[Robinson], slopes: list[Floats]) -> FitByBin:
+    curves = np.concatenate([fit.curve for fit in fits])
+    return FitByBin(np.array([fit.effects for fit in fits]), curves, np.concatenate(slopes))
 
 
 def _on_fine_enough_bins(rows: Rows, options: Options) -> tuple[Controls, Ints, list[Robinson]]:

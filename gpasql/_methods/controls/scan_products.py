@@ -34,6 +34,14 @@ _MOST_JOINT_SUMS = 2**20
 Margins = dict[tuple[str, ...], pl.DataFrame]
 
 
+class FitByBin(NamedTuple):
+    """By curve and column, β. By bin, the curve at the rows' mean x, and its slope there."""
+
+    effects: Floats
+    curve: Floats
+    slopes: Floats
+
+
 class _Residual(NamedTuple):
     """What a scan needs in order to sum residuals."""
 
@@ -97,19 +105,19 @@ class Controls:
         """Each curve's sums under the weights w."""
         return self._products(self._w, self._numeric, None, self._scanned.table)
 
-    def squared_products(self, fitted: Floats, effects: Floats) -> list[Products]:
-        """The same under (w e)², for the residuals e of a fit. y's own are left at zero."""
-        residual, numeric = self._residual(fitted, effects), self.rows.numeric
+    def residual_products(self, fit: FitByBin, power: int) -> list[Products]:
+        """The same under w e or (w e)², for the residuals e of a fit. y's own are left at zero."""
+        residual, numeric, weight = self._residual(fit), self.rows.numeric, "e" * power
         keys = ["bin0", *self._joint_keys(self.extent)]
-        table = self._margins([keys], residual, self._sums("ee", numeric, 2))[tuple(keys)]
-        return self._products("ee", numeric, residual, table)
+        table = self._margins([keys], residual, self._sums(weight, numeric, 2))[tuple(keys)]
+        return self._products(weight, numeric, residual, table)
 
-    def scores(self, fitted: Floats, effects: Floats) -> Iterator[tuple[pl.Series, Ints, Floats]]:
+    def scores(self, fit: FitByBin) -> Iterator[tuple[pl.Series, Ints, Floats]]:
         """For each curve, sums of w e by fold: the fold, a place and a sum for each.
 
         The places number the columns, and then the curve's bins.
         """
-        residual = self._residual(fitted, effects)
+        residual = self._residual(fit)
         (by_fold,) = self._margins([["fold"]], residual, self._sums("e", self._numeric, 1)).values()
         parts = [
             by_fold.select("curve", "fold", place=pl.lit(j, pl.Int64), total=f"sum_{name}")
@@ -326,14 +334,19 @@ class Controls:
             terms.append(write_sql.entry(of_levels, lookup.entry(number, of_levels.shape[1])))
         return " + ".join(terms)
 
-    def _residual(self, fitted: Floats, effects: Floats) -> _Residual:
-        """`e` is w times what the controls and the curve, `fitted` at each bin, leave of y."""
+    def _residual(self, fit: FitByBin) -> _Residual:
+        """`e` is w times what the controls and the curve leave of y."""
         bin_plan, lookup = self._scanned.bin_plans[0], self._lookup
         by_entry = EntryLookup(self._entries(self.bins.curve, self.bins.number))
         values = {
             "entry": entry_of(bin_plan, "bin0", lookup),
-            "net": f"y_ - ({self._explained(lookup, effects)})",
+            "net": f"y_ - ({self._explained(lookup, fit.effects)})",
         }
-        residual = f"(net - {by_entry.number('fitted', fitted)})"
+        curve = by_entry.number("fitted", fit.curve)
+        if fit.slopes.any():
+            values["place"] = "x"
+            from_middle = f"place - {by_entry.number('middle', self.bins.x)}"
+            curve += f" + {by_entry.number('slope', fit.slopes)} * ({from_middle})"
+        residual = f"(net - ({curve}))"
         further = {"residual": residual, "e": self.rows.weighted(residual)}
         return _Residual(values, ByEntry(by_entry, further))
