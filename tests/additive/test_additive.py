@@ -39,7 +39,7 @@ def test_at_fixed_smoothness_it_is_a_naive_penalised_solve(link, monkeypatch):
     np.testing.assert_allclose(model.predict(frame) * size, mean, rtol=tolerance, atol=tolerance)
 
     squares = (w * (y - mean)) ** 2
-    covariance = inverse @ (x.T * squares @ x + squares.sum() / slope.sum() * penalty / 2) @ inverse
+    covariance = inverse @ (x.T * squares @ x + squares.sum() / slope.sum() * penalty / 4) @ inverse
     se = np.sqrt(((x @ covariance) * x).sum(axis=1)) * slope / w / size
     np.testing.assert_allclose(model.interval(frame)["se"], se, rtol=0.05)
 

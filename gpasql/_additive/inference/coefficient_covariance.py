@@ -1,11 +1,11 @@
 """The covariance of an additive model's coefficients, with each block centred.
 
-    Var θ = A⁻¹ (M + ½ Σⱼ φⱼ Pⱼ) A⁻¹
+    Var θ = A⁻¹ (M + ¼ Σⱼ φⱼ Pⱼ) A⁻¹
 
 M is the sandwich's meat. φⱼ Pⱼ is the squared bias of smoothing if the curve is as rough in every
-detail as its penalty supposes, while a smooth curve has next to none. With half of it, a 95% band
-covers 93% of the one and 97% of the other. Then come the choice of each λ (`reml.py`), and the
-estimates that rest on few rows (`pooling.py`) or on no event (`separation.py`).
+detail as its penalty supposes, while a smooth curve has next to none. To this are added the choice
+of each λ (`reml.py`), and what the estimates that rest on few rows lack (`pooling.py`). With a
+quarter of the bias, a 95% band then covers about 93% of a sharp peak, and 97% of a sine.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from gpasql._additive.terms.links import IDENTITY
 from gpasql._core.arrays import Floats
 from gpasql._smooth.sandwich import sandwich
 
-_SHARE_OF_BIAS = 0.5
+_SHARE_OF_BIAS = 0.25
 
 
 class CentredFit(NamedTuple):

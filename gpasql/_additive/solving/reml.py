@@ -28,7 +28,7 @@ _FACTORS = np.exp2(np.arange(-10, 10.1, 0.25))
 # The factors in that average, for curves with up to so many degrees of freedom. More fix λ well.
 _AVERAGED, _MOST_AVERAGED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
 # The prior odds of a line, against a bend of up to one unit.
-_ODDS_OF_LINE = 0.3
+_ODDS_OF_LINE = 0.15
 # A curve with fewer degrees of freedom than this, besides its line, is a line.
 _LEAST_BEND = 0.01
 # Choices are settled once no curve gains or loses more degrees of freedom than this.

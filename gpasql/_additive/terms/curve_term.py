@@ -3,8 +3,8 @@
     penalty = λ Σₖ (θₖ₋₁ - 2 θₖ + θₖ₊₁)²
 
 The nodes are even on a warp t, so that alone would leave a line in t free, and not a line in x. On
-a warp the curve is therefore β x + g(t), with β free. g pays for its bends, and a little for its
-slope.
+a warp the bends are therefore those of what is left after the line in x through the curve's two
+ends.
 """
 
 from dataclasses import dataclass
@@ -30,8 +30,6 @@ from gpasql._model.text import words
 
 # Under a link, the prior variance of a node.
 _NODE_VARIANCE = 1e4
-# On a warp, a rise from end to end costs as much as this share of it would, spread over all bends.
-_COST_OF_RISE = 1.0
 
 
 @dataclass(frozen=True)
@@ -115,10 +113,7 @@ def _roughness(grid: CurveGrid, df: float) -> BendPenalty:
     nodes, intervals = np.eye(grid.size), grid.intervals
     bends = np.diff(np.vstack([nodes, nodes[:2]]) if grid.wraps else nodes, 2, axis=0)
     if grid.warp.scale:
-        rise = (nodes[-1] - nodes[0]) * _COST_OF_RISE / intervals**1.5
-        bends = np.vstack([bends, rise])
-        of_line = bends @ _line_in_x(grid)
-        bends -= np.outer(of_line, of_line @ bends) / (of_line @ of_line)
+        bends -= np.outer(bends @ _line_in_x(grid), nodes[-1] - nodes[0])
     # A search that starts smooth could not reach the detail that a curve has missed.
     rough, about_five_degrees = 1 / intervals, intervals**3 / 1e4
     of_line_alone = 0 if grid.wraps else 1
