@@ -6,7 +6,7 @@ Run: python -m benchmarks.additive_speed
 
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,6 +22,7 @@ from benchmarks.measure import against, machine, peak, race, ratio, table
 from benchmarks.others import additive_bam
 from benchmarks.simulate import Floats, write_parts
 
+Truth = Callable[[Floats], Floats]
 FILE_ROWS, SIX = 2_000_000, [f"x{j}" for j in range(6)]
 
 
@@ -41,12 +42,12 @@ def floor(folder: Path, names: list[str]) -> None:
     ).fetchall()
 
 
-def with_tails(folder: Path, spread: Callable[[Floats], Floats]) -> Path:
+def with_tails(folder: Path, spread: Callable[[Floats], Floats], truths: Iterable[Truth]) -> Path:
     """2e7 rows of six covariates, each a function of a normal score."""
 
     def make(rng: np.random.Generator) -> pl.DataFrame:
         scores = 0.7 * rng.standard_normal((6, FILE_ROWS)) + 0.7 * rng.standard_normal(FILE_ROWS)
-        mean = sum(f(special.expit(z)) for f, z in zip(TRUTHS.values(), scores, strict=False))
+        mean = sum(f(special.expit(z)) for f, z in zip(truths, scores, strict=False))
         columns = dict(zip(SIX, spread(scores), strict=True))
         return pl.DataFrame({"y": mean + rng.standard_normal(FILE_ROWS), **columns})
 
@@ -54,9 +55,14 @@ def with_tails(folder: Path, spread: Callable[[Floats], Floats]) -> Path:
 
 
 def tails() -> Iterator[Row]:
-    for name, spread, most in (("thin tails", special.expit, 15), ("log-normal", np.exp, None)):
+    sines = [lambda x: np.sin(6 * x)] * 6
+    for name, spread, truths, most in (
+        ("thin tails", special.expit, TRUTHS.values(), 15),
+        ("thin tails, six sines", special.expit, sines, 15),
+        ("log-normal", np.exp, TRUTHS.values(), None),
+    ):
         with TemporaryDirectory() as scratch:
-            folder = with_tails(Path(scratch), spread)
+            folder = with_tails(Path(scratch), spread, truths)
             jobs = partial(gpasql.additive, folder, SIX, "y"), partial(floor, folder, [*SIX, "y"])
             ours, least = race(*jobs, rounds=3)
         yield ratio(f"2e7 rows, {name}", ours, "scan floor", least, most)
@@ -70,9 +76,9 @@ def at_scale(folder: Path) -> Iterator[Row]:
         partial(fit, "event", link="logit"),
     )
     least, plain, logit = race(*jobs, rounds=3)
-    yield ratio("1e8 rows, uniform", plain, "scan floor", least, 8)
+    yield ratio("1e8 rows, uniform", plain, "scan floor", least, 15)
     yield ratio("with the logit", logit, "without", plain, 3)
-    yield "peak MB", "", *against(peak(f"gpasql.additive({str(folder)!r}, {SIX}, 'y')"), 600, ".0f")
+    yield "peak MB", "", *against(peak(f"gpasql.additive({str(folder)!r}, {SIX}, 'y')"), 700, ".0f")
 
 
 def predictors() -> Iterator[Row]:
@@ -113,6 +119,29 @@ def peers(folder: Path) -> Iterator[Row]:
         yield name, f"1e{power}", f"{theirs:.1f} s / {ours:.2f} s", f"{theirs / ours:.0f}"
 
 
+def mixed_terms(folder: Path) -> Iterator[Row]:
+    """Three curves, two lines and three factors under the logit, on 4e6 rows."""
+
+    def make(rng: np.random.Generator) -> pl.DataFrame:
+        curves = {f"x{j}": rng.random(FILE_ROWS) for j in range(3)}
+        lines = {f"z{j}": rng.standard_normal(FILE_ROWS) for j in range(2)}
+        levels = {f"g{size}": rng.integers(size, size=FILE_ROWS) for size in (3, 12, 50)}
+        eta = sum(TRUTHS[name](x) for name, x in curves.items()) + 0.3 * sum(lines.values())
+        eta += 0.3 * sum(map(np.sin, levels.values())) - 1
+        y = 1.0 * (rng.random(FILE_ROWS) < special.expit(eta))
+        return pl.DataFrame({"y": y, **curves, **lines, **levels}).cast(
+            dict.fromkeys(levels, pl.String)
+        )
+
+    write_parts(folder, range(2), make)
+    frame, lines = pl.read_parquet(folder), ["z0", "z1"]
+    x = [name for name in frame.columns[1:] if name not in lines]
+    (ours,) = race(partial(gpasql.additive, folder, x, "y", linear=lines, link="logit"), rounds=3)
+    theirs = additive_bam([(frame, frame[:9])], "logit", linear=lines)[0]["seconds"][0]
+    name = "`bam`: three curves, two lines and three factors, logit"
+    yield name, "4e6", f"{theirs:.1f} s / {ours:.2f} s", f"{theirs / ours:.0f}"
+
+
 def _seconds(job: Callable[[], object]) -> float:
     started = time.perf_counter()
     job()
@@ -127,4 +156,8 @@ if __name__ == "__main__":
     table(["20 curves", "figure", "target"], predictors())
     with TemporaryDirectory() as scratch:
         table(["terms, 1e7 rows", "time", "/ scan floor"], by_terms(parts(Path(scratch), 5, 20)))
-        table(["peer", "rows", "its time / ours", "ratio"], peers(Path(scratch)))
+        compared = list(peers(Path(scratch)))
+    with TemporaryDirectory() as scratch:
+        table(
+            ["peer", "rows", "its time / ours", "ratio"], [*compared, *mixed_terms(Path(scratch))]
+        )

@@ -48,15 +48,17 @@ def additive_bam(
     link: str,
     by: Mapping[str, str] | None = None,
     splines: Mapping[str, int] | None = None,
+    linear: Sequence[str] = (),
 ) -> list[pl.DataFrame]:
     """For each pair of rows and points: the prediction `y`, each term `s(name)`, its p-value
     `p:s(name)`, and `seconds`.
 
-    Every number but y gets up to 20 cubic regression splines, and all text is a factor.
+    Every number but y and those in `linear` gets up to 20 cubic regression splines, and all text is
+    a factor.
     """
 
     def term(column: pl.Series) -> str:
-        if not column.dtype.is_numeric():
+        if not column.dtype.is_numeric() or column.name in linear:
             return column.name
         size = (splines or {}).get(column.name, max(3, min(20, column.n_unique() // 2)))
         split = f", by={by[column.name]}" if by and column.name in by else ""

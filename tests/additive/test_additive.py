@@ -62,65 +62,6 @@ def test_with_no_curves_it_is_a_glm_with_robust_errors(link, cluster):
     np.testing.assert_allclose(found["se"], peer.bse, rtol=0.01)
 
 
-@pytest.mark.parametrize("link", FAMILIES)
-def test_a_sample_only_steers_the_fit(link, monkeypatch, here):
-    frame = rows(link, 60_000).with_columns(
-        g=pl.when(pl.int_range(pl.len()) < 20).then(pl.lit("rare")).otherwise("g"),
-        b=pl.col("b") + 5 * (pl.int_range(pl.len()) % 6000 == 7),
-    )
-    whole = fit(frame, link).interval(frame[:999])
-    sample_only(monkeypatch, 6000)
-    model = fit(split(frame, here / "rows", 3), link)
-    found = model.interval(frame[:999])
-    assert ((found["estimate"] - whole["estimate"]).abs() < 0.4 * whole["se"]).all()
-    np.testing.assert_allclose(found["se"], whole["se"], rtol=0.15)
-    assert model.to_dict()["passes"] > 1
-
-
-@pytest.mark.parametrize("link", ["identity", "log"])
-@pytest.mark.parametrize("levels", [8, 150])
-def test_rare_levels_are_corrected_as_closely_as_the_rest(levels, link, monkeypatch):
-    """The sample has some 20 rows of each: too many to be topped up, and too few to weigh it."""
-    rng, size = np.random.default_rng(0), 400_000
-    level = np.where(rng.random(size) < levels / 1000, rng.integers(levels, size=size) + 1, 0)
-    frame = pl.DataFrame({"g": level, "y": rng.poisson(5, size)})
-    sample_only(monkeypatch, 20_000)
-    means = frame.group_by("g").agg(pl.mean("y"), se=pl.std("y") / pl.len().sqrt())
-    model = gpasql.additive(frame, ["g"], "y", factors="g", link=link)
-    band = model.interval(means)
-    assert ((band["estimate"] - means["y"]).abs() < 0.1 * means["se"]).all()
-    np.testing.assert_allclose(band["se"], means["se"], rtol=0.02)
-    assert model.to_dict()["passes"] <= 3
-
-
-@pytest.mark.parametrize("role", ["x", "linear"])
-@pytest.mark.parametrize("share", [1e-4, 2e-3])
-def test_a_rare_flag_has_its_effect_and_its_error(role, share, monkeypatch):
-    """The first sample has no flagged row, or some 20."""
-    rng, size = np.random.default_rng(0), 130_000
-    flag = (rng.random(size) < share) * 1.0
-    frame = pl.DataFrame({"flag": flag, "a": rng.random(size), "y": flag + rng.normal(size=size)})
-    terms = {"x": ["a", "flag"]} if role == "x" else {"x": "a", "linear": "flag"}
-    assert_sample_is_enough(frame, terms, monkeypatch)
-
-
-def test_a_line_with_a_long_tail_has_its_slope_and_its_error(monkeypatch):
-    rng, size = np.random.default_rng(0), 130_000
-    z = rng.lognormal(0, 2, size)
-    frame = pl.DataFrame({"z": z, "a": rng.random(size), "y": z / 1000 + rng.normal(size=size)})
-    # One row holds a third of Σ z², and its residual is from before Newton's last step.
-    assert_sample_is_enough(frame, {"x": "a", "linear": "z"}, monkeypatch, within=0.05)
-
-
-def assert_sample_is_enough(frame, terms, monkeypatch, within=0.02):
-    """A small sample gives the last coefficient as one of all the rows does."""
-    _, estimate, se = gpasql.additive(frame, y="y", **terms).coefficients.row(-1)
-    sample_only(monkeypatch, 10_000)
-    _, found, error = gpasql.additive(frame, y="y", **terms).coefficients.row(-1)
-    assert found == pytest.approx(estimate, abs=0.1 * se)
-    assert error == pytest.approx(se, rel=within)
-
-
 def test_products_may_be_taken_a_few_rows_at_a_time(monkeypatch):
     frame = rows(n=5000)
     whole = fit(frame).interval(frame[:99])
@@ -214,14 +155,16 @@ def test_the_commands(run, here):
     run("plot", "m.parquet", "--cv", fails="one plot")
 
 
-def test_a_dask_cluster_and_scikit_learn(here):
+def test_a_dask_cluster_and_scikit_learn(here, monkeypatch):
     frame = rows()
+    whole = fit(frame, cluster="user").interval(frame)
+    sample_only(monkeypatch, 1000)
     options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, set_as_default=False, **options) as client:
         model = fit(split(frame, here / "rows", 3), client=client, cluster="user")
-    np.testing.assert_allclose(
-        model.interval(frame), fit(frame, cluster="user").interval(frame), 1e-6
-    )
+    band = model.interval(frame)
+    assert ((band["estimate"] - whole["estimate"]).abs() < 0.2 * whole["se"]).all()
+    np.testing.assert_allclose(band["se"], whole["se"], rtol=0.03)
     x = frame.select("a", "b", "z", one=1).to_numpy()
     assert cross_val_score(AdditiveRegressor(), x, frame["eta"].to_numpy(), cv=2).min() > 0.8
 

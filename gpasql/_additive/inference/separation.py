@@ -70,6 +70,9 @@ def with_limits(solution: Solution, estimates: CentredFit, separated: Separation
     design, sums = solution.problem.design, solution.sums
     columns = list(separated.groups)
     events = sums.information[0, columns] / noise_by_column(sums, solution.noise)[columns]
+    # The sums are from before the last step, and W falls as fast as η runs off.
+    moved = np.array([_mean_row(solution, column) for column in columns]) @ solution.step.change
+    events *= np.exp(-moved * np.sign(sums.score[columns]))
     reach = np.maximum(np.log(_UPPER_LIMIT / events), 1)
     covariance, for_tests = estimates.covariance.copy(), estimates.for_tests.copy()
     for column, se in zip(columns, reach / critical_value(0.95), strict=True):

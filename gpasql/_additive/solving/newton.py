@@ -28,8 +28,9 @@ _MOST_STEPS, _CHOOSING_STEPS = 60, 12
 _MOST_PASSES, _CHOOSING_PASSES = 20, 8
 # The steps on the sample end once one is under this share of a standard error.
 _CLOSE = 0.1
-# Sums that are no staler than this are good enough to choose λ for good.
-_GOOD_FOR_SMOOTHNESS = 0.25
+# Each φⱼ and λ depend on the other. They are chosen in turn this often, or until φⱼ moves by under
+# this.
+_MOST_TURNS, _SAME_NOISE = 5, 0.02
 # Under a link, a step that moves some row's η by more than this may overshoot, and is tried first.
 _SAFE_STEP = 1.0
 # A change in φ by under this share hardly moves λ.
@@ -115,9 +116,9 @@ class Problem:
 
 class Step(NamedTuple):
     after: Iterate
-    #: The change in θ, and whether that is all of Newton's.
+    #: The change in θ. A share t of it adds rise[0] t + rise[1] t² to the penalty.
     change: Floats
-    is_whole: bool
+    rise: tuple[float, float]
     #: Over the free columns, A⁻¹; and the degrees of freedom that the fit uses.
     inverse: Floats
     edf: float
@@ -152,7 +153,8 @@ def first_guess(design: Design, link: Link, sample: Summed, guess: Iterate) -> I
     for done in range(_MOST_STEPS):
         noise = usual_noise(sums, edf)
         noises = np.full(len(problem.penalties), noise)
-        step = _step(problem, sample, sums, guess, noise, noises, done < _CHOOSING_STEPS)
+        step = _step(problem, sums, guess, noise, noises, done < _CHOOSING_STEPS)
+        step = _safe(problem, sample, sums, step)
         guess, edf = step.after, step.edf
         if step.change @ sums.information @ step.change < _CLOSE**2 * noise * edf:
             break
@@ -163,24 +165,22 @@ def first_guess(design: Design, link: Link, sample: Summed, guess: Iterate) -> I
 def solve(design: Design, link: Link, rows: Summed, guess: Iterate) -> Solution:
     """Step on the sums over all rows, until the last of them also serve for the errors."""
     sums = rows.sums(guess.coefficients, for_errors=True)
-    problem, is_choosing = Problem.of(design, link, sums), True
+    problem = Problem.of(design, link, sums)
     refuse_mistakes(design, problem.columns, sums.totals.rows)
     information = problem.of_free(sums.information)
     roughness = reml.penalty(len(information), problem.penalties, problem.smoothness(guess))
     inverse = inverted(information + roughness + problem.scaled_prior(sums, usual_noise(sums, 1)))
-    edf = float((inverse * information).sum())
 
     for passes in range(1, _MOST_PASSES + 1):
-        noise = usual_noise(sums, edf)
-        noises = noise_by_curve(problem.penalties, inverse, problem.free, sums, edf)
-        step = _step(problem, rows, sums, guess, noise, noises, is_choosing)
-        guess, inverse, edf = step.after, step.inverse, step.edf
-        stale = staleness(design, link, sums, step.change, problem.padded(inverse), edf)
-        if step.is_whole and stale < TOLERATED:
+        step, noises = _step_at_own_noise(problem, sums, guess, inverse, passes <= _CHOOSING_PASSES)
+        inverse, edf = step.inverse, step.edf
+        taken = _safe(problem, rows, sums, step)
+        if (
+            taken is step
+            and staleness(design, link, sums, step.change, problem.padded(inverse), edf) < TOLERATED
+        ):
             return Solution(problem, sums, step, usual_noise(sums, edf), noises, passes)
-        # The noise of clusters shows only once a fit has allowed for it, so there λ stays open.
-        if passes >= _CHOOSING_PASSES or (stale < _GOOD_FOR_SMOOTHNESS and not sums.folds):
-            is_choosing = False
+        guess = taken.after
         sums = rows.sums(guess.coefficients, for_errors=True)
     raise GpaError(
         f"The fit did not converge in {_MOST_PASSES} passes. Some covariates may separate y, "
@@ -188,9 +188,24 @@ def solve(design: Design, link: Link, rows: Summed, guess: Iterate) -> Solution:
     )
 
 
+def _step_at_own_noise(
+    problem: Problem, sums: RowSums, guess: Iterate, inverse: Floats, is_choosing: bool
+) -> tuple[Step, Floats]:
+    """A step, and the φⱼ that go with its λ. `inverse` is A⁻¹ as it was before."""
+    penalties, edf = problem.penalties, float((inverse * problem.of_free(sums.information)).sum())
+    tolerances = np.array([_SLIGHT if each.is_fine else _SAME_NOISE for each in penalties])
+    noises = noise_by_curve(penalties, inverse, problem.free, sums, edf)
+    for _ in range(_MOST_TURNS):
+        step = _step(problem, sums, guess, usual_noise(sums, edf), noises, is_choosing)
+        guess, edf = step.after._replace(coefficients=guess.coefficients), step.edf
+        before, noises = noises, noise_by_curve(penalties, step.inverse, problem.free, sums, edf)
+        if (np.abs(noises / before - 1) < tolerances).all():
+            break
+    return step, noises
+
+
 def _step(
     problem: Problem,
-    rows: Summed,
     sums: RowSums,
     guess: Iterate,
     noise: float,
@@ -213,18 +228,26 @@ def _step(
     pull = prior @ theta + reml.pull(theta, problem.penalties, guess.smoothness)
     change[free] = inverse @ (score - pull)
 
-    share = 1.0
-    if (
-        problem.link is not IDENTITY
-        and (reach := _reach(problem.design, sums, change)) > _SAFE_STEP
-    ):
-        shares = 0.5 ** np.arange(np.log2(reach / _SAFE_STEP) + 1)
-        rise = 2 * shares * (pull @ change[free]) + shares**2 * (
-            change[free] @ penalty @ change[free]
-        )
-        share = shares[np.nanargmin(rows.deviances(guess.coefficients, change, shares) + rise)]
-    after = guess._replace(coefficients=guess.coefficients + share * change)
-    return Step(after, share * change, share == 1, inverse, float((inverse * information).sum()))
+    after = guess._replace(coefficients=guess.coefficients + change)
+    rise = float(2 * pull @ change[free]), float(change[free] @ penalty @ change[free])
+    return Step(after, change, rise, inverse, float((inverse * information).sum()))
+
+
+def _safe(problem: Problem, rows: Summed, sums: RowSums, step: Step) -> Step:
+    """The step itself or, if it overshoots, the share of it with the least penalised deviance."""
+    reach = 0.0 if problem.link is IDENTITY else _reach(problem.design, sums, step.change)
+    if reach <= _SAFE_STEP:
+        return step
+    start, shares = (
+        step.after.coefficients - step.change,
+        0.5 ** np.arange(np.log2(reach / _SAFE_STEP) + 1),
+    )
+    penalties = step.rise[0] * shares + step.rise[1] * shares**2
+    share = shares[np.nanargmin(rows.deviances(start, step.change, shares) + penalties)]
+    if share == 1:
+        return step
+    change = share * step.change
+    return step._replace(after=step.after._replace(coefficients=start + change), change=change)
 
 
 def _with_smoothness(

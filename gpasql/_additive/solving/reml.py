@@ -31,6 +31,8 @@ _AVERAGED, _MOST_AVERAGED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
 _ODDS_OF_LINE = 0.15
 # A curve with fewer degrees of freedom than this, besides its line, is a line.
 _LEAST_BEND = 0.01
+# λ stays unless -2 log REML falls by this much, so that the steps of a fit can come to rest.
+_WORTH_MOVING = 0.005
 # Choices are settled once no curve gains or loses more degrees of freedom than this.
 _SETTLED = 0.1
 # Curves that compete can trade places for ever, so later rounds take half steps.
@@ -208,6 +210,10 @@ def _best_factor(
         exponent = np.interp(-np.log(curve.held_to), -np.log(freedom + 1e-300), np.log2(_FACTORS))
         factor = max(float(np.exp2(exponent)), min(curve.least / smoothness, 1))
         return factor, float(abs(np.interp(factor, _FACTORS, freedom) - unpenalised.sum()))
-    allowed = np.where(_FACTORS > 1, freedom >= _LEAST_BEND, _FACTORS * smoothness >= curve.least)
-    best = int(np.argmin(np.where(allowed | (_FACTORS == 1), score, np.inf)))
+    # A line keeps the least λ that makes it one, wherever the search began.
+    allowed = (freedom >= _LEAST_BEND) & ((_FACTORS >= 1) | (_FACTORS * smoothness >= curve.least))
+    if not allowed.any():
+        return 1.0, 0.0
+    score[_FACTORS == 1] -= _WORTH_MOVING
+    best = int(np.argmin(np.where(allowed, score, np.inf)))
     return float(_FACTORS[best]), float(abs(freedom[best] - unpenalised.sum()))

@@ -15,6 +15,7 @@ import pytest
 import gpasql
 from gpasql import SQL, GpaError, GpaWarning
 from helpers import rollups
+from helpers.additive_rows import sample_only
 from helpers.samples import assert_close_curves, assert_same_model, curve, split
 from helpers.typed_values import rows_of
 
@@ -228,10 +229,13 @@ def test_the_manuals_rollup(spark, design):
     rollups.assert_fits_as_the_rows_do(design, rolled_up)
 
 
-def test_an_additive_model(on_spark, spark, frame):
+def test_an_additive_model(on_spark, spark, frame, monkeypatch):
+    sample_only(monkeypatch, ROWS.height // 3)  # so that the executors take the sums
     options = {"x": ["x", "g"], "y": "y", "linear": "w", "cluster": "user"}
     model, local = gpasql.additive(**on_spark, **options), gpasql.additive(ROWS, **options)
-    np.testing.assert_allclose(model.interval(ROWS[:99]), local.interval(ROWS[:99]), rtol=1e-6)
+    band, expected = model.interval(ROWS[:99]), local.interval(ROWS[:99])
+    assert ((band["estimate"] - expected["estimate"]).abs() < 0.2 * expected["se"]).all()
+    np.testing.assert_allclose(band["se"], expected["se"], rtol=0.03)
     model.register(spark, "sum_of_terms")
     calls = (f"sum_of_terms{end}(x, g, w) AS p{end}" for end in ("", "_se"))
     found = pl.DataFrame(frame.selectExpr("x", "g", "w", *calls).limit(500).toArrow())
