@@ -22,7 +22,7 @@ from gpasql._additive.solving import newton
 from gpasql._additive.solving.newton import Iterate, Solution
 from gpasql._additive.terms.design import Design, term_columns
 from gpasql._additive.terms.factor_term import FactorTerm
-from gpasql._additive.terms.links import Link
+from gpasql._additive.terms.links import IDENTITY, Link
 from gpasql._core.errors import SOURCE_CHANGED, GpaError
 from gpasql._core.threads import one_blas_thread
 from gpasql._engine.rows import Rows
@@ -112,8 +112,12 @@ class _Fitter:
         if self.sample.mean() in self.link.domain:
             return flat
         on_sample = self._summed(scan_rows.in_memory(self.sample.drawn), design)
-        guess = newton.first_guess(design, self.link, on_sample, flat)
-        return guess if self.sample.is_whole else guess.for_other_rows()
+        guess = newton.first_guess(design, self.link, on_sample, flat, self.rows.is_clustered)
+        if self.sample.is_whole:
+            return guess
+        if self.link is not IDENTITY:
+            guess = newton.within_sample(design, guess, scan_rows.as_batch(self.sample.drawn))
+        return guess.for_other_rows()
 
     def fit(self, design: Design, guess: Iterate) -> _Stage:
         """Solve on all rows, and check each curve against those."""

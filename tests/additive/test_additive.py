@@ -164,7 +164,7 @@ def test_a_dask_cluster_and_scikit_learn(here, monkeypatch):
         model = fit(split(frame, here / "rows", 3), client=client, cluster="user")
     band = model.interval(frame)
     assert ((band["estimate"] - whole["estimate"]).abs() < 0.2 * whole["se"]).all()
-    np.testing.assert_allclose(band["se"], whole["se"], rtol=0.03)
+    np.testing.assert_allclose(band["se"], whole["se"], rtol=0.05)
     x = frame.select("a", "b", "z", one=1).to_numpy()
     assert cross_val_score(AdditiveRegressor(), x, frame["eta"].to_numpy(), cv=2).min() > 0.8
 

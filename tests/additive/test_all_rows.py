@@ -147,3 +147,21 @@ def test_a_level_whose_rate_the_sample_misses_by_far(monkeypatch):
     model = gpasql.additive(frame, "g", "y", link="log")
     assert model.predict({"g": [True]})[0] == pytest.approx(frame["y"][:3].mean(), rel=1e-4)
     assert model.to_dict()["passes"] <= 12
+
+
+@pytest.mark.parametrize("link", ["log", "logit"])
+@pytest.mark.parametrize("role", ["x", "linear"])
+def test_far_sentinels_that_the_sample_lacks(link, role, monkeypatch):
+    """The sample's slope would give those rows a mean of exp(50,000)."""
+    rng = np.random.default_rng(0)
+    z, a = rng.standard_normal(ROWS), rng.random(ROWS)
+    mean = INVERSES[link](z / 2 + a)
+    y = rng.poisson(mean) if link == "log" else rng.random(ROWS) < mean
+    z[:3], y[:3] = 99_999, [0, 1, 1]
+    frame = pl.DataFrame({"z": z, "a": a, "y": 1.0 * y})
+    terms = {"x": ["a", "z"]} if role == "x" else {"x": "a", "linear": "z"}
+    whole = gpasql.additive(frame, y="y", link=link, **terms).interval(frame[:99])
+    sample_only(monkeypatch, 2000)
+    band = gpasql.additive(frame, y="y", link=link, **terms).interval(frame[:99])
+    # The sample lays out another grid, since it has no sentinel.
+    assert ((band["estimate"] - whole["estimate"]).abs() < whole["se"]).all()

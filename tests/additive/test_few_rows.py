@@ -140,3 +140,40 @@ def test_a_note_says_that_the_reference_has_too_few_clusters():
         None,
         pytest.approx(peer.bse.iloc[2], rel=0.1),
     ]
+
+
+def test_a_level_with_a_low_mean_is_neither_pulled_up_nor_given_the_noise_of_the_rest():
+    g = np.repeat(["large", "small"], [300, 15])
+    y = np.random.default_rng(0).gamma(2, np.where(g == "large", 500, 0.05))
+    band = gpasql.additive(pl.DataFrame({"g": g, "y": y}), "g", "y", link="log").interval(
+        {"g": ["small"]}
+    )
+    assert band["estimate"][0] == pytest.approx(y[300:].mean(), rel=0.02)
+    assert band["se"][0] == pytest.approx(0.1 / (2 * 15) ** 0.5, rel=0.5)
+
+
+def test_a_level_that_is_too_small_to_expect_an_event_still_has_the_exact_limit():
+    number = np.arange(20_000)
+    frame = pl.DataFrame({"g": number < 100, "y": number >= 19_998})
+    upper = gpasql.additive(frame, "g", "y", link="logit").interval({"g": [True]})["upper"][0]
+    assert upper == pytest.approx(1 - 0.025 ** (1 / 100), rel=0.05)
+
+
+def test_a_few_surprises_among_near_certain_events_do_not_blow_up_the_band():
+    rng = np.random.default_rng(0)
+    x = np.round(rng.lognormal(2.5, 1.2, 40_000)) - 15
+    y = rng.random(len(x)) < special.expit(0.11 * x - 2.3)
+    y[np.argsort(np.abs(x - 130))[:2]] = False
+    model = gpasql.additive(pl.DataFrame({"x": x, "y": y}), "x", "y", link="logit")
+    band = model.interval({"x": np.arange(-12, 10, 0.25)})
+    assert (band["upper"] - band["lower"]).max() < 0.05
+
+
+def test_a_curve_does_not_follow_a_few_clusters_and_call_that_an_effect():
+    found, cluster = [], np.repeat(np.arange(30), 20)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x, shared = rng.standard_normal((2, 30))[:, cluster]
+        frame = pl.DataFrame({"c": cluster, "x": x, "y": shared + rng.standard_normal(600)})
+        found.append(gpasql.additive(frame, "x", "y", cluster="c").to_dict()["terms"][0]["edf"])
+    assert np.mean(found) < 2.5

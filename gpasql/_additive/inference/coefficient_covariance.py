@@ -15,7 +15,7 @@ import numpy as np
 from gpasql._additive.inference import pooling
 from gpasql._additive.solving import reml
 from gpasql._additive.solving.newton import Solution
-from gpasql._additive.solving.noise import meat
+from gpasql._additive.solving.noise import meat, prior_noise
 from gpasql._additive.terms.links import IDENTITY
 from gpasql._core.arrays import Floats
 from gpasql._smooth.sandwich import sandwich
@@ -41,15 +41,16 @@ def estimates_of(solution: Solution) -> CentredFit:
     design, free = problem.design, problem.free
     inverse = problem.padded(step.inverse)
     influence = inverse @ sums.information
-    # How each centred coefficient follows from Xᵀ r.
-    weights = design.centred(inverse, sums.weight)
+    # How each coefficient follows from Xᵀ r. Until the end they are centred under W, so that the
+    # error of a level with little information does not pass for that of the others.
+    weights = design.centred(inverse, sums.information[0])
 
     of_rows = sandwich(weights, meat(sums, step.edf))
-    under_even_noise = design.centred(influence, sums.weight) @ weights.T
+    under_even_noise = design.centred(influence, sums.information[0]) @ weights.T
     known = of_rows + pooling.shortfall(solution, np.diag(of_rows), under_even_noise)
     weights = weights[:, free]
     if problem.link is not IDENTITY:
-        known += sandwich(weights, solution.noise * problem.scaled_prior(sums, solution.noise))
+        known += sandwich(weights, prior_noise(sums) * problem.scaled_prior(sums))
 
     covariance, for_tests = known.copy(), known
     for number, (placed, penalty) in enumerate(
@@ -73,4 +74,8 @@ def estimates_of(solution: Solution) -> CentredFit:
     edf = np.diag(influence).copy()
     test_edf = 2 * edf - (influence * influence.T).sum(axis=1)
     coefficients = design.centred(solution.coefficients, sums.weight)
+    covariance, for_tests = (
+        design.centred(design.centred(each, sums.weight).T, sums.weight)
+        for each in (covariance, for_tests)
+    )
     return CentredFit(coefficients, covariance, for_tests, edf, test_edf)

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpasql._additive.scans.row_sums import RowSums
 from gpasql._additive.solving.newton import Solution
+from gpasql._additive.solving.noise import prior_noise
 from gpasql._core import runs
 from gpasql._core.arrays import Floats
 
@@ -28,9 +29,9 @@ def shortfall(solution: Solution, own: Floats, unit_covariance: Floats) -> Float
     """What to add to a covariance whose diagonal is `own`, given the one that φ = 1 would give."""
     sums, unit_variance = solution.sums, np.diag(unit_covariance)
     # An estimate has all its column's rows behind it only if no other term shares them.
-    rows = runs.ratio(sums.rows, sums.information[0] * unit_variance, np.inf)
+    rows = runs.ratio(sums.rows, sums.information[0] * unit_variance, np.inf) / sums.unevenness
     share = np.exp(-np.maximum(rows - 1, 0) / (_ROWS_PER_KURTOSIS * (_kurtosis(solution) - 1)))
-    usual = noise_by_column(sums, solution.noise)
+    usual = _usual(solution)
     rise = share * np.maximum(usual - runs.ratio(own, unit_variance), 0)
 
     # The other coefficients move with each of these, as far as they are correlated. So columns that
@@ -48,11 +49,30 @@ def noise_by_column(sums: RowSums, noise: float) -> Floats:
     return np.asarray(noise * np.clip(mean_weight / mean_weight[0], 0, 1))
 
 
+def _usual(solution: Solution) -> Floats:
+    """By column, φ. Under the log, the variance may rise as the square of the mean, so φ may be as
+    much less where the mean is low."""
+    sums, usual = solution.sums, noise_by_column(solution.sums, solution.noise)
+    if solution.problem.link.domain != (0, np.inf):
+        return usual
+    information = sums.information[0]
+    mean = runs.ratio(information, sums.weight)
+    for columns in solution.problem.design.columns:
+        typical = mean[columns] @ information[columns] / information[0]
+        share = np.maximum(mean[columns] / typical, prior_noise(sums) / solution.noise)
+        usual[columns] *= np.minimum(share, 1)
+    return usual
+
+
 def _kurtosis(solution: Solution) -> Floats:
     """By column. That of zeros and ones follows from their mean."""
     sums, design = solution.sums, solution.problem.design
     of_terms = [term.kurtosis for term in sums.terms]
     kurtosis = np.repeat([min(of_terms), *of_terms], [1, *(term.size for term in design.terms)])
-    if not sums.totals.not_binary:
-        kurtosis = np.maximum(kurtosis, runs.ratio(sums.weight, sums.information[0]) - 3)
+    if not sums.totals.not_binary and 0 < sums.totals.y < sums.weight[0]:
+        # Events count as often as they occur, however small their weights.
+        rate, weighted = sums.totals.plain_y / sums.totals.rows, sums.totals.y / sums.weight[0]
+        commoner = max(rate * (1 - rate) / (weighted * (1 - weighted)), 1)
+        variance = runs.ratio(sums.information[0], sums.weight) * commoner
+        kurtosis = np.maximum(kurtosis, runs.ratio(np.ones(1), variance) - 3)
     return np.asarray(np.maximum(kurtosis, _LEAST_KURTOSIS))

@@ -24,20 +24,21 @@ _UPPER_LIMIT = -math.log(0.025)
 # With no event, |Σ r| is at least Σ W, but for rounding.
 _NO_EVENT = 0.999
 # A column has run off if its own rows make up this much of its estimate. Else others hold it.
-_OWN_SHARE = 0.5
+_OWN_SHARE, _OWN_SHARE_OF_NODE = 0.5, 0.8
 # Separation is widespread if it fixes y in this share of the rows.
 _WIDESPREAD = 0.05
 
 
 class Separation(NamedTuple):
-    #: The names of those columns, by their numbers.
-    groups: dict[int, str]
+    #: The columns whose band is to reach the limit, and the names of those that have run off.
+    columns: list[int]
+    names: list[str]
     is_widespread: bool
 
     def warn(self) -> None:
-        if self.groups:
+        if self.names:
             warn(
-                f"Separation: y hardly varies where {listing(list(self.groups.values()), 5)}, so "
+                f"Separation: y hardly varies where {listing(self.names, 5)}, so "
                 "those effects are only known to be large. Merge such levels with others."
             )
         elif self.is_widespread:
@@ -50,8 +51,8 @@ class Separation(NamedTuple):
 def separation(solution: Solution) -> Separation:
     problem, sums = solution.problem, solution.sums
     if problem.link is IDENTITY:
-        return Separation({}, False)
-    information, groups = sums.information[0], {}
+        return Separation([], [], False)
+    information, columns, names = sums.information[0], [], []
     # A rate cannot be too high, so under the log only a negative Σ r says that it is at its limit.
     gap = np.abs(sums.score) if np.isfinite(problem.link.domain[1]) else -sums.score
     has_no_event = (gap > _NO_EVENT * information) & (information > 0) & (sums.rows > 1e-6)
@@ -59,16 +60,21 @@ def separation(solution: Solution) -> Separation:
         for column, name in enumerate(placed.block.groups, placed.columns.start):
             if has_no_event[column]:
                 row = _mean_row(solution, column)[problem.free]
-                if information[column] * (row @ solution.step.inverse @ row) > _OWN_SHARE:
-                    groups[column] = name
-    return Separation(groups, sums.totals.saturated > _WIDESPREAD * sums.totals.rows)
+                own_share = information[column] * (row @ solution.step.inverse @ row)
+                is_smooth = placed.block.roughness is not None
+                has_run_off = own_share > (_OWN_SHARE_OF_NODE if is_smooth else _OWN_SHARE)
+                if has_run_off:
+                    names.append(name)
+                if has_run_off or not is_smooth:
+                    columns.append(column)
+    return Separation(columns, names, sums.totals.saturated > _WIDESPREAD * sums.totals.rows)
 
 
 def with_limits(solution: Solution, estimates: CentredFit, separated: Separation) -> CentredFit:
-    if not separated.groups:
+    if not separated.columns:
         return estimates
     design, sums = solution.problem.design, solution.sums
-    columns = list(separated.groups)
+    columns = separated.columns
     events = sums.information[0, columns] / noise_by_column(sums, solution.noise)[columns]
     # The sums are from before the last step, and W falls as fast as η runs off.
     moved = np.array([_mean_row(solution, column) for column in columns]) @ solution.step.change

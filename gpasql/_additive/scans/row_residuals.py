@@ -18,7 +18,8 @@ from gpasql._predict.in_numpy import NUMPY
 
 # A μ whose slope is under this share of the usual is at its limit, for all that the rows can say.
 _SATURATED = 1e-6
-_TINY = 1e-300
+# With less than this slope, the fourth power of a residual could overflow.
+_TINY = 1e-70
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class RowResiduals:
         return {
             "W": counted * self._slope,
             "r²": counted * self.weight * self._square,
-            "r": counted * self._deviation,
+            "r": self.residuals(),
             "e⁴": self.copies * self._fourth(),
             "e²": self.copies * self._pearson,
             "wW": counted * self.weight * self._slope,
@@ -82,14 +83,14 @@ class RowResiduals:
             hidden += self.spread * runs.ratio(self.spread, self.link.slope(self.y)) ** 2
         return self._pearson**2 + hidden / (self._slope**2 + _TINY)
 
-    def deviance(self) -> float:
-        return self._weighted_total(self.link.deviance(self.y, self.mean))
+    def residuals(self) -> Floats:
+        return self.copies * self.weight * self._deviation
 
     def totals(self, usual_mean: float) -> Totals:
         """The null deviance is that about `usual_mean`."""
         link, y, spread = self.link, self.y, self.spread
         not_binary: Floats = np.ones(1)
-        hidden, saturated = spread, np.zeros(1)
+        hidden, saturated, reciprocals = spread, np.zeros(1), np.zeros(1)
         if link.domain == (0, 1):
             not_binary = np.where(np.abs(y * (1 - y) - spread) > 1e-6 * spread + 1e-12, 1.0, 0.0)
             if spread.any():
@@ -97,20 +98,24 @@ class RowResiduals:
         if link is not IDENTITY:
             is_near = self._slope < _SATURATED * link.slope(usual_mean) * self.exposure
             saturated = 1.0 * (is_near & (link.slope(y) == 0))
+            reciprocals = np.sign(y) / np.maximum(y, _TINY)
         return Totals(
             rows=self._total(np.ones(1)),
             y=self._weighted_total(y),
             exposure=self._weighted_total(self.exposure),
             squares=self._weighted_total(self.weight * self._square),
             pearson=self._weighted_total(self._pearson),
+            plain_y=self._total(y),
             plain_squares=self._total(self._square),
             plain_variance=self._total(self._slope),
-            deviance=self.deviance(),
+            deviance=self._weighted_total(link.deviance(y, self.mean)),
             null_deviance=self._weighted_total(link.deviance(y, usual_mean * self.exposure)),
             hidden_deviance=self._weighted_total(hidden),
             spread_rows=self._total(np.sign(spread)),
             not_binary=self._total(not_binary),
             saturated=self._total(saturated),
+            squared_reciprocals=self._total(reciprocals**2),
+            reciprocals=self._total(reciprocals),
         )
 
     def _total(self, values: Floats) -> float:

@@ -43,7 +43,8 @@ class Totals(NamedTuple):
     #: Σ r² and Σ w e².
     squares: float
     pearson: float
-    #: Σ (y - μ)² and Σ dμ/dη, with no weights.
+    #: Σ y, Σ (y - μ)² and Σ dμ/dη, with no weights.
+    plain_y: float
     plain_squares: float
     plain_variance: float
     #: That of the fit, and that of one mean for all rows.
@@ -56,6 +57,9 @@ class Totals(NamedTuple):
     spread_rows: float
     not_binary: float
     saturated: float
+    #: Under a link, Σ 1 / y and Σ 1 / y² where y is above 0.
+    reciprocals: float
+    squared_reciprocals: float
 
 
 class RowSums(NamedTuple):
@@ -71,6 +75,13 @@ class RowSums(NamedTuple):
     totals: Totals
     folds: ByFold | None
 
+    @property
+    def unevenness(self) -> float:
+        """The mean of w² over the square of the mean of w."""
+        return float(
+            self.weighted_information[0] / self.information[0, 0] * self.rows[0] / self.weight[0]
+        )
+
 
 class Summed(Protocol):
     """Rows that can be summed over: a sample in memory, or a source that is scanned."""
@@ -78,5 +89,5 @@ class Summed(Protocol):
     def sums(self, coefficients: Floats, for_errors: bool) -> RowSums:
         """Unless they are `for_errors`, the squares and the folds may be left out."""
 
-    def deviances(self, coefficients: Floats, step: Floats, shares: Floats) -> Floats:
-        """The deviance after each share of a step."""
+    def slopes(self, coefficients: Floats, step: Floats, shares: Floats) -> Floats:
+        """stepᵀ Xᵀ r, after each share of a step. That is the likelihood's slope along it."""

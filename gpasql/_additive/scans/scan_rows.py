@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from gpasql._additive.scans.row_sums import RowSums
-from gpasql._additive.scans.summation import FOLDS, StepDeviances, Summation
+from gpasql._additive.scans.summation import FOLDS, StepSlopes, Summation
 from gpasql._additive.terms.design import Design
 from gpasql._additive.terms.factor_term import FactorTerm
 from gpasql._additive.terms.links import IDENTITY, Link
@@ -21,7 +21,7 @@ from gpasql._engine.reducing import REDUCED_ROWS
 from gpasql._engine.rows import Rows
 
 #: Runs a job over all the batches of some rows, and adds up what it gives.
-Run = Callable[[Summation | StepDeviances], Floats]
+Run = Callable[[Summation | StepSlopes], Floats]
 
 
 def usable_rows(rows: Rows, factors: Sequence[FactorTerm]) -> str:
@@ -44,7 +44,7 @@ def as_batch(rows: pl.DataFrame | pa.RecordBatch) -> RowBatch:
 def in_memory(drawn: pl.DataFrame) -> Run:
     batches = [as_batch(part) for part in drawn.iter_slices(REDUCED_ROWS)]
 
-    def run(job: Summation | StepDeviances) -> Floats:
+    def run(job: Summation | StepSlopes) -> Floats:
         if len(batches) == 1:
             return job(batches)
         return np.asarray(sum(in_parallel(job, ([batch] for batch in batches))))
@@ -55,13 +55,13 @@ def in_memory(drawn: pl.DataFrame) -> Run:
 def by_scanning(rows: Rows, factors: Sequence[FactorTerm]) -> Run:
     sql = usable_rows(rows, factors)
 
-    def run(job: Summation | StepDeviances) -> Floats:
+    def run(job: Summation | StepSlopes) -> Floats:
         return rows.reduced(sql, "Summing residuals", partial(_on_arrow, job), job.length)
 
     return run
 
 
-def _on_arrow(job: Summation | StepDeviances, batches: Iterator[pa.RecordBatch]) -> Floats:
+def _on_arrow(job: Summation | StepSlopes, batches: Iterator[pa.RecordBatch]) -> Floats:
     return job(map(as_batch, batches))
 
 
@@ -96,7 +96,5 @@ class SummedRows:
             self._information = sums.information
         return sums
 
-    def deviances(self, coefficients: Floats, step: Floats, shares: Floats) -> Floats:
-        return self.run(
-            StepDeviances(self.design.terms, self.link.name, coefficients, step, shares)
-        )
+    def slopes(self, coefficients: Floats, step: Floats, shares: Floats) -> Floats:
+        return self.run(StepSlopes(self.design.terms, self.link.name, coefficients, step, shares))

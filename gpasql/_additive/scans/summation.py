@@ -200,8 +200,8 @@ def _kurtosis(rows: Floats, squares: Floats, fourths: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class StepDeviances:
-    """Sums the deviance after each of some shares of a step."""
+class StepSlopes:
+    """Sums r times the change in η, after each of some shares of a step."""
 
     terms: Sequence[DesignTerm]
     link: str
@@ -219,7 +219,8 @@ class StepDeviances:
             entries = design.entries(rows)
             eta, change = (design.times(entries, v) for v in (self.coefficients, self.step))
             with np.errstate(over="ignore", invalid="ignore"):
-                totals += [
-                    RowResiduals.of(rows, link, eta + s * change).deviance() for s in self.shares
-                ]
+                for k, share in enumerate(self.shares):
+                    totals[k] += (
+                        RowResiduals.of(rows, link, eta + share * change).residuals() @ change
+                    )
         return totals

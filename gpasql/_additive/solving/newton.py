@@ -14,31 +14,37 @@ import numpy as np
 from gpasql._additive.scans.row_sums import RowSums, Summed
 from gpasql._additive.solving import reml
 from gpasql._additive.solving.identifiable import Identified, identified, refuse_mistakes
-from gpasql._additive.solving.noise import noise_by_curve, usual_noise
+from gpasql._additive.solving.noise import noise_by_curve, prior_noise, usual_noise
 from gpasql._additive.solving.reml import Penalty
 from gpasql._additive.solving.staleness import TOLERATED, staleness
 from gpasql._additive.terms.design import Design, PlacedBlock
 from gpasql._additive.terms.links import IDENTITY, Link
+from gpasql._additive.terms.term import RowBatch
 from gpasql._core.arrays import Bools, Floats
 from gpasql._core.errors import GpaError
 from gpasql._smooth.linalg import inverted
 
 # The steps on the sample, at most, and those of them that may change λ. Then the same on all rows.
 _MOST_STEPS, _CHOOSING_STEPS = 60, 12
-_MOST_PASSES, _CHOOSING_PASSES = 20, 8
+_MOST_PASSES, _CHOOSING_PASSES = 40, 12
 # The steps on the sample end once one is under this share of a standard error.
 _CLOSE = 0.1
 # Each φⱼ and λ depend on the other. They are chosen in turn this often, or until φⱼ moves by under
 # this.
 _MOST_TURNS, _SAME_NOISE = 5, 0.02
 # Under a link, a step that moves some row's η by more than this may overshoot, and is tried first.
-_SAFE_STEP = 1.0
+_SAFE_STEP = 0.9
+# It may be doubled so often. If it must be cut, the last doubling is searched in so many parts.
+_MOST_DOUBLINGS, _FINER_SHARES = 4, 16
 # A change in φ by under this share hardly moves λ.
 _SLIGHT = 0.2
 # Under a link, some rows may have just this share of the usual W. The least λ must not hold them.
 _LIGHTEST_ROWS = 1e-3
-# The prior is relative to φ, but to no less than this share of what φ would be with no terms.
-_LEAST_PRIOR = 1e-4
+# A guess may take η this far beyond what it is in any row of the sample.
+_BEYOND_SAMPLE = 1.0
+# With clusters, the first λ is this many times the usual, which leaves about two degrees of
+# freedom.
+_NEARLY_STRAIGHT = 100
 
 
 class Iterate(NamedTuple):
@@ -109,9 +115,9 @@ class Problem:
         pairs = zip(guess.smoothness, self.penalties, strict=True)
         return np.array([p.start if np.isnan(own) else max(own, p.least) for own, p in pairs])
 
-    def scaled_prior(self, sums: RowSums, noise: float) -> Floats:
+    def scaled_prior(self, sums: RowSums) -> Floats:
         """It is then as weak in any units of y or of the weights."""
-        return self.prior * max(noise, _LEAST_PRIOR * sums.totals.null_deviance / sums.totals.rows)
+        return self.prior * prior_noise(sums)
 
 
 class Step(NamedTuple):
@@ -146,20 +152,45 @@ class Solution(NamedTuple):
         return bool(change @ self.sums.information @ change > self.noise * self.step.edf)
 
 
-def first_guess(design: Design, link: Link, sample: Summed, guess: Iterate) -> Iterate:
-    """The fit of a sample, as if its noise were even."""
+def first_guess(
+    design: Design, link: Link, sample: Summed, guess: Iterate, is_clustered: bool
+) -> Iterate:
+    """The fit of a sample, as if its noise were even.
+
+    A curve that follows its clusters leaves no residuals to show their noise. So with those it
+    starts nearly straight, and bends only as far as that noise allows.
+    """
     sums = sample.sums(guess.coefficients, for_errors=False)
     problem, edf = Problem.of(design, link, sums), 1.0
+    if is_clustered:
+        guess = guess._replace(smoothness=problem.smoothness(guess) * _NEARLY_STRAIGHT)
     for done in range(_MOST_STEPS):
+        is_choosing = done < _CHOOSING_STEPS and not is_clustered
         noise = usual_noise(sums, edf)
         noises = np.full(len(problem.penalties), noise)
-        step = _step(problem, sums, guess, noise, noises, done < _CHOOSING_STEPS)
+        step = _step(problem, sums, guess, noises, is_choosing)
         step = _safe(problem, sample, sums, step)
         guess, edf = step.after, step.edf
         if step.change @ sums.information @ step.change < _CLOSE**2 * noise * edf:
             break
         sums = sample.sums(guess.coefficients, for_errors=False)
     return guess
+
+
+def within_sample(design: Design, guess: Iterate, sample: RowBatch) -> Iterate:
+    """Under a link, a slope that is carried to a far row which the sample lacks can give it a huge
+    mean. The sums over all rows would then be those of that one row."""
+    coefficients, entries = guess.coefficients.copy(), design.entries(sample)
+    for columns in design.columns:
+        alone = np.zeros(design.size)
+        alone[columns] = coefficients[columns]
+        seen = design.times(entries, alone)
+        clipped = np.clip(alone[columns], seen.min() - _BEYOND_SAMPLE, seen.max() + _BEYOND_SAMPLE)
+        if (clipped != alone[columns]).any():
+            # The first column stays at 0, and the sample's rows keep their mean.
+            coefficients[columns] = alone[columns] = clipped - clipped[0]
+            coefficients[0] += np.mean(seen - design.times(entries, alone))
+    return guess._replace(coefficients=coefficients)
 
 
 def solve(design: Design, link: Link, rows: Summed, guess: Iterate) -> Solution:
@@ -169,7 +200,7 @@ def solve(design: Design, link: Link, rows: Summed, guess: Iterate) -> Solution:
     refuse_mistakes(design, problem.columns, sums.totals.rows)
     information = problem.of_free(sums.information)
     roughness = reml.penalty(len(information), problem.penalties, problem.smoothness(guess))
-    inverse = inverted(information + roughness + problem.scaled_prior(sums, usual_noise(sums, 1)))
+    inverse = inverted(information + roughness + problem.scaled_prior(sums))
 
     for passes in range(1, _MOST_PASSES + 1):
         step, noises = _step_at_own_noise(problem, sums, guess, inverse, passes <= _CHOOSING_PASSES)
@@ -196,7 +227,7 @@ def _step_at_own_noise(
     tolerances = np.array([_SLIGHT if each.is_fine else _SAME_NOISE for each in penalties])
     noises = noise_by_curve(penalties, inverse, problem.free, sums, edf)
     for _ in range(_MOST_TURNS):
-        step = _step(problem, sums, guess, usual_noise(sums, edf), noises, is_choosing)
+        step = _step(problem, sums, guess, noises, is_choosing)
         guess, edf = step.after._replace(coefficients=guess.coefficients), step.edf
         before, noises = noises, noise_by_curve(penalties, step.inverse, problem.free, sums, edf)
         if (np.abs(noises / before - 1) < tolerances).all():
@@ -208,7 +239,6 @@ def _step(
     problem: Problem,
     sums: RowSums,
     guess: Iterate,
-    noise: float,
     noises: Floats,
     is_choosing: bool,
 ) -> Step:
@@ -220,7 +250,7 @@ def _step(
     theta = guess.coefficients[free]
     theta[0] = 0  # the intercept has no penalty, and may dwarf the rest
 
-    prior = problem.scaled_prior(sums, noise)
+    prior = problem.scaled_prior(sums)
     target = information @ theta + score
     guess = _with_smoothness(problem, guess, information + prior, target, noises, is_choosing)
     penalty = prior + reml.penalty(len(theta), problem.penalties, guess.smoothness)
@@ -234,17 +264,23 @@ def _step(
 
 
 def _safe(problem: Problem, rows: Summed, sums: RowSums, step: Step) -> Step:
-    """The step itself or, if it overshoots, the share of it with the least penalised deviance."""
+    """A long step may overshoot, or fall short of a far row that must fade away. So it is scaled to
+    about where the penalised likelihood stops rising, if that is not near its end."""
     reach = 0.0 if problem.link is IDENTITY else _reach(problem.design, sums, step.change)
     if reach <= _SAFE_STEP:
         return step
-    start, shares = (
-        step.after.coefficients - step.change,
-        0.5 ** np.arange(np.log2(reach / _SAFE_STEP) + 1),
-    )
-    penalties = step.rise[0] * shares + step.rise[1] * shares**2
-    share = shares[np.nanargmin(rows.deviances(start, step.change, shares) + penalties)]
-    if share == 1:
+    start = step.after.coefficients - step.change
+
+    def last_rising(shares: Floats) -> int:
+        slopes = rows.slopes(start, step.change, shares) - step.rise[0] / 2 - step.rise[1] * shares
+        return max(int(np.argmin(np.append(slopes > 0, False))) - 1, 0)
+
+    shares = 2.0 ** np.arange(-np.ceil(np.log2(reach / _SAFE_STEP)), _MOST_DOUBLINGS + 1)
+    share = shares[last_rising(shares)]
+    if share < 1 and share * reach > _SAFE_STEP:
+        shares = np.linspace(share, 2 * share, _FINER_SHARES + 1)
+        share = shares[last_rising(shares)]
+    if abs(share - 1) <= 1 / _FINER_SHARES:
         return step
     change = share * step.change
     return step._replace(after=step.after._replace(coefficients=start + change), change=change)

@@ -14,6 +14,8 @@ from gpasql._smooth import sandwich
 
 # A curve whose rows happen to have no noise is still taken to have this share of the usual.
 _LEAST_NOISE = 1e-3
+# However precise the fit, an event counts as at least this share of the mean of y.
+_LEAST_EVENT = 1e-6
 # A fit that is exact but for rounding leaves this share of the square of y.
 _ROUNDING = 1e-24
 
@@ -25,6 +27,19 @@ def usual_noise(sums: RowSums, edf: float) -> float:
     noise *= max(totals.rows / max(totals.rows - edf, 1), _to_binomial(sums))
     squares_of_y = totals.y / weight * totals.y + abs(totals.null_deviance)
     return float(max(noise, _ROUNDING * squares_of_y / information * weight / totals.rows, 1e-300))
+
+
+def prior_noise(sums: RowSums) -> float:
+    """Under a link, a φ that is not too large for any rows.
+
+    Where y ranges widely, φ itself is that of its large values. This is at most that of a count
+    whose events are the size of y's smallest values.
+    """
+    totals, weight = sums.totals, sums.weight[0]
+    if not totals.reciprocals:
+        return 1.0
+    of_events = totals.reciprocals / totals.squared_reciprocals * weight / totals.rows
+    return float(max(min(usual_noise(sums, 1), of_events), _LEAST_EVENT * totals.y / totals.rows))
 
 
 def meat(sums: RowSums, edf: float) -> Floats:

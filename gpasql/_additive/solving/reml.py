@@ -27,6 +27,8 @@ from gpasql._smooth.linalg import inverse_factors, square_root
 _FACTORS = np.exp2(np.arange(-10, 10.1, 0.25))
 # The factors in that average, for curves with up to so many degrees of freedom. More fix λ well.
 _AVERAGED, _MOST_AVERAGED = np.exp2(np.arange(-20, 10.1, 0.5)), 30
+# A rise in -2 log REML that ends the average.
+_DEEP_VALLEY = 20
 # The prior odds of a line, against a bend of up to one unit.
 _ODDS_OF_LINE = 0.15
 # A curve with fewer degrees of freedom than this, besides its line, is a line.
@@ -153,6 +155,10 @@ def smoothness_error(
         return np.zeros((len(within), 0))
     directions = _Directions.of(curve, smoothness, within, estimate)
     factors = _AVERAGED[(_AVERAGED >= 1) | (_AVERAGED * smoothness >= curve.least)]
+    # Under a link the likelihood is only nearly quadratic. Beyond a deep valley, it cannot be
+    # trusted.
+    rise = directions.scores(factors, noise) - directions.scores(np.ones(1), noise)
+    factors = factors[factors >= factors[(rise > _DEEP_VALLEY) & (factors < 1)].max(initial=0)]
 
     # Each factor has the prior mass of the sizes that it stands for. The last also stands for a
     # line.

@@ -47,8 +47,7 @@ def staleness(
     squared_information = sums.weighted_information * runs.ratio(information, sums.weight)
     of_rows = (change**2 + mean_square) * runs.ratio(squared_information, squares)
     # Uneven weights leave fewer rows in effect, and their squares fewer again.
-    unevenness = sums.weighted_information[0] / information[0] * sums.rows[0] / sums.weight[0]
-    rows_behind = runs.ratio(sums.rows, information * unit_variance) / unevenness**2
+    rows_behind = runs.ratio(sums.rows, information * unit_variance) / sums.unevenness**2
     of_rows += 2 * np.sqrt(np.abs(of_rows) / np.maximum(rows_behind, 1))
     if link is not IDENTITY:
         of_rows += 2 * np.abs(change)

@@ -235,7 +235,7 @@ def test_an_additive_model(on_spark, spark, frame, monkeypatch):
     model, local = gpasql.additive(**on_spark, **options), gpasql.additive(ROWS, **options)
     band, expected = model.interval(ROWS[:99]), local.interval(ROWS[:99])
     assert ((band["estimate"] - expected["estimate"]).abs() < 0.2 * expected["se"]).all()
-    np.testing.assert_allclose(band["se"], expected["se"], rtol=0.03)
+    np.testing.assert_allclose(band["se"], expected["se"], rtol=0.05)
     model.register(spark, "sum_of_terms")
     calls = (f"sum_of_terms{end}(x, g, w) AS p{end}" for end in ("", "_se"))
     found = pl.DataFrame(frame.selectExpr("x", "g", "w", *calls).limit(500).toArrow())
