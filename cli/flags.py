@@ -1,6 +1,7 @@
 """The flags that commands share, and how their text becomes the library's arguments."""
 
 import csv
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -135,6 +136,15 @@ Name = Annotated[str, Option("--name", metavar="NAME", help="The SQL function's 
 def check_outputs(output: str | None, plot: str | None, simultaneous: bool, inputs: object) -> None:
     for path in filter(None, (output, plot)):
         gpasql.check_output(path, inputs)
+    if output and (
+        output == "-" or Path(output).suffix.lower() in (".csv", ".tsv", ".json", ".txt")
+    ):
+        warnings.warn(
+            f"A model is saved as Parquet, whatever its name, so {output} will not be text. For a "
+            f"CSV of its curve, run: gpasql sql \"FROM read_parquet('{output}')\"",
+            gpasql.GpaWarning,
+            stacklevel=1,
+        )
     if output and plot and Path(output).resolve() == Path(plot).resolve():
         raise GpaError("--plot and -o name the same file. Give each its own.")
     if simultaneous and not plot:

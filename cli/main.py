@@ -24,6 +24,8 @@ class _Commands(TyperGroup):
         """Take `--bounds 0 24` as `--bounds 0,24`; an option cannot repeat and take two values."""
         joined: list[str] = []
         for arg in args:
+            if arg.startswith("--") and "\n" in arg and "=" not in arg.split()[0]:
+                arg = f" {arg}"  # a query that starts with a comment is no option
             half = joined[-2:-1] == ["--bounds"] and "," not in joined[-1] and arg[:2] != "--"
             joined.append(f"{joined.pop()},{arg}" if half else arg)
         return super().parse_args(ctx, joined)

@@ -22,7 +22,11 @@ _TIMESTAMPS = {"timestamp": "", "timestamp with time zone": "%z"}
 
 def sql(
     arguments: Annotated[
-        list[str], Argument(metavar="[MODEL] QUERY", help="DuckDB SQL, after any saved model.")
+        list[str],
+        Argument(
+            metavar="[MODEL] QUERY",
+            help="DuckDB SQL, or - to read it from stdin, after any saved model.",
+        ),
     ],
     name: flags.Name = "gpa_predict",
 ) -> None:
@@ -33,6 +37,8 @@ def sql(
     *paths, query = arguments
     if paths[1:] or (not paths and query.endswith(".parquet") and " " not in query):
         raise GpaError("Give one query, in quotes, after at most one model.")
+    if query == "-":
+        query = sys.stdin.read().removeprefix("\ufeff")
     with _database(":memory:", "The query failed", "Check the SQL.") as connection:
         gpasql.register(connection)
         for path in paths:
@@ -55,12 +61,18 @@ def export(
         Path | None, Option(metavar="DB", help="Store the macros in this DuckDB database file.")
     ] = None,
     name: flags.Name = "gpa_predict",
+    portable: Annotated[
+        bool,
+        Option("--portable", help="One expression, also for SQLite, PostgreSQL and Spark SQL."),
+    ] = False,
 ) -> None:
     """Print a model as SQL macros that need no Python, or store them in a database.
 
     Example: gpasql export delay.parquet > delay.sql
     """
-    text = flags.model(path).to_sql(name)
+    if portable and into:
+        raise GpaError("--portable prints an expression, which cannot be stored. Leave out --into.")
+    text = flags.model(path).to_sql(name, portable=portable)
     if into is None:
         sys.stdout.buffer.write(text.encode())
         return
@@ -87,6 +99,8 @@ def _database(path: str, failure: str, remedy: str) -> Iterator[duckdb.DuckDBPyC
     except BrokenPipeError:
         raise
     except (duckdb.Error, OSError, pl.exceptions.PolarsError) as error:
+        if "UDF: KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
         ours = re.search(r"GpaError: (.*)", str(error))  # from within gpa_smooth
         raise GpaError(ours[1] if ours else f"{failure}. {remedy}\n{error}") from None
 

@@ -8,7 +8,8 @@
 -- gpa_cv(table or file, x, y) is the bandwidth with the least leave-one-out error.
 -- gpa_fit(table or file, x, y, bandwidth) returns the grid: x, estimate, weight. It has eight points
 -- to a bandwidth from the least x on, and its values are exact.
--- gpa_at(table of that grid, x) interpolates, and is NULL off the grid or in a gap.
+-- gpa_at(table of that grid, x) interpolates, and is NULL off the grid or in a gap. It also reads a
+-- table from gpa_smooth, with by := g if that has groups.
 --
 -- x may be a date or a time, and the bandwidth is then an INTERVAL. Rows with a null, NaN or infinite
 -- x or y are left out.
@@ -17,16 +18,28 @@
 CREATE OR REPLACE MACRO gpa_number(v) AS CASE
     WHEN typeof(v) = 'INTERVAL' THEN epoch_us(v::INTERVAL)
     WHEN typeof(v) = 'TIME' THEN epoch_us(v::TIME)
+    WHEN typeof(v) = 'TIME_NS' THEN epoch_us(v::TIME_NS)
     WHEN typeof(v) IN ('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ_NS') THEN epoch_us(v::TIMESTAMPTZ)
     WHEN typeof(v) = 'DATE' OR typeof(v) LIKE 'TIMESTAMP%' THEN epoch_us(v::TIMESTAMP)
     ELSE v::DOUBLE
 END;
 
+-- y as a number, or an interval in seconds.
+CREATE OR REPLACE MACRO gpa_response(v) AS
+    CASE WHEN typeof(v) = 'INTERVAL' THEN epoch(v::INTERVAL) ELSE v::DOUBLE END;
+
+-- A bandwidth as a number, or in microseconds. A month is a twelfth of the calendar's mean year.
+CREATE OR REPLACE MACRO gpa_width(v INTERVAL) AS
+        epoch_us(v - to_months(12 * year(v) + month(v))) + (12 * year(v) + month(v)) * 2629746e6,
+    (v) AS gpa_number(v);
+
 -- Back to the type of a sample value: a place, and a length.
 CREATE OR REPLACE MACRO gpa_place(v, sample DATE) AS make_timestamp(v::BIGINT),
     (v, sample TIMESTAMP) AS make_timestamp(v::BIGINT),
     (v, sample TIMESTAMPTZ) AS make_timestamptz(v::BIGINT),
+    (v, sample TIMESTAMPTZ_NS) AS make_timestamptz(v::BIGINT),
     (v, sample TIME) AS TIME '00:00' + to_microseconds(least(v, 86399999999)::BIGINT),
+    (v, sample TIME_NS) AS TIME '00:00' + to_microseconds(least(v, 86399999999)::BIGINT),
     (v, sample INTERVAL) AS to_microseconds(v::BIGINT),
     (v, sample) AS v;
 CREATE OR REPLACE MACRO gpa_length(v, place DOUBLE) AS v, (v, place) AS to_microseconds(v::BIGINT);
@@ -34,7 +47,7 @@ CREATE OR REPLACE MACRO gpa_length(v, place DOUBLE) AS v, (v, place) AS to_micro
 CREATE OR REPLACE MACRO gpa_cv(gpa_source, gpa_x, gpa_y) AS (
 WITH gpa_rows AS NOT MATERIALIZED (
     SELECT *
-    FROM (SELECT gpa_x AS sample, gpa_number(gpa_x) AS x, gpa_y::DOUBLE AS y FROM query_table(gpa_source))
+    FROM (SELECT gpa_x AS sample, gpa_number(gpa_x) AS x, gpa_response(gpa_y) AS y FROM query_table(gpa_source))
     WHERE isfinite(x) AND isfinite(y)
 ),
 gpa_range AS MATERIALIZED (
@@ -63,13 +76,13 @@ gpa_windows AS (
         ((h * h - t * t) * sum(y) OVER w + 2 * t * sum(y * t) OVER w - sum(y * t * t) OVER w)
             / (h * h) AS total,
         t - lag(t) OVER (PARTITION BY h ORDER BY t ASC) > 2 * h AS follows_gap
-    FROM gpa_cells, (SELECT 4 * 2 ** (step / 4) AS h FROM range(41) AS steps(step))
+    FROM gpa_cells, (SELECT 4 * 2 ** (step * 0.25) AS h FROM range(41) AS steps(step))
     WINDOW w AS (PARTITION BY h ORDER BY t ASC RANGE BETWEEN h PRECEDING AND h FOLLOWING)
 ),
 -- Leaving a row out divides its residual by 1 - 1 / weight. A row with no neighbour counts double.
 gpa_scores AS (
     SELECT
-        h, bool_or(follows_gap) AS has_gaps, sum(n * is_alone::INTEGER) / sum(n) AS alone,
+        h, bool_or(follows_gap) AS has_gaps, sum(n * is_alone::DOUBLE) / sum(n) AS alone,
         sum(CASE WHEN NOT is_alone THEN (yy - 2 * m * y + m * m * n) / (1 - 1 / weight) ** 2 END)
             / sum(n) * (1 + 2 * alone) AS loss
     FROM (SELECT *, total / weight AS m, weight < 1.000001 AS is_alone FROM gpa_windows)
@@ -85,11 +98,11 @@ LIMIT 1
 CREATE OR REPLACE MACRO gpa_fit(gpa_source, gpa_x, gpa_y, gpa_bandwidth) AS TABLE
 WITH gpa_rows AS NOT MATERIALIZED (
     SELECT *
-    FROM (SELECT gpa_x AS sample, gpa_number(gpa_x) AS x, gpa_y::DOUBLE AS y FROM query_table(gpa_source))
+    FROM (SELECT gpa_x AS sample, gpa_number(gpa_x) AS x, gpa_response(gpa_y) AS y FROM query_table(gpa_source))
     WHERE isfinite(x) AND isfinite(y)
 ),
 gpa_given AS MATERIALIZED (
-    SELECT gpa_number(given) AS h, typeof(given) = 'INTERVAL' AS is_interval
+    SELECT gpa_width(given) AS h, typeof(given) = 'INTERVAL' AS is_interval
     FROM (SELECT gpa_bandwidth AS given)
 ),
 gpa_extent AS (
@@ -157,22 +170,63 @@ FROM (SELECT *, unnest(range(intervals + 1)) AS point FROM gpa_layout)
 LEFT JOIN gpa_windows USING (point)
 ORDER BY point ASC;
 
-CREATE OR REPLACE MACRO gpa_at(gpa_grid, gpa_x) AS invoke(
-    lambda place, low, high, estimates: invoke(
-        lambda t: invoke(
-            -- On a grid point beside a gap, the missing neighbour has no share.
-            lambda j: coalesce(
-                (j + 1 - t) * estimates[j] + (t - j) * estimates[j + 1],
-                CASE WHEN abs(t - round(t)) < 1e-9 THEN estimates[round(t)::BIGINT] END
-            ),
-            floor(t)::BIGINT
+-- A grid's points in order of group and place, and where those of each group start and end.
+CREATE OR REPLACE MACRO gpa_points_of(gpa_grid) AS TABLE
+WITH gpa_points AS MATERIALIZED (
+    SELECT *, row_number() OVER (ORDER BY "group" ASC NULLS LAST, place ASC) AS number
+    FROM (
+        SELECT "group", gpa_number(x) AS place, estimate
+        FROM (FROM query_table(gpa_grid) UNION ALL BY NAME SELECT NULL AS "group" WHERE false)
+    )
+    WHERE place IS NOT NULL
+)
+FROM (
+    SELECT
+        list(place ORDER BY number ASC) AS places, list(estimate ORDER BY number ASC) AS estimates
+    FROM gpa_points
+), (
+    SELECT
+        list("group" ORDER BY first ASC) AS groups, list(first ORDER BY first ASC) AS firsts,
+        list(last ORDER BY first ASC) AS lasts,
+        list_transform(range(ceil(log2(max(last - first) + 1))::BIGINT, -1, -1), lambda k: 1 << k) AS strides
+    FROM (SELECT "group", min(number) AS first, max(number) AS last FROM gpa_points GROUP BY "group")
+);
+
+-- The number of a row's group.
+CREATE OR REPLACE MACRO gpa_curve(groups, g BIT) AS CASE
+        WHEN len(groups) > 1 THEN error('gpa_at: the table has groups. Give by := and the row''s group.')
+        ELSE 1
+    END,
+    (groups, g) AS list_position(groups, g);
+
+CREATE OR REPLACE MACRO gpa_at(gpa_grid, gpa_x, "by" := NULL::BIT) AS invoke(
+    lambda place, g, grid: invoke(
+        lambda first, last: invoke(
+            lambda j: CASE WHEN place BETWEEN grid.places[first] AND grid.places[last] THEN invoke(
+                -- On a grid point beside a gap, the missing neighbour has no share.
+                lambda u, before, after: coalesce(
+                    (1 - u) * before + u * after,
+                    CASE WHEN u < 1e-9 THEN before WHEN u > 1 - 1e-9 THEN after END
+                ),
+                CASE WHEN j = last THEN 0
+                    ELSE (place - grid.places[j]) / (grid.places[j + 1] - grid.places[j])
+                END,
+                grid.estimates[j],
+                grid.estimates[least(j + 1, last)]
+            ) END,
+            -- The last point at or before the place, by bisection.
+            list_reduce(
+                grid.strides,
+                lambda j, stride: CASE
+                    WHEN j + stride <= last AND grid.places[j + stride] <= place THEN j + stride ELSE j
+                END,
+                first
+            )
         ),
-        CASE WHEN place BETWEEN low AND high
-            THEN (place - low) / (high - low) * (len(estimates) - 1) + 1
-        END
+        grid.firsts[gpa_curve(grid.groups, g)],
+        grid.lasts[gpa_curve(grid.groups, g)]
     ),
     gpa_number(gpa_x),
-    (SELECT min(gpa_number(gpa_points.x)) FROM query_table(gpa_grid) AS gpa_points),
-    (SELECT max(gpa_number(gpa_points.x)) FROM query_table(gpa_grid) AS gpa_points),
-    (SELECT list(gpa_points.estimate ORDER BY gpa_points.x ASC) FROM query_table(gpa_grid) AS gpa_points)
+    "by",
+    (SELECT gpa_all_points FROM gpa_points_of(gpa_grid) AS gpa_all_points)
 );

@@ -1,4 +1,6 @@
 -- Kernel regression by Grid Point Approximation, exported by gpasql. Runs in DuckDB 2.0 or later.
+-- The macros' arguments are these columns, in this order:
+$columns
 -- The table holds the fitted grid, and the macros interpolate on it. `invoke` names a value, so
 -- that each argument is evaluated once.
 

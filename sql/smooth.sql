@@ -1,53 +1,61 @@
--- The table function behind gpasql.register. It needs the macros for times from gpa.sql.
+-- The table functions behind gpasql.register. They need the macros for times from gpa.sql.
 
--- A value rounded to so many binary digits, by Veltkamp's splitting.
-CREATE OR REPLACE MACRO gpa_rounded(v, digits) AS
-    v * (2 ** (53 - digits) + 1) - (v * (2 ** (53 - digits) + 1) - v);
+-- An option that was left out has the type BIT.
+CREATE OR REPLACE MACRO gpa_given(v) AS typeof(v) <> 'BIT';
+
+-- A value rounded to 53 - k binary digits, where split is 2^k. This is Veltkamp's splitting.
+CREATE OR REPLACE MACRO gpa_rounded(v, split) AS v * (split + 1) - (v * (split + 1) - v);
+
+CREATE OR REPLACE MACRO gpa_typical(v, draw) AS
+    list_sort([arg_min(v, draw), arg_max(v, draw), arg_min(v, xor(draw, 1::UBIGINT << 63))], 'ASC')[2];
+
+CREATE OR REPLACE MACRO gpa_quantiles(q DOUBLE[]) AS q, (q DOUBLE) AS [q];
+
+-- The column "group", from any group, a curve's quantile, and the quantiles that were asked for.
+CREATE OR REPLACE MACRO gpa_group(g BIT, q, asked DOUBLE[]) AS q,
+    (g BIT, q, asked DOUBLE) AS NULL::BOOLEAN,
+    (g, q, asked DOUBLE[]) AS {'by': g, 'quantile': q},
+    (g, q, asked DOUBLE) AS g;
+
+-- The places of `at` as numbers, and back. Places that were given stay whole dates.
+CREATE OR REPLACE MACRO gpa_asked(places BIT, sample) AS NULL::DOUBLE[],
+    (places, sample) AS list_transform(places, lambda place: CASE
+        WHEN regexp_matches(typeof(sample), 'DATE|TIME|INTERVAL') THEN gpa_number(cast_to_type(place, sample))
+        ELSE place::DOUBLE
+    END);
+CREATE OR REPLACE MACRO gpa_shown(v, sample DATE, places) AS v::DATE,
+    (v, sample DATE, places BIT) AS v,
+    (v, sample, places) AS v;
 
 CREATE OR REPLACE MACRO gpa_smooth(
     gpa_source, gpa_x, gpa_y,
-    "by" := NULL::BOOLEAN, bandwidth := 'auto', derivative := 0, period := NULL, level := 0.95
+    "by" := NULL::BIT, bandwidth := 'auto', derivative := 0, period := NULL, level := 0.95,
+    quantile := NULL::DOUBLE, weights := NULL::BIT, counts := NULL::BIT, sd := NULL::BIT,
+    cluster := NULL::BIT, "at" := NULL::BIT
 ) AS TABLE
-WITH gpa_rows AS NOT MATERIALIZED (
-    SELECT *, CASE WHEN cycle IS NULL THEN raw ELSE start + fmod(raw - start, cycle) END AS x
-    FROM (
-        SELECT
-            "by" AS g, gpa_x AS sample, gpa_number(gpa_x) AS raw, gpa_y::DOUBLE AS y,
-            "gpasql cycle"(period::VARCHAR, typeof(gpa_x)) AS cycle,
-            "gpasql cycle start"(typeof(gpa_x)) AS start
-        FROM query_table(gpa_source)
-    )
-    WHERE isfinite(raw + y)
-),
--- Sums are taken about a typical row: the middle one of three, which one outlier cannot spoil.
-gpa_groups AS MATERIALIZED (
-    SELECT
-        g, row_number() OVER () AS curve, any_value(sample) AS sample, min(x) AS low, max(x) AS high,
-        list_sort([first(x), avg(x), last(x)], 'ASC')[2] AS x0,
-        first(y) AS y0
-    FROM gpa_rows
-    GROUP BY g
-),
--- Bins keep 11 digits of x's distance from that row, and 8 of its distance from zero.
-gpa_bins AS (
-    SELECT
-        curve, count(*) AS n, first(x) AS one, last(x) AS other,
-        sum(dx) AS dx, sum(dy) AS dy, sum(dy * dy) AS dyy
-    FROM (
-        SELECT curve, x, x - x0 AS dx, y - y0 AS dy
-        FROM gpa_rows JOIN gpa_groups ON gpa_rows.g IS NOT DISTINCT FROM gpa_groups.g
-    )
-    GROUP BY curve, gpa_rounded(dx, 11) + gpa_rounded(x, 8)
-),
+$rollup,
 gpa_points AS (
-    SELECT unnest("gpasql smooth"(
-        (SELECT list(gpa_bins) FROM gpa_bins),
-        (SELECT list({'curve': curve, 'label': g::VARCHAR, 'low': low, 'high': high, 'x0': x0, 'y0': y0})
-            FROM gpa_groups),
-        (SELECT typeof(any_value(sample)) FROM gpa_groups),
-        bandwidth::VARCHAR, derivative::DOUBLE, period::VARCHAR, level::DOUBLE
-    ), recursive := true)
+    SELECT unnest("gpasql points"(number, gpa_asked(gpa_at_places, gpa_sample), gpa_level), recursive := true)
+    FROM (SELECT "at" AS gpa_at_places, level::DOUBLE AS gpa_level),
+        gpa_model, (SELECT any_value(sample) AS gpa_sample FROM gpa_groups)
 )
-SELECT g AS "group", gpa_place(place, sample) AS x, estimate, se, lower, upper
-FROM gpa_points LEFT JOIN gpa_groups USING (curve)
-ORDER BY g ASC NULLS LAST, place ASC;
+SELECT
+    gpa_group(g, share, gpa_asked_shares) AS "group", gpa_shown(gpa_place(place, sample), sample, gpa_at_places) AS x,
+    estimate, se, lower, upper
+FROM (SELECT quantile AS gpa_asked_shares, "at" AS gpa_at_places), gpa_points JOIN gpa_groups USING (curve)
+ORDER BY curve ASC, share ASC, place ASC;
+
+CREATE OR REPLACE MACRO gpa_fitted(
+    gpa_source, gpa_x, gpa_y,
+    "by" := NULL::BIT, bandwidth := 'auto', derivative := 0, period := NULL,
+    quantile := NULL::DOUBLE, weights := NULL::BIT, counts := NULL::BIT, sd := NULL::BIT,
+    cluster := NULL::BIT
+) AS TABLE
+$rollup
+SELECT * EXCLUDE ("gpasql fitted"), unnest("gpasql fitted")
+FROM (
+    SELECT *, "gpasql fitted"(
+        (SELECT gpa_model.number FROM gpa_model), hash("by"), gpa_number(gpa_x), gpa_response(gpa_y)
+    ) AS "gpasql fitted"
+    FROM query_table(gpa_source)
+);

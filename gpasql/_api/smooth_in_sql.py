@@ -1,50 +1,46 @@
-"""`gpasql.register`: the table function `gpa_smooth`, which fits inside the caller's own query.
+"""`gpasql.register`: `gpa_smooth` and `gpa_fitted`, which fit inside the caller's own query.
 
-Its macro, `sql/smooth.sql`, rolls the rows up into fine bins. So it sees all that the query does.
-A function in Python then fits those bins as counted rows, and hands back the grid.
+Their macros roll the rows up into fine bins (`sql/rollup.sql`), so they see all that the query
+does. A function in Python fits those bins as counted rows, and hands back a number for the fit.
+With that, others give the grid, or the curve at each row.
 """
 
+import itertools
+import threading
+from collections import OrderedDict
 from typing import Any
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from gpasql._api.fit import fit
-from gpasql._core import units, write_sql
-from gpasql._core.arrays import Floats
-from gpasql._core.curve import Curve
+from gpasql._api.rollup_fit import RollupFit, covariate
+from gpasql._core import interrupts, units, write_sql
 from gpasql._core.errors import GpaError
 from gpasql._core.options import period_of
-from gpasql._core.variables import Kind, Variable
 from gpasql._io import database
-from gpasql._model.model import Model
 from gpasql._predict import duckdb_udf
 from gpasql._predict.duckdb_udf import Connection, Function
 
-#: By the start of the name of x's type, in the order in which to try them.
-_KINDS: dict[str, Kind] = {
-    "DATE": "date",
-    "TIMESTAMP": "timestamp",
-    "TIME": "time",
-    "INTERVAL": "duration",
-}
-# A value stands for its bin if it lies within this share of the bin's width from their mean.
-_TIED = 0.05
-_POINTS = (
-    "STRUCT(curve BIGINT, place DOUBLE, estimate DOUBLE, se DOUBLE, lower DOUBLE, upper DOUBLE)[]"
-)
+_POINT = ("share", "place", "estimate", "se", "lower", "upper")
+_FITTED = ("estimate", "se", "residual")
+# DuckDB does not say when a query ends, so the latest fits are kept, up to so many grid points.
+_MOST_KEPT = 2**21
+_fits, _numbers, _lock = OrderedDict[int, RollupFit](), itertools.count(1), threading.Lock()
 
 
 def register(con: Connection) -> None:
-    """Create `gpa_smooth(source, x, y)` on a DuckDB connection, to fit a curve in SQL.
+    """Create `gpa_smooth(source, x, y)` and `gpa_fitted(source, x, y)`, to fit a curve in SQL.
 
-    It also takes `by`, `bandwidth` (by default 'auto'), `derivative`, `period` and `level`, each
-    with `:=`. It gives a row for each grid point: `group`, `x`, `estimate`, `se`, `lower`, `upper`.
-    The functions of `sql_script` come with it.
+    `gpa_smooth` gives a row for each grid point: `group`, `x`, `estimate`, `se`, `lower`, `upper`.
+    `gpa_fitted` gives the source's own rows, with `estimate`, `se` and `residual`. Both take `by`,
+    `bandwidth` (by default 'auto'), `derivative`, `period`, `quantile`, `weights`, `counts`, `sd`
+    and `cluster`, each with `:=`, and `gpa_smooth` also `level` and `at`. The functions of
+    `sql_script` come with them.
 
     Args:
-        con: The connection. A database file is left as it was.
+        con: A DuckDB connection. A database file is left as it was, so there each cursor needs a
+            call of its own.
 
     Example:
         >>> import duckdb
@@ -54,26 +50,27 @@ def register(con: Connection) -> None:
         >>> curve.columns
         ['group', 'x', 'estimate', 'se', 'lower', 'upper']
     """
+    point, fitted = (", ".join(f"{name} DOUBLE" for name in each) for each in (_POINT, _FITTED))
     functions = [
         Function("gpasql cycle", _cycle, "DOUBLE"),
         Function("gpasql cycle start", _cycle_start, "DOUBLE"),
-        Function("gpasql smooth", _smooth, _POINTS, takes_arrow=True),
+        Function("gpasql fit", _fit, "BIGINT", takes_arrow=True, has_side_effects=True),
+        Function("gpasql points", _points, f"STRUCT(curve BIGINT, {point})[]", takes_arrow=True),
+        Function("gpasql fitted", _fitted, f"STRUCT({fitted})", takes_arrow=True),
     ]
-    duckdb_udf.install(con, functions, write_sql.sql_script() + write_sql.template("smooth"))
-
-
-def _covariate(sql_type: str) -> Variable:
-    kinds = (kind for start, kind in _KINDS.items() if sql_type.startswith(start))
-    return Variable("x", kind=next(kinds, "number"))
+    rollup = write_sql.render("rollup", sums=write_sql.render("rollup_sums"))
+    macros = write_sql.render("smooth", rollup=rollup)
+    duckdb_udf.install(con, functions, write_sql.sql_script() + macros)
+    interrupts.listen()
 
 
 def _cycle(period, sql_type):  # type: ignore[no-untyped-def]
     """DuckDB would take annotations for the types of the arguments."""
-    return period and units.length(period_of(_length(period)), _covariate(sql_type), "period")
+    return period and units.length(period_of(_length(period)), covariate(sql_type), "period")
 
 
 def _cycle_start(sql_type):  # type: ignore[no-untyped-def]
-    return _covariate(sql_type).cycle[0]
+    return covariate(sql_type).cycle[0]
 
 
 def _length(text: str) -> Any:
@@ -81,82 +78,74 @@ def _length(text: str) -> Any:
     if text.isalpha() or units.parse_length(text) is not None:
         return text
     with database.private() as con:
-        ((seconds,),) = con.execute("SELECT epoch(TRY_CAST(? AS INTERVAL))", [text]).fetchall()
-    return text if seconds is None else f"{seconds:f}s"
+        parts = "SELECT 12 * year(i) + month(i), epoch(i - to_months(12 * year(i) + month(i)))"
+        query = f"{parts} FROM (SELECT TRY_CAST(? AS INTERVAL) AS i)"
+        ((months, seconds),) = con.execute(query, [text]).fetchall()
+    if seconds is None:
+        return text
+    return (months * units.DURATIONS["mo"] + seconds * 1e6) * units.MICROSECOND
 
 
-def _smooth(bins, groups, *constants):  # type: ignore[no-untyped-def]
-    sql_type, bandwidth, derivative, period, level = (column[0].as_py() for column in constants)
-    if not bins[0].is_valid:
-        raise GpaError("gpa_smooth has no usable row. A row needs finite values of x and y.")
-    x, about = _covariate(sql_type), pl.Series(groups[0].values).struct.unnest()
-    model = fit(
-        _rollup(pl.Series(bins[0].values).struct.unnest().join(about, on="curve"), x),
-        "x",
-        "y",
-        counts="n",
-        sd="sd",
-        by="label" if about.height > 1 else None,
-        bandwidth=_length(bandwidth or "auto"),
-        derivative=int(derivative) if derivative in (0, 1, 2) else derivative,
-        period=period and _length(period),
-    )
-    points = _points(model, about, level).to_struct().to_arrow()
-    return pa.ListArray.from_arrays([0, len(points)], points)
+@interrupts.on_any_thread()
+def _fit(cells, groups, *options):  # type: ignore[no-untyped-def]
+    """A lateral join asks for several fits at once. One with no rows has no number."""
+    numbers: list[int | None] = []
+    for row in range(len(cells)):
+        if not cells[row].is_valid:
+            numbers.append(None)
+            continue
+        bandwidth, derivative, period, quantiles = (column[row].as_py() for column in options)
+        fit = RollupFit.of(
+            *(_as_frame(column, row) for column in (cells, groups)),
+            bandwidth=_length(bandwidth or "auto"),
+            derivative=int(derivative) if derivative in (0, 1, 2) else derivative,
+            period=period and _length(period),
+            quantile=None if quantiles in (None, [None]) else quantiles,
+        )
+        numbers.append(_kept(fit))
+    return pa.array(numbers, pa.int64())
 
 
-def _rollup(bins: pl.DataFrame, x: Variable) -> pl.DataFrame:
-    col, n = pl.col, pl.col("n")
-    mean = col("x0") + col("dx") / n
-    # A value of x that most of a bin's rows share lies almost at their mean, and is kept exactly.
-    one, other = col("one"), col("other")
-    nearer = pl.when((one - mean).abs() < (other - mean).abs()).then(one).otherwise(other)
-    width = pl.min_horizontal((mean - col("x0")).abs() * 2.0**-10, mean.abs() * 2.0**-7)
-    is_tied = (mean - nearer).abs() <= _TIED * width + 2.0**-44 * (col("x0").abs() + mean.abs())
-    squares = (col("dyy") - col("dy") ** 2 / n).clip(0)
-    rollup = bins.select(
-        "label",
-        "n",
-        x=pl.when(is_tied).then(nearer).otherwise(mean),
-        y=col("y0") + col("dy") / n,
-        sd=pl.when(n > 1).then((squares / (n - 1)).sqrt()),
-    )
-    return rollup.with_columns(x=units.shown_places(rollup["x"].to_numpy(), x))
+def _as_frame(lists: pa.ChunkedArray, row: int) -> pl.DataFrame:
+    return pl.Series(lists[row].values).struct.unnest()
 
 
-def _points(model: Model, about: pl.DataFrame, level: float) -> pl.DataFrame:
-    """The band at every grid point and point mass, by the number of each group."""
-    fitted, (x,) = model._fitted, model._fitted.variables.x
-    if fitted.keys:
-        labels = pl.DataFrame({"label": fitted.keys[0]})
-        about = labels.join(about, on="label", nulls_equal=True, maintain_order="left")
-    places = list(map(_places, fitted.curves))
-    at = np.concatenate(places)
-    of_point = about[np.repeat(np.arange(about.height), list(map(len, places)))]
-    ends = zip(fitted.curves, places, about["low"], about["high"], strict=True)
-    shown = at if x.period else np.concatenate([_out_to_the_rows(*each) for each in ends])
-    # A time comes back in whole microseconds, which must not carry it off the grid.
-    inside = np.concatenate([_whole_within(p) for p in places]) if x.is_time else at
-    band = model.interval(
-        units.shown_places(inside, x), of_point["label"] if fitted.keys else None, level
-    )
-    return pl.DataFrame({"curve": of_point["curve"], "place": shown}).hstack(band)
+def _kept(fit: RollupFit) -> int:
+    with _lock:
+        points = fit.size + sum(other.size for other in _fits.values())
+        while _fits and points > _MOST_KEPT:
+            points -= _fits.popitem(last=False)[1].size
+        _fits[number := next(_numbers)] = fit
+    return number
 
 
-def _places(curve: Curve) -> Floats:
-    """The curve takes up again just after a point mass, so that ASOF JOIN finds each."""
-    grid, masses = curve.axes()[0], curve.masses.x
-    after = masses + np.interp(masses, grid, np.gradient(grid)) / 1000
-    after = after[:0] if curve.keeps_values else after[after < grid[-1]]
-    return np.unique(np.concatenate([grid, masses, after]))
+def _found(number: int) -> RollupFit:
+    with _lock:
+        if number not in _fits:
+            raise GpaError("Too many curves are being fitted at once. Split the query.")
+        _fits.move_to_end(number)
+        return _fits[number]
 
 
-def _out_to_the_rows(curve: Curve, places: Floats, low: float, high: float) -> Floats:
-    """The outermost rows lie a part of a bin beyond their bins' means, where the grid ends."""
-    if curve.beyond:
-        return places
-    return np.concatenate([[min(places[0], low)], places[1:-1], [max(places[-1], high)]])
+def _points(numbers, places, levels):  # type: ignore[no-untyped-def]
+    point = pa.struct([("curve", pa.int64()), *((name, pa.float64()) for name in _POINT)])
+    lists = [
+        pa.array([], point)
+        if number is None
+        else _found(number).points(at, level).to_struct().to_arrow().cast(point)
+        for number, at, level in zip(
+            *(c.to_pylist() for c in (numbers, places, levels)), strict=True
+        )
+    ]
+    ends = pa.array([0, *itertools.accumulate(map(len, lists))], pa.int32())
+    return pa.ListArray.from_arrays(ends, pa.concat_arrays(lists))
 
 
-def _whole_within(places: Floats) -> Floats:
-    return np.asarray(np.clip(np.rint(places), np.ceil(places[0]), np.floor(places[-1])))
+def _fitted(numbers, hashes, x, y):  # type: ignore[no-untyped-def]
+    number, hashes, x, y = (column.to_numpy() for column in (numbers.fill_null(0), hashes, x, y))
+    results = np.full((len(_FITTED), len(x)), np.nan)
+    for one in np.unique(number[number > 0]).tolist():
+        own = number == one
+        results[:, own] = _found(one).fitted(hashes[own], x[own], y[own])
+    columns = [pa.array(values, from_pandas=True) for values in results]
+    return pa.StructArray.from_arrays(columns, _FITTED)

@@ -101,7 +101,8 @@ CONFLICTS = (
         (SKETCH,),
         (*_QUESTIONS, "bandwidth='pilot'", "bandwidth='oneshot'", "order='auto'"),
         "These need rows, and a sketch holds only sums of y by x.",
-        "Fit from the rows instead.",
+        "Fit from the rows instead. For quantiles, count rows by bins of x and ln y, and fit those "
+        'with counts: see "Percentiles from a daily rollup" in docs/sql.md.',
         verb="cannot serve",
     ),
 )

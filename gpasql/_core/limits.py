@@ -18,6 +18,8 @@ WINDOW_TERMS = 20_000_000_000
 SAMPLE_ROWS = 5_000_000
 #: Up to this many rows, sums by cluster are few enough to keep every cluster apart.
 ROWS_FOR_EXACT_CLUSTERS = 2**21
+#: By default, SQLite takes no longer statement than this.
+PORTABLE_CHARACTERS, PORTABLE_POINTS = 1_000_000, 20_000
 FILE_BYTES = 1_000_000_000
 
 

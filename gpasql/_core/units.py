@@ -24,6 +24,7 @@ MICROSECOND = timedelta(microseconds=1)
 #: Microseconds in each unit, largest first.
 DURATIONS = {
     "y": 365.2425 * 86400e6,  # the calendar's mean year
+    "mo": 365.2425 * 86400e6 / 12,
     "w": 604800e6,
     "d": 86400e6,
     "h": 3600e6,
@@ -33,7 +34,8 @@ DURATIONS = {
     "us": 1.0,
 }
 ARROW_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
-_AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|us|[ywdhms])\s*")
+_AMOUNT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(years?|months?|mo|ms|us|[ywdhms])\s*")
+_SPELLED_OUT = {"year": "y", "years": "y", "month": "mo", "months": "mo"}
 
 
 def parse_length(value: object) -> float | timedelta | None:
@@ -48,11 +50,14 @@ def parse_length(value: object) -> float | timedelta | None:
         return float(value)
     except ValueError:
         text = str(value).strip()
+    if re.search(r"\d\s*M(?![A-Za-z])", text):
+        raise GpaError(f"The M in {text!r} could be months or minutes. Write mo or m.")
     if not text or _AMOUNT.sub("", text):
         return None
-    return (
-        sum(float(amount) * DURATIONS[unit] for amount, unit in _AMOUNT.findall(text)) * MICROSECOND
-    )
+    amounts = [
+        (float(amount), _SPELLED_OUT.get(unit, unit)) for amount, unit in _AMOUNT.findall(text)
+    ]
+    return sum(amount * DURATIONS[unit] for amount, unit in amounts) * MICROSECOND
 
 
 def length(value: float | timedelta, variable: Variable, name: str = "bandwidth") -> float:

@@ -17,7 +17,7 @@ from gpasql._model.comparison import compared
 from gpasql._model.fitted import Fitted
 from gpasql._model.predicting import Predicting, checked_confidence
 from gpasql._model.text import summary
-from gpasql._predict import in_numpy
+from gpasql._predict import in_numpy, portable
 from gpasql._predict.stencil import Interpolant
 
 if TYPE_CHECKING:
@@ -144,6 +144,10 @@ class Model(Predicting):
             ['estimate', 'se', 'lower', 'upper']
         """
         return self._band(*self._columns(x, by), level, simultaneous)
+
+    def _portable(self) -> str:
+        variables, body = self._fitted.variables, portable.curves(self._estimate)
+        return portable.expression([*variables.x, *variables.by], body, self._fitted.outside)
 
     def _band(
         self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool

@@ -41,6 +41,9 @@ class Predicting(Saveable):
     def _se(self) -> Predictor: ...
 
     @abstractmethod
+    def _portable(self) -> str: ...
+
+    @abstractmethod
     def _band(
         self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool
     ) -> pl.DataFrame:
@@ -74,15 +77,19 @@ class Predicting(Saveable):
         else:
             register(con, self._estimate, self._se, name, kind)
 
-    def to_sql(self, name: str = "gpa_predict") -> str:
+    def to_sql(self, name: str = "gpa_predict", *, portable: bool = False) -> str:
         """A script that creates the functions of `register` as macros, with no need of Python.
 
         Args:
             name: The function's name.
+            portable: Give instead the estimate as one expression over the model's own columns, with
+                any times in seconds.
 
         Returns:
-            SQL for DuckDB 2.0 or later.
+            SQL for DuckDB 2.0 or later. If `portable`, also for SQLite, PostgreSQL and Spark SQL.
         """
+        if portable:
+            return self._portable()
         return in_sql.script(self._estimate, self._se, name)
 
 

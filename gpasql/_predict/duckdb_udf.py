@@ -88,6 +88,7 @@ class Function(NamedTuple):
     body: Callable[..., Any]
     returns: str
     takes_arrow: bool = False
+    has_side_effects: bool = False
 
 
 def install(con: object, functions: list[Function], macros: str) -> None:
@@ -97,11 +98,19 @@ def install(con: object, functions: list[Function], macros: str) -> None:
     try:
         query = "SELECT function_name FROM duckdb_functions() WHERE function_name LIKE 'gpasql %'"
         present = {name for (name,) in con.execute(query).fetchall()}
-        for name, body, returns, takes_arrow in functions:
+        for name, body, returns, takes_arrow, side_effects in functions:
             if name not in present:
                 kind = PythonUDFType.ARROW if takes_arrow else PythonUDFType.NATIVE
                 options = {"type": kind, "null_handling": FunctionNullHandling.SPECIAL}
-                create(con, name, body, None, con.sqltype(returns), **options)
+                create(
+                    con,
+                    name,
+                    body,
+                    None,
+                    con.sqltype(returns),
+                    side_effects=side_effects,
+                    **options,
+                )
         if not is_in_memory(con):
             macros = macros.replace("REPLACE MACRO", "REPLACE TEMPORARY MACRO")
         con.execute(macros)

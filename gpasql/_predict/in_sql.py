@@ -11,6 +11,7 @@ from gpasql._core.arrays import Floats
 from gpasql._core.errors import GpaError
 from gpasql._core.variables import Variable, numbered, unused
 from gpasql._core.write_sql import identifier, string
+from gpasql._predict.portable import commented
 from gpasql._predict.stencil import CODE, OUTSIDE_MESSAGE, Paired, Predictor, Value, pair_by_pair
 
 _AND, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(5)
@@ -218,6 +219,8 @@ def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = Fals
         return _nested([inputs, *ops.layers()], result.text)
 
     scope = "TEMPORARY " if temporary else ""
+    named = list(zip([*x, *groups], [*variables.x, *variables.by], strict=True))
+    parameters = dict(named[place] for place in estimate.arguments)
     return (
         write_sql.render(
             "predict",
@@ -226,7 +229,8 @@ def script(estimate: Predictor, se: Predictor, name: str, temporary: bool = Fals
             table=table,
             name=identifier(name),
             se_name=identifier(f"{name}_se"),
-            parameters=", ".join([*x, *groups][place] for place in estimate.arguments),
+            parameters=", ".join(parameters),
+            columns="\n".join(f"--   {p}: {commented(v.label)}" for p, v in parameters.items()),
             estimate=body(estimate),
             se=body(se),
             arrays=[f"{write_sql.compact_doubles(array)} AS {n}s" for n, array in arrays.items()],

@@ -28,12 +28,12 @@ Stencil = list[tuple[Value, Value]]
 OUTSIDE_MESSAGE = "gpasql: x is beyond the grid or in a gap, and outside is 'error'"
 # Shrinking the scale by two rounding steps keeps the top of the grid inside its last interval.
 _JUST_UNDER = 1 - 2.0**-51
-_NO_WEIGHT, _LARGEST = 1e-9, 1e308
-_LAST_DIGITS = 2.0**-50
+NO_WEIGHT, _LARGEST = 1e-9, 1e308
+LAST_DIGITS = 2.0**-50
 # A number of turns this close to a whole one is that, but for rounding.
-_WHOLE_TURN = 1e-9
+WHOLE_TURN = 1e-9
 # An x this close to a point mass, in intervals of the grid, is at it, but for rounding.
-_SAME_VALUE = 1e-4
+SAME_VALUE = 1e-4
 CODE = Variable("group code", kind="integer")
 
 
@@ -169,10 +169,8 @@ class _MassTable:
 
     @classmethod
     def of(cls, places: Floats, values: Floats, points: int) -> Self:
-        first = np.searchsorted(places, np.arange(points) - 2 * _SAME_VALUE)
-        depth = int(
-            (np.searchsorted(places, np.arange(points) + 1 + 2 * _SAME_VALUE) - first).max()
-        )
+        first = np.searchsorted(places, np.arange(points) - 2 * SAME_VALUE)
+        depth = int((np.searchsorted(places, np.arange(points) + 1 + 2 * SAME_VALUE) - first).max())
         padding = np.full(depth, -1.0)
         return cls(
             np.append(places, padding), np.append(values, padding), first.astype(np.float64), depth
@@ -188,7 +186,7 @@ class _MassTable:
             distance = abs(place - ops.take("mass_place", self.places, first + k))
             at_mass = ops.take(f"mass_{column}", self.values, first + k)
             result = ops.otherwise(
-                ops.when(distance < _SAME_VALUE, at_mass), ops.when(distance >= _SAME_VALUE, result)
+                ops.when(distance < SAME_VALUE, at_mass), ops.when(distance >= SAME_VALUE, result)
             )
         return result
 
@@ -283,7 +281,7 @@ class Interpolant:
             if self.outside in ("nearest", "linear"):
                 value, inside = ops.clip(value, low, high), present
             elif self.variables.x[axis - 1].is_decimal:  # an end may come back a digit off
-                slack = abs(value) * _LAST_DIGITS
+                slack = abs(value) * LAST_DIGITS
                 inside = reduce(and_, [value + slack >= low, value - slack <= high, *known])
                 value = ops.clip(value, low, high)
             else:
@@ -302,7 +300,9 @@ class Interpolant:
     def _of_curve(self, ops: Algebra, curve: Value, name: str) -> Value:
         values = self._grids[name]
         if isinstance(values, np.ndarray):
-            return ops.name(name, ops.take(f"curve_{name}", values, curve))
+            # The estimate and the se share their grids, but each rises by its own amount.
+            array = f"{self.column}_{name}" if name.startswith("rise") else f"curve_{name}"
+            return ops.name(name, ops.take(array, values, curve))
         return values
 
     @cached_property
@@ -320,7 +320,7 @@ class Interpolant:
         if not self._has_gaps:
             return weight * value
         # On a grid point beside a gap, the undefined neighbour has no weight and must not count.
-        negligible = abs(weight) < _NO_WEIGHT
+        negligible = abs(weight) < NO_WEIGHT
         return ops.otherwise(weight * value, ops.when(negligible, 0.0))
 
     def curve_of(self, ops: Algebra, groups: Sequence[Value]) -> Value:
@@ -435,7 +435,7 @@ def _wrapped(ops: Algebra, x: Value, variable: Variable) -> Value:
     if not variable.period:
         return x
     low, high = variable.cycle
-    turns = ops.name("turns", (x - low) * (1 / variable.period) + _WHOLE_TURN)
+    turns = ops.name("turns", (x - low) * (1 / variable.period) + WHOLE_TURN)
     within = x - (turns - ops.fraction(turns)) * variable.period
     return ops.name("wrapped", ops.when(ops.is_finite(x), ops.clip(within, low, high)))
 

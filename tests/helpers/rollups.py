@@ -8,9 +8,7 @@ import polars as pl
 import gpasql
 from helpers.samples import ROOT, bump
 
-QUERY = re.search(r"```postgresql\n(.*?)```", (ROOT / "docs" / "sql.md").read_text("utf-8"), re.S)[
-    1
-]
+QUERY = re.search(r'QUERY = """\n(.*?)"""', (ROOT / "docs" / "sql.md").read_text("utf-8"), re.S)[1]
 DESIGNS = ("uniform", "log-normal", "timestamp")
 
 

@@ -17,7 +17,7 @@ from gpasql._core.storage import PathLike
 from gpasql._core.variables import find_column
 from gpasql._model.model import Model
 from gpasql._model.predicting import Predicting, checked_confidence
-from gpasql._predict import in_numpy
+from gpasql._predict import in_numpy, portable
 from gpasql._predict.in_numpy import NUMPY
 from gpasql._smooth.bands import critical_value
 
@@ -141,6 +141,11 @@ class AdditiveModel(Predicting):
     @cached_property
     def _se(self) -> Additive:
         return self._fit.predictor("se", self._fit.link)
+
+    def _portable(self) -> str:
+        return portable.expression(
+            self._fit.variables.x, self._estimate.portable(), self._fit.outside
+        )
 
     def _band(
         self, x: Sequence[Any], groups: Sequence[Any], level: float, simultaneous: bool

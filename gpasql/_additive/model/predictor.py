@@ -17,6 +17,8 @@ from gpasql._additive.model.covariance import Covariance
 from gpasql._additive.terms.links import IDENTITY, LINKS
 from gpasql._core.arrays import Floats
 from gpasql._core.variables import Variable, Variables
+from gpasql._predict import portable
+from gpasql._predict.in_sql import SqlAlgebra, SqlTerm
 from gpasql._predict.stencil import (
     Algebra,
     Interpolant,
@@ -81,6 +83,30 @@ class Additive:
         if self.outside == "zero":
             return ops.otherwise(result, ops.when(reduce(and_, known), 0.0))
         return ops.required(result, reduce(and_, known)) if self.outside == "error" else result
+
+    def portable(self) -> str:
+        """The estimate in SQL that any database runs."""
+        terms, known = [portable.number(self.coefficients[0])], []
+        for variable, first, shape in self.parts:
+            if isinstance(shape, pl.Series):
+                effects = list(map(portable.number, self.coefficients[first : first + len(shape)]))
+                terms.append(portable.by_key([variable], [shape], effects))
+                known.append(f"{terms[-1]} IS NOT NULL")
+                continue
+            known.append(portable.is_finite(variable))
+            if isinstance(shape, Interpolant):
+                terms.append(portable.curves(shape, with_masses=False))
+            else:
+                centre, scale = (value / portable.unit_of(variable) for value in shape)
+                line = portable.less(portable.column(variable), centre)
+                slope = portable.number(self.coefficients[first] / scale)
+                terms.append(f"CASE WHEN {known[-1]} THEN {line} * {slope} END")
+        mean = LINKS[self.link].inverse(
+            SqlAlgebra(), SqlTerm(portable.bracketed("\n+ ".join(terms)))
+        )
+        if self.outside == "zero":
+            return f"coalesce({mean}, CASE WHEN {' AND '.join(known)} THEN 0e0 END)"
+        return portable.bracketed(str(mean))
 
     def _entries(
         self, ops: Algebra, part: Part, value: Value, levels: Mapping[Variable, Value]

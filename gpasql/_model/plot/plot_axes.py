@@ -133,7 +133,11 @@ class PlotAxis(NamedTuple):
             rescale("function", functions=(warp, warp.inverse))
             ticks = words.ticks(warp, low, high, min(count, 7))
         elif variable.period or (variable.is_time and not variable.is_date):
-            sizes = DURATIONS.values() if variable.is_time else ()
+            sizes = (
+                [size for name, size in DURATIONS.items() if name != "mo"]
+                if variable.is_time
+                else ()
+            )
             unit = next((size for size in sizes if high - low > 2 * size), 1.0)
             origin = variable.cycle[0] if variable.period else 0
             steps = [1, 2, 3, 4.5, 6, 9, 10] if variable.period == 360 else [1, 2, 3, 6, 10]

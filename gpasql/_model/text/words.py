@@ -10,7 +10,7 @@ from gpasql._core.variables import Variable, Variables
 from gpasql._core.warp import Warp
 from gpasql._core.write_sql import identifier
 
-_DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit != "w"]
+_DURATIONS = [(unit, size) for unit, size in units.DURATIONS.items() if unit not in ("w", "mo")]
 
 
 def printable(text: str) -> str:
