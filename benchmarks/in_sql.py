@@ -1,4 +1,4 @@
-"""Fits in SQL: the time of `gpa_smooth`, and the choice of `gpa_cv` in the `duckdb` shell.
+"""Fits in SQL: the time of `gpa_smooth` and `gpa_fitted`, and the choice of `gpa_cv`.
 
 Needs: the extra `bench`
 Run: python -m benchmarks.in_sql
@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 import gpasql
-from benchmarks.measure import RATIO_HEADER, Row, against, machine, race, ratio, table
+from benchmarks.measure import RATIO_HEADER, Row, against, machine, peak, race, ratio, table
 from benchmarks.simulate import SETTINGS, SKEWED, write_parts
 
 FILES, ROWS = 50, 2_000_000
@@ -32,6 +32,12 @@ def times(scratch: Path) -> Iterator[Row]:
         fit = partial(gpasql.fit, folder, "x", "y", bandwidth="auto")
         in_sql, in_python = race(query.fetchall, fit, rounds=3)
         yield ratio(f"`gpa_smooth`, {name} x", in_sql, "`fit`", in_python, 2)
+        fitted = f"SELECT stddev(residual) FROM gpa_fitted('{folder}/*.parquet', x, y)"
+        (with_rows,) = race(con.sql(fitted).fetchall, rounds=1)
+        yield ratio(f"`gpa_fitted`, {name} x", with_rows, "`gpa_smooth`", in_sql, None)
+    program = "import duckdb; con = duckdb.connect(); gpasql.register(con); "
+    program += f"con.sql({fitted!r}).fetchall()"
+    yield "`gpa_fitted`, peak MB", "", *against(peak(program), 1000, ".0f")
 
 
 def choices(scratch: Path) -> Iterator[Row]:

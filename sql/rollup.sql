@@ -10,6 +10,7 @@ WITH gpa_rows AS NOT MATERIALIZED (
             CASE WHEN gpa_given(counts) THEN counts::DOUBLE ELSE 1 END AS copies,
             CASE WHEN gpa_given(sd) THEN gpa_response(sd) ELSE 0 END AS spread,
             CASE WHEN NOT gpa_given(cluster) THEN 0 WHEN cluster IS NOT NULL THEN hash(cluster) END AS unit,
+            gpa_optional(cluster) AS member,
             {
                 'weights': gpa_given(weights), 'counts': gpa_given(counts), 'sd': gpa_given(sd),
                 'cluster': gpa_given(cluster)
@@ -43,7 +44,7 @@ gpa_groups AS MATERIALIZED (
 -- Bins of x keep 11 binary digits of its distance from that row, and 8 of its distance from zero.
 gpa_placed AS NOT MATERIALIZED (
     SELECT
-        curve, x, y, copies, w, spread, x - x0 AS dx, y - y0 AS dy,
+        curve, x, y, copies, w, spread, member, x - x0 AS dx, y - y0 AS dy,
         gpa_rounded(dx, x_split) + gpa_rounded(x, x_split * 8) AS bin,
         CASE WHEN quantile IS NULL THEN 0 ELSE gpa_rounded(dy, y_split) + gpa_rounded(y, y_split * 8) END AS y_bin,
         unit & last_fold AS fold, gpa_rounded(w, 2 ** 50) AS w_bin
@@ -91,7 +92,7 @@ gpa_model AS MATERIALIZED (
         (
             SELECT list({
                 'curve': curve, 'label': g::VARCHAR, 'hash': hash(g), 'text': g_text, 'given': given,
-                'type': typeof(sample), 'low': low, 'high': high, 'x0': x0, 'y0': y0
+                'type': typeof(sample), 'low': low, 'high': high, 'is_coarse': is_coarse, 'x0': x0, 'y0': y0
             })
             FROM gpa_groups
         ),

@@ -2,6 +2,7 @@
 
 -- An option that was left out has the type BIT.
 CREATE OR REPLACE MACRO gpa_given(v) AS typeof(v) <> 'BIT';
+CREATE OR REPLACE MACRO gpa_optional(v BIT) AS NULL::BOOLEAN, (v) AS v;
 
 -- A value rounded to 53 - k binary digits, where split is 2^k. This is Veltkamp's splitting.
 CREATE OR REPLACE MACRO gpa_rounded(v, split) AS v * (split + 1) - (v * (split + 1) - v);

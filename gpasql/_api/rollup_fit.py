@@ -162,6 +162,8 @@ def _counted_rows(
         rounding = 1e-12 * (col("y0").abs() + mean_y.abs())
         mean_y = pl.when(mean_y - col("least_y") <= rounding).then("least_y").otherwise(mean_y)
     squares = (col("dyy") - col("dy") ** 2 / weight).clip(0) * n / weight
+    # With the clusters' own values, the fit puts them into the folds that it would on the rows.
+    has_own_clusters = not (groups["is_coarse"][0] or cells["member"].dtype.is_nested())
     rows = table.sort("curve", "least_x", "fold", "least_y", "weight").select(
         "label",
         n=n.cast(pl.Int64),
@@ -169,7 +171,7 @@ def _counted_rows(
         y=mean_y,
         sd=pl.when(n > 1).then((squares / (n - 1)).sqrt()),
         weights=weight / n,
-        cluster="fold",
+        cluster="member" if has_own_clusters else "fold",
     )
     return rows.with_columns(x=units.shown_places(rows["x"].to_numpy(), x))
 

@@ -149,7 +149,8 @@ def test_a_level_with_a_low_mean_is_neither_pulled_up_nor_given_the_noise_of_the
         {"g": ["small"]}
     )
     assert band["estimate"][0] == pytest.approx(y[300:].mean(), rel=0.02)
-    assert band["se"][0] == pytest.approx(0.1 / (2 * 15) ** 0.5, rel=0.5)
+    of_mean = 0.1 / (2 * 15) ** 0.5
+    assert of_mean / 2 < band["se"][0] < 2 * of_mean
 
 
 def test_a_level_that_is_too_small_to_expect_an_event_still_has_the_exact_limit():

@@ -21,6 +21,8 @@ from gpasql._core.arrays import Floats
 _ROWS_PER_KURTOSIS = 8
 # That of the normal law. A few rows always seem to have less.
 _LEAST_KURTOSIS = 3
+# A few skewed rows may have a mean that is this many times too low.
+_LOW_BY_CHANCE = 4
 # A rise by under this share of the usual variance is not worth its time.
 _NEGLIGIBLE = 1e-4
 
@@ -29,7 +31,7 @@ def shortfall(solution: Solution, own: Floats, unit_covariance: Floats) -> Float
     """What to add to a covariance whose diagonal is `own`, given the one that φ = 1 would give."""
     sums, unit_variance = solution.sums, np.diag(unit_covariance)
     # An estimate has all its column's rows behind it only if no other term shares them.
-    rows = runs.ratio(sums.rows, sums.information[0] * unit_variance, np.inf) / sums.unevenness
+    rows = runs.ratio(sums.rows, sums.information[0] * unit_variance, np.inf)
     share = np.exp(-np.maximum(rows - 1, 0) / (_ROWS_PER_KURTOSIS * (_kurtosis(solution) - 1)))
     usual = _usual(solution)
     rise = share * np.maximum(usual - runs.ratio(own, unit_variance), 0)
@@ -59,7 +61,9 @@ def _usual(solution: Solution) -> Floats:
     mean = runs.ratio(information, sums.weight)
     for columns in solution.problem.design.columns:
         typical = mean[columns] @ information[columns] / information[0]
-        share = np.maximum(mean[columns] / typical, prior_noise(sums) / solution.noise)
+        share = np.maximum(
+            _LOW_BY_CHANCE * mean[columns] / typical, prior_noise(sums) / solution.noise
+        )
         usual[columns] *= np.minimum(share, 1)
     return usual
 
