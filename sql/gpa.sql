@@ -197,7 +197,11 @@ CREATE OR REPLACE MACRO gpa_curve(groups, g BIT) AS CASE
         WHEN len(groups) > 1 THEN error('gpa_at: the table has groups. Give by := and the row''s group.')
         ELSE 1
     END,
-    (groups, g) AS list_position(groups, g);
+    (groups, g) AS CASE
+        WHEN len(groups) = 1 AND groups[1] IS NULL AND g IS NOT NULL
+            THEN error('gpa_at: the table has no groups. Leave out by.')
+        ELSE list_position(groups, g)
+    END;
 
 CREATE OR REPLACE MACRO gpa_at(gpa_grid, gpa_x, "by" := NULL::BIT) AS invoke(
     lambda place, g, grid: invoke(

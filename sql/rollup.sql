@@ -2,22 +2,23 @@
 -- Nothing here depends on the order of the rows, apart from the rounding of sums.
 WITH gpa_rows AS NOT MATERIALIZED (
     SELECT *, CASE WHEN cycle IS NULL THEN raw ELSE start + fmod(raw - start, cycle) END AS x
+    -- The columns get their names outside, where the user's expressions cannot refer to them.
     FROM (
         SELECT
-            "by" AS g, concat(alias("by")) AS g_text, gpa_x AS sample, gpa_number(gpa_x) AS raw,
-            gpa_response(gpa_y) AS y,
-            CASE WHEN gpa_given(weights) THEN weights::DOUBLE ELSE 1 END AS w,
-            CASE WHEN gpa_given(counts) THEN counts::DOUBLE ELSE 1 END AS copies,
-            CASE WHEN gpa_given(sd) THEN gpa_response(sd) ELSE 0 END AS spread,
-            CASE WHEN NOT gpa_given(cluster) THEN 0 WHEN cluster IS NOT NULL THEN hash(cluster) END AS unit,
-            gpa_optional(cluster) AS member,
+            "by", concat(alias("by")), gpa_x, gpa_number(gpa_x), gpa_response(gpa_y),
+            CASE WHEN gpa_given(weights) THEN weights::DOUBLE ELSE 1 END,
+            CASE WHEN gpa_given(counts) THEN counts::DOUBLE ELSE 1 END,
+            CASE WHEN gpa_given(sd) THEN gpa_response(sd) ELSE 0 END,
+            CASE WHEN NOT gpa_given(cluster) THEN 0 WHEN cluster IS NOT NULL THEN hash(cluster) END,
+            gpa_optional(cluster), quantile IS NOT NULL,
             {
                 'weights': gpa_given(weights), 'counts': gpa_given(counts), 'sd': gpa_given(sd),
                 'cluster': gpa_given(cluster)
-            } AS given,
-            "gpasql cycle"(period::VARCHAR, typeof(gpa_x)) AS cycle,
-            "gpasql cycle start"(typeof(gpa_x)) AS start
+            },
+            "gpasql cycle"(period::VARCHAR, typeof(gpa_x)), "gpasql cycle start"(typeof(gpa_x))
         FROM query_table(gpa_source)
+    ) AS gpa_columns(
+        g, g_text, sample, raw, y, w, copies, spread, unit, member, bins_y, given, cycle, start
     )
     WHERE isfinite(raw + y + w + copies) AND unit IS NOT NULL AND CASE
         WHEN w < 0 THEN error('GpaError: A weight is negative. Correct it, or filter it out.')
@@ -37,16 +38,16 @@ gpa_groups AS MATERIALIZED (
         min(x) AS low, max(x) AS high, sum(copies) AS total,
         gpa_typical(x, hash(x)) AS x0, gpa_typical(y, hash(x, y)) AS y0,
         -- Clusters and quantiles multiply the bins, so in a large table those are wider.
-        sum(count(*)) OVER () > 2 ** 21 AND (quantile IS NOT NULL OR any_value(given).cluster) AS is_coarse
+        sum(count(*)) OVER () > 2 ** 21 AND (any_value(bins_y) OR any_value(given).cluster) AS is_coarse
     FROM gpa_rows
     GROUP BY g
 ),
 -- Bins of x keep 11 binary digits of its distance from that row, and 8 of its distance from zero.
 gpa_placed AS NOT MATERIALIZED (
     SELECT
-        curve, x, y, copies, w, spread, member, x - x0 AS dx, y - y0 AS dy,
+        curve, x, y, copies, w, spread, member, bins_y, x - x0 AS dx, y - y0 AS dy,
         gpa_rounded(dx, x_split) + gpa_rounded(x, x_split * 8) AS bin,
-        CASE WHEN quantile IS NULL THEN 0 ELSE gpa_rounded(dy, y_split) + gpa_rounded(y, y_split * 8) END AS y_bin,
+        CASE WHEN bins_y THEN gpa_rounded(dy, y_split) + gpa_rounded(y, y_split * 8) ELSE 0 END AS y_bin,
         unit & last_fold AS fold, gpa_rounded(w, 2 ** 50) AS w_bin
     FROM gpa_rows JOIN (
         SELECT
@@ -80,11 +81,11 @@ gpa_ties AS MATERIALIZED (
     HAVING sum(copies) > any_value(bin_rows) / 2
 ),
 gpa_cells AS (
-    FROM gpa_whole_bins ANTI JOIN gpa_ties USING (curve, bin)
+    SELECT *, 0 AS side FROM gpa_whole_bins ANTI JOIN gpa_ties USING (curve, bin)
     UNION ALL
-    SELECT $sums
+    SELECT $sums, sign(x - tie) AS side
     FROM gpa_placed JOIN gpa_ties USING (curve, bin)
-    GROUP BY curve, bin, y_bin, fold, w_bin, sign(x - tie)
+    GROUP BY curve, bin, y_bin, fold, w_bin, side
 ),
 gpa_model AS MATERIALIZED (
     SELECT "gpasql fit"(

@@ -21,8 +21,9 @@ CREATE OR REPLACE MACRO gpa_group(g BIT, q, asked DOUBLE[]) AS q,
 -- The places of `at` as numbers, and back. Places that were given stay whole dates.
 CREATE OR REPLACE MACRO gpa_asked(places BIT, sample) AS NULL::DOUBLE[],
     (places, sample) AS list_transform(places, lambda place: CASE
-        WHEN regexp_matches(typeof(sample), 'DATE|TIME|INTERVAL') THEN gpa_number(cast_to_type(place, sample))
-        ELSE place::DOUBLE
+        WHEN typeof(place) = 'VARCHAR' AND regexp_matches(typeof(sample), 'DATE|TIME|INTERVAL')
+            THEN gpa_number(cast_to_type(place, sample))
+        ELSE gpa_number(place)
     END);
 CREATE OR REPLACE MACRO gpa_shown(v, sample DATE, places) AS v::DATE,
     (v, sample DATE, places BIT) AS v,

@@ -158,7 +158,13 @@ def _counted_rows(
     table = cells.join(groups, on="curve")
     mean_x = (col("x0") + col("dx") / weight).clip(col("least_x"), col("most_x"))
     mean_y = col("y0") + col("dy") / weight
-    if is_quantile:  # a tied y must not differ from cell to cell by its rounding
+    if is_quantile:
+        # With an x of its own, each bin of y would look like a place where y has just that value.
+        in_bin = ("curve", "bin", "side")
+        of_bin = col("x0") + (col("dx").sum() / weight.sum()).over(in_bin)
+        is_lumped = (col("least_x") < col("most_x")).any().over(in_bin)
+        mean_x = pl.when(is_lumped).then(of_bin).otherwise(mean_x)
+        # A tied y must not differ from cell to cell by its rounding.
         rounding = 1e-12 * (col("y0").abs() + mean_y.abs())
         mean_y = pl.when(mean_y - col("least_y") <= rounding).then("least_y").otherwise(mean_y)
     squares = (col("dyy") - col("dy") ** 2 / weight).clip(0) * n / weight

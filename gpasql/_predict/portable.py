@@ -26,7 +26,7 @@ from gpasql._smooth.beyond import end_rises
 _NULL = "NULL"
 # Each CASE has up to so many. Fewer would nest deeper, which Spark is slow to parse.
 _BRANCHES = 12
-_REMEDY = "Fit fewer groups or a coarser grid, or score in DuckDB with the usual export."
+_REMEDY = "Fit fewer groups, or a coarser grid such as grid=2000; or score in DuckDB."
 #: Words that one of the databases reserves, or that would call a function if they were not quoted.
 _RESERVED = re.compile(
     r"add|all|alter|analy[sz]e|and|anti|any|array|as|asc|asof|asymmetric|at|authorization|autoincrement"

@@ -225,6 +225,9 @@ def test_at_reads_an_uneven_grid_by_group(con):
     ] == (None, None)
     with pytest.raises(duckdb.Error, match="has groups"):
         con.sql("SELECT gpa_at('grid', 9)").fetchall()
+    con.register("grid", smooth(con, rows))
+    with pytest.raises(duckdb.Error, match="has no groups"):
+        con.sql("SELECT gpa_at('grid', 9, by := 1)").fetchall()
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)
@@ -339,3 +342,19 @@ def test_a_model_named_as_a_csv_gets_a_warning_with_the_way_to_one(run):
     curve(900).write_parquet("rows.parquet")
     said = run("fit", "rows.parquet", "--x", "x", "--y", "y", "-o", "curve.csv").stderr
     assert run("sql", said.split('"')[1]).stdout.startswith("x,estimate,")
+
+
+def test_a_bin_of_y_does_not_pass_for_a_place_with_just_that_y(con):
+    rng = np.random.default_rng(0)
+    x = 10 * rng.random(400_000)
+    rows = pl.DataFrame({"x": x, "y": rng.poisson(10 * np.exp(np.sin(x)))})
+    found = smooth(con, rows, ", quantile := 0.9")
+    expected = gpasql.fit(rows, "x", "y", quantile=0.9, bandwidth="auto").predict(found["x"])
+    assert np.nanmax(np.abs(found["estimate"].to_numpy() - expected)) < 1
+
+
+@pytest.mark.parametrize("option", ["weights := y", "cluster := g", "counts := w"])
+def test_a_missing_column_is_not_taken_for_one_of_the_macros_own(con, option):
+    con.register("rows", curve(900).select(a="x", b=pl.col("y") + 9))
+    with pytest.raises(duckdb.BinderException, match="not found"):
+        con.sql(f"FROM gpa_smooth('rows', a, b, {option})").fetchall()
