@@ -5,12 +5,13 @@ WITH gpa_rows AS NOT MATERIALIZED (
     -- The columns get their names outside, where the user's expressions cannot refer to them.
     FROM (
         SELECT
-            "by", concat(alias("by")), gpa_x, gpa_number(gpa_x), gpa_response(gpa_y),
+            gpa_optional("by"), "by", concat(alias("by")), gpa_x, gpa_number(gpa_x), gpa_response(gpa_y),
             CASE WHEN gpa_given(weights) THEN weights::DOUBLE ELSE 1 END,
             CASE WHEN gpa_given(counts) THEN counts::DOUBLE ELSE 1 END,
             CASE WHEN gpa_given(sd) THEN gpa_response(sd) ELSE 0 END,
             CASE WHEN NOT gpa_given(cluster) THEN 0 WHEN cluster IS NOT NULL THEN hash(cluster) END,
             gpa_optional(cluster), quantile IS NOT NULL,
+            quantile IS NULL AND NOT (gpa_given(weights) OR gpa_given(counts) OR gpa_given(cluster)),
             {
                 'weights': gpa_given(weights), 'counts': gpa_given(counts), 'sd': gpa_given(sd),
                 'cluster': gpa_given(cluster)
@@ -18,7 +19,7 @@ WITH gpa_rows AS NOT MATERIALIZED (
             "gpasql cycle"(period::VARCHAR, typeof(gpa_x)), "gpasql cycle start"(typeof(gpa_x))
         FROM query_table(gpa_source)
     ) AS gpa_columns(
-        g, g_text, sample, raw, y, w, copies, spread, unit, member, bins_y, given, cycle, start
+        g, g_sample, g_text, sample, raw, y, w, copies, spread, unit, member, bins_y, is_plain, given, cycle, start
     )
     WHERE isfinite(raw + y + w + copies) AND unit IS NOT NULL AND CASE
         WHEN w < 0 THEN error('GpaError: A weight is negative. Correct it, or filter it out.')
@@ -29,23 +30,24 @@ WITH gpa_rows AS NOT MATERIALIZED (
         ELSE w > 0 AND copies > 0
     END
 ),
+-- What is the same in every row.
+gpa_kinds AS MATERIALIZED (SELECT sample, g_sample, g_text, given, bins_y FROM gpa_rows LIMIT 1),
 -- Sums are taken about a typical row: the middle one of three that their hashes choose. A common
 -- sentinel counts as one value there, and one outlier cannot spoil it.
 gpa_groups AS MATERIALIZED (
     SELECT
         g, row_number() OVER (ORDER BY g ASC NULLS LAST) AS curve,
-        any_value(sample) AS sample, any_value(g_text) AS g_text, any_value(given) AS given,
         min(x) AS low, max(x) AS high, sum(copies) AS total,
         gpa_typical(x, hash(x)) AS x0, gpa_typical(y, hash(x, y)) AS y0,
         -- Clusters and quantiles multiply the bins, so in a large table those are wider.
-        sum(count(*)) OVER () > 2 ** 21 AND (any_value(bins_y) OR any_value(given).cluster) AS is_coarse
+        sum(count(*)) OVER () > 2 ** 21 AND (SELECT bins_y OR given.cluster FROM gpa_kinds) AS is_coarse
     FROM gpa_rows
     GROUP BY g
 ),
 -- Bins of x keep 11 binary digits of its distance from that row, and 8 of its distance from zero.
 gpa_placed AS NOT MATERIALIZED (
     SELECT
-        curve, x, y, copies, w, spread, member, bins_y, x - x0 AS dx, y - y0 AS dy,
+        curve, x, y, copies, w, spread, member, bins_y, is_plain, x - x0 AS dx, y - y0 AS dy,
         gpa_rounded(dx, x_split) + gpa_rounded(x, x_split * 8) AS bin,
         CASE WHEN bins_y THEN gpa_rounded(dy, y_split) + gpa_rounded(y, y_split * 8) ELSE 0 END AS y_bin,
         unit & last_fold AS fold, gpa_rounded(w, 2 ** 50) AS w_bin
@@ -61,7 +63,14 @@ gpa_placed AS NOT MATERIALIZED (
 gpa_whole_bins AS MATERIALIZED (
     SELECT $sums
     FROM gpa_placed
+    WHERE NOT is_plain
     GROUP BY curve, bin, y_bin, fold, w_bin
+    -- With no option, the same sums take half the time like this. DuckDB drops the other branch.
+    UNION ALL
+    SELECT curve, bin, 0, NULL, count(*), min(x), max(x), NULL, count(*), sum(dx), sum(dy), sum(dy * dy)
+    FROM gpa_placed
+    WHERE is_plain
+    GROUP BY curve, bin
 ),
 -- A crowded bin may hold a point mass. Only if there is one are the rows read again: for its value,
 -- and then to set its rows apart.
@@ -95,7 +104,7 @@ gpa_model AS MATERIALIZED (
                 'curve': curve, 'label': g::VARCHAR, 'hash': hash(g), 'text': g_text, 'given': given,
                 'type': typeof(sample), 'low': low, 'high': high, 'is_coarse': is_coarse, 'x0': x0, 'y0': y0
             })
-            FROM gpa_groups
+            FROM gpa_groups, gpa_kinds
         ),
         bandwidth::VARCHAR, derivative::DOUBLE, period::VARCHAR, gpa_quantiles(quantile)
     ) AS number

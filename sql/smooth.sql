@@ -12,11 +12,10 @@ CREATE OR REPLACE MACRO gpa_typical(v, draw) AS
 
 CREATE OR REPLACE MACRO gpa_quantiles(q DOUBLE[]) AS q, (q DOUBLE) AS [q];
 
--- The column "group", from any group, a curve's quantile, and the quantiles that were asked for.
-CREATE OR REPLACE MACRO gpa_group(g BIT, q, asked DOUBLE[]) AS q,
-    (g BIT, q, asked DOUBLE) AS NULL::BOOLEAN,
-    (g, q, asked DOUBLE[]) AS {'by': g, 'quantile': q},
-    (g, q, asked DOUBLE) AS g;
+-- The column "group", from a curve's group and quantile, and the types of `by` and `quantile`.
+CREATE OR REPLACE MACRO gpa_group(g, q, sample BIT, asked DOUBLE[]) AS q,
+    (g, q, sample, asked DOUBLE[]) AS {'by': g, 'quantile': q},
+    (g, q, sample, asked DOUBLE) AS g;
 
 -- The places of `at` as numbers, and back. Places that were given stay whole dates.
 CREATE OR REPLACE MACRO gpa_asked(places BIT, sample) AS NULL::DOUBLE[],
@@ -39,12 +38,13 @@ $rollup,
 gpa_points AS (
     SELECT unnest("gpasql points"(number, gpa_asked(gpa_at_places, gpa_sample), gpa_level), recursive := true)
     FROM (SELECT "at" AS gpa_at_places, level::DOUBLE AS gpa_level),
-        gpa_model, (SELECT any_value(sample) AS gpa_sample FROM gpa_groups)
+        gpa_model, (SELECT sample AS gpa_sample FROM gpa_kinds)
 )
 SELECT
-    gpa_group(g, share, gpa_asked_shares) AS "group", gpa_shown(gpa_place(place, sample), sample, gpa_at_places) AS x,
+    gpa_group(g, share, g_sample, gpa_asked_shares) AS "group", gpa_shown(gpa_place(place, sample), sample, gpa_at_places) AS x,
     estimate, se, lower, upper
-FROM (SELECT quantile AS gpa_asked_shares, "at" AS gpa_at_places), gpa_points JOIN gpa_groups USING (curve)
+FROM (SELECT quantile AS gpa_asked_shares, "at" AS gpa_at_places), gpa_kinds,
+    gpa_points JOIN gpa_groups USING (curve)
 ORDER BY curve ASC, share ASC, place ASC;
 
 CREATE OR REPLACE MACRO gpa_fitted(
@@ -57,7 +57,7 @@ $rollup
 SELECT * EXCLUDE ("gpasql fitted"), unnest("gpasql fitted")
 FROM (
     SELECT *, "gpasql fitted"(
-        (SELECT gpa_model.number FROM gpa_model), hash("by"), gpa_number(gpa_x), gpa_response(gpa_y)
+        (SELECT gpa_model.number FROM gpa_model), hash(gpa_optional("by")), gpa_number(gpa_x), gpa_response(gpa_y)
     ) AS "gpasql fitted"
     FROM query_table(gpa_source)
 );
