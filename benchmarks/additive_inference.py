@@ -61,7 +61,9 @@ def split_tables() -> Iterator[Row]:
         split, plain = (
             error(
                 [
-                    gpasql.additive(a, a.columns[1:], "y", link=link, by=k).predict(b)
+                    gpasql.additive(
+                        a, a.columns[1:], "y", link=link, by=k, outside="linear"
+                    ).predict(b)
                     for a, b in jobs
                 ]
             )
